@@ -1,0 +1,1 @@
+"""Helmet, array, head, regions, and the lead field with its cache."""

@@ -1,0 +1,99 @@
+"""Regions of interest: which dipoles each holds, and how they add up to one signed current."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from opmlive.arrays import Bools, Floats, transform
+from opmlive.errors import OpmliveError, reading, suggest
+from opmlive.geometry.head import Head
+from opmlive.geometry.template import template
+
+
+@dataclass(frozen=True, eq=False)
+class Regions:
+    """A region's current is its net dipole moment along its main direction: `weights @ moments`."""
+
+    names: tuple[str, ...]
+    members: Bools  # (regions, dipoles)
+    weights: Floats  # (regions, dipoles)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def dipoles(self) -> Bools:
+        """The dipoles of all regions together; the whole brain if there are no regions."""
+        return np.asarray(self.members.any(axis=0) | (not self.names))
+
+
+def make_regions(head: Head, members: dict[str, Bools]) -> Regions:
+    weights = np.zeros((len(members), len(head.positions)))
+    for row, (name, mask) in enumerate(members.items()):
+        if not mask.any():
+            raise OpmliveError(f"rois.{name} holds none of the head's sources. Check it, or make it larger.")
+        normals = head.normals[mask]
+        spread, directions = np.linalg.eigh(normals.T @ normals)
+        if spread[0] > 0.999 * spread[2]:  # a volume grid has no normals: take what the helmet sees best
+            seen = head.gain[:, mask] @ normals
+            directions = np.linalg.eigh(seen.T @ seen)[1]
+        main = directions[:, 2]
+        weights[row, mask] = normals @ (main * np.sign(main[np.abs(main).argmax()]))
+    masks = np.array(list(members.values()), dtype=bool).reshape(weights.shape)
+    return Regions(tuple(members), masks, weights)
+
+
+def ball(head: Head, centre: Floats, radius: float, frame: str, where: str) -> Bools:
+    points = head.positions if frame == "head" else transform(head.head_to_mri, head.positions)
+    distances = np.linalg.norm(points - centre, axis=1)
+    if distances.min() > radius:
+        raise OpmliveError(
+            f"{where}: the nearest source is {distances.min():.3f} m from the centre, beyond the radius. "
+            f"Check the centre (metres, {frame} frame) or enlarge the radius."
+        )
+    return distances <= radius
+
+
+def label_file(head: Head, path: Path) -> Bools:
+    import mne
+
+    with reading(path, "a FreeSurfer label named like lh.NAME.label or NAME-lh.label"):
+        label = mne.read_label(path, verbose="error")
+    return (head.hemis == ("lh", "rh").index(label.hemi)) & np.isin(head.vertices, label.vertices)
+
+
+def atlas(head: Head, annotation: Path | None) -> dict[str, Bools]:
+    """Labels by MNE's names, such as precentral-lh: from the user's lh.*.annot pair, else the template's."""
+    if annotation:
+        from nibabel.freesurfer import read_annot
+
+        hemispheres = []
+        for hemi in ("lh", "rh"):
+            path = annotation.with_name(hemi + annotation.name[2:])
+            with reading(path, "a FreeSurfer annotation (head.atlas)"):
+                codes, _, names = read_annot(path)
+            hemispheres.append((codes, [f"{name.decode()}-{hemi}" for name in names]))
+    elif head.fsaverage:
+        hemispheres = [(codes, template()["label_names"].tolist()) for codes in template()["labels"]]
+    else:
+        return {}
+    labels: dict[str, Bools] = {}
+    for side, (codes, labelled) in enumerate(hemispheres):
+        here = (head.hemis == side) & (head.vertices < len(codes))
+        found = np.full(len(here), -1)
+        found[here] = codes[head.vertices[here]]
+        labels |= {labelled[code]: found == code for code in np.unique(found) if code >= 0 and labelled[code]}
+    return labels
+
+
+def atlas_label(labels: dict[str, Bools], name: str, where: str) -> Bools:
+    for label, mask in labels.items():
+        if label.lower() == name.strip().lower():
+            return mask
+    if not labels:
+        raise OpmliveError(
+            f"{where}: this head has no atlas in which to find {name!r}. Set head.atlas to the participant's "
+            "lh.aparc.annot, or give a .label file, or a centre and a radius."
+        )
+    raise OpmliveError(f"{where}: the atlas has no label {name!r}. {suggest(name, labels)}")
