@@ -1,0 +1,1 @@
+"""HFC, field reconstruction and inverse filters: arrays in, matrices out."""

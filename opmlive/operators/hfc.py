@@ -1,0 +1,47 @@
+"""Homogeneous field correction (Tierney et al. 2021, 2022): project out the fields of distant sources."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from opmlive.arrays import Floats
+
+MAX_ORDER = 3
+
+
+def hfc_cost(order: int) -> int:
+    """How many channels' worth of signal HFC of this order removes."""
+    return order * (order + 2)
+
+
+def affordable_order(order: int, channels: int) -> int:
+    """The highest order, up to `order`, that leaves some signal."""
+    return max((lower for lower in range(order + 1) if hfc_cost(lower) < channels), default=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Hfc:
+    """Orthonormal bases of what HFC removes and what it keeps, as rows."""
+
+    removed: Floats  # (at most hfc_cost, channels)
+    kept: Floats  # the methods page's Q
+
+    @property
+    def projector(self) -> Floats:
+        return self.kept.T @ self.kept
+
+    def precision(self, covariance: Floats) -> Floats:
+        """Q'(Q K Q')^-1 Q: the inverse of K when the interference may be of any size."""
+        return self.kept.T @ np.linalg.solve(self.kept @ covariance @ self.kept.T, self.kept)
+
+
+def make_hfc(basis: Floats, order: int) -> Hfc:
+    """HFC for the channels whose rows of the interference basis are given."""
+    fields = basis[:, : hfc_cost(order)]
+    if not fields.size:
+        return Hfc(np.zeros((0, len(basis))), np.eye(len(basis)))
+    lengths = np.linalg.norm(fields, axis=0)
+    vectors, strengths, _ = np.linalg.svd(fields / np.maximum(lengths, 1e-9 * lengths.max()))
+    # An array may be blind to some fields: parallel sensors see one homogeneous field of three.
+    rank = int((strengths > 1e-6 * strengths[0]).sum())
+    return Hfc(vectors[:, :rank].T, vectors[:, rank:].T)

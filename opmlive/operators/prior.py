@@ -1,0 +1,44 @@
+"""What the helmet's channels are expected to see before any data arrive: K = G S G'."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from opmlive.arrays import Bools, Floats, Ints
+
+# Root sum of squares of all resting sources, A·m. It gives about 0.5 pT on the scalp, as resting MEG has.
+BACKGROUND = 1e-7
+# The share of a channel's variance that the head model is taken to get wrong. It acts as extra sensor noise,
+# and keeps the operators from trusting a template more than it deserves.
+MODEL_ERROR = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """Covariances of the helmet's channels and the regions' currents under independent sources."""
+
+    channels: Floats  # (channels, channels), T²
+    cross: Floats  # (regions, channels), A·m·T
+    currents: Floats  # (regions,), (A·m)²
+
+    def expected(self, rows: Ints, sensor_noise: Floats) -> Floats:
+        """The covariance of some channels' readings, interference aside."""
+        return self.channels[np.ix_(rows, rows)] + np.diag(with_model_error(sensor_noise, self.channels, rows))
+
+
+def with_model_error(sensor_noise: Floats, covariance: Floats, rows: Ints) -> Floats:
+    return sensor_noise + MODEL_ERROR * np.diag(covariance)[rows]
+
+
+def source_prior(gain: Floats, weights: Floats) -> Prior:
+    """The prior of equally active sources. `weights` (regions, dipoles) sums them into currents."""
+    variance = BACKGROUND**2 / gain.shape[1]
+    return Prior(variance * gain @ gain.T, variance * weights @ gain.T, variance * (weights**2).sum(axis=1))
+
+
+def focused(prior: Prior, gain: Floats, dipoles: Bools, share: float) -> Floats:
+    """The channel covariance with `share` of its power moved to the given dipoles."""
+    if not share:
+        return prior.channels
+    near = gain[:, dipoles] @ gain[:, dipoles].T
+    return (1 - share) * prior.channels + share * near * np.trace(prior.channels) / np.trace(near)
