@@ -1,0 +1,129 @@
+"""Cerca recordings: `.cMEG` blocks, described by a channel table or, in the older layout, by SessionInfo."""
+
+import re
+import struct
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from opmlive.arrays import Floats
+from opmlive.errors import OpmliveError
+from opmlive.files.helmets import read_table
+from opmlive.files.recordings import Recording, tesla_per
+from opmlive.files.sidecars import ChannelRow, read_channels, read_rate
+from opmlive.files.text import read_text
+from opmlive.geometry.helmet import QUSPIN_COIL, Helmet
+from opmlive.live.chunk import Channel, Kind
+from opmlive.names import key, split_axis
+
+_VOLTS_PER_NT = 2.7  # at gain 1x
+
+
+class Reader(Recording):
+    format = "Cerca"
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self._prefix = re.sub(r"(_meg)?(_\d{3})?$", "", path.stem, count=1)
+        parts = [p for p in path.parent.iterdir() if re.fullmatch(re.escape(self._prefix) + r"_meg_\d{3}", p.stem)]
+        self._parts = sorted(p for p in parts if p.suffix == path.suffix) if path in parts else [path]
+        table = self._beside("channels.tsv")
+        rows = read_channels(table) if table.is_file() else self._rows_from_session_info()
+        self._rows = len(rows) + 1  # row 0 is time
+        self._scales = np.array([self._scale(row) for row in rows])
+        channels = [Channel(r.name, r.kind, "T" if r.kind == "mag" else "V", bad=r.bad) for r in rows]
+        helmet = self._place(channels) if self._beside("HelmConfig.tsv").is_file() else None
+
+        self._truncated = False
+        self.samples = sum(whole for *_, whole in self._blocks())
+        if self._truncated:
+            self._note_truncation()
+        sidecar = self._beside("meg.json")
+        self._describe(channels, read_rate(sidecar) if sidecar.is_file() else self._measure_rate(), helmet)
+
+    def _beside(self, ending: str) -> Path:
+        return self.path.with_name(f"{self._prefix}_{ending}")
+
+    def _session_info(self, pattern: str) -> str | None:
+        text = read_text(self._beside("SessionInfo.txt"), "the recording's SessionInfo.txt (or _channels.tsv)")
+        match = re.search(pattern, text, re.IGNORECASE)
+        return match[1] if match else None
+
+    def _rows_from_session_info(self) -> list[ChannelRow]:
+        names = self._session_info(r"Sensor Names\s*:\s*(.+)")
+        if names is None:
+            raise OpmliveError(f"{self._beside('SessionInfo.txt')} names no sensors. Put _channels.tsv beside it.")
+        kinds: dict[str, Kind] = {"tri": "stim", "bnc": "misc"}
+        labels = filter(None, map(str.strip, re.split("[,;\t]", names)))
+        return [ChannelRow(label, kinds.get(label[:3].lower(), "mag"), "V", False, None) for label in labels]
+
+    def _scale(self, row: ChannelRow) -> float:
+        if row.kind != "mag":
+            return 1.0
+        if row.gain and row.gain > 0:
+            return 1e-9 / row.gain
+        if scale := tesla_per(row.unit):
+            return scale
+        for label, factor in (("V/nT", 1.0), ("Gain", _VOLTS_PER_NT)):
+            if gain := self._session_info(rf"OPM {label}\s*:\s*(\d*[.,]?\d+)"):
+                return 1e-9 / (factor * float(gain.replace(",", ".")))
+        raise OpmliveError(f"{self._beside('SessionInfo.txt')} gives no gain. Add a line such as 'OPM V/nT: 2.70'.")
+
+    def _place(self, channels: list[Channel]) -> Helmet:
+        """Read the helmet, and give each channel its slot and the gain correction in its orientation's length."""
+        table = read_table(self._beside("HelmConfig.tsv"))
+        rows = {tuple(map(key, split_axis(sensor))): row for row, sensor in enumerate(table.sensors)}
+        for column, channel in enumerate(channels):
+            if channel.kind == "mag" and (row := rows.get((key(channel.sensor), channel.axis))) is not None:
+                slot, axis = split_axis(table.names[row])
+                channels[column] = replace(channel, slot=slot, axis=axis or channel.axis)
+                if (length := np.linalg.norm(table.numbers[row, 3:])) > 0:
+                    self._scales[column] /= length
+        return table.helmet(QUSPIN_COIL)
+
+    def _blocks(self) -> Iterator[tuple[Path, int, int, int]]:
+        """File, offset, samples per row, and how many of those every row has."""
+        for part in self._parts:
+            size, offset = part.stat().st_size, 0
+            with part.open("rb") as file:
+                while offset < size:
+                    file.seek(offset)
+                    rows, samples = struct.unpack(">II", file.read(8).ljust(8, b"\0"))
+                    if rows != self._rows and not offset and size >= 8:
+                        raise OpmliveError(
+                            f"{part} has {rows - 1} channels, but {self._rows - 1} are named beside it. "
+                            "Check that the files belong together."
+                        )
+                    offset += 8
+                    whole = min(samples, (size - offset) // 8 - (rows - 1) * samples) if rows == self._rows else 0
+                    if whole > 0:
+                        yield part, offset, samples, whole
+                    if whole < samples or not samples:
+                        self._truncated = True
+                        break
+                    offset += 8 * rows * samples
+
+    def _measure_rate(self) -> float:
+        for part, offset, _, whole in self._blocks():
+            if whole > 1:
+                times = np.fromfile(part, ">f8", whole, offset=offset)
+                rate = (whole - 1) / float(times[-1] - times[0])
+                # Seconds since 1904 resolve only half a microsecond.
+                return float(round(rate)) if abs(rate - round(rate)) < 1e-4 * rate else rate
+        raise OpmliveError(f"{self.path} holds too few samples to tell its rate. Check that it was copied whole.")
+
+    def _read(self) -> Iterator[tuple[Floats, Floats]]:
+        for part, offset, samples, whole in self._blocks():
+            with part.open("rb") as file:
+                for start in range(0, whole, self.block_size):
+                    block = np.empty((self._rows, min(self.block_size, whole - start)), ">f8")
+                    if block.shape[1] == samples:
+                        file.seek(offset)
+                        file.readinto(block.data)
+                    else:
+                        for index, row in enumerate(block):
+                            file.seek(offset + 8 * (index * samples + start))
+                            file.readinto(row.data)
+                    yield block[1:].T * self._scales, block[0].astype(float)

@@ -1,0 +1,52 @@
+"""The BIDS-style channel table and JSON that UCL and Cerca keep beside their samples."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+from opmlive.errors import OpmliveError, reading
+from opmlive.files.text import find_header, number, read_rows, read_text
+from opmlive.live.chunk import Kind
+
+_COLUMNS = {
+    "name": ("name",),
+    "type": ("type",),
+    "units": ("units", "unit"),
+    "status": ("status",),
+    "gain": ("vnt", "ntv", "v0x2fnt", "nt0x2fv"),  # Cerca's headings differ, but all mean V/nT
+}
+
+
+@dataclass(frozen=True)
+class ChannelRow:
+    name: str
+    kind: Kind
+    unit: str
+    bad: bool
+    gain: float | None
+
+
+def read_channels(path: Path) -> list[ChannelRow]:
+    rows = read_rows(path, "the recording's channel table")
+    header, columns = find_header(rows, _COLUMNS, ["name", "type"])
+    if header < 0:
+        raise OpmliveError(f"{path} needs the columns name, type and units. Restore its header row.")
+    kinds: dict[str, Kind] = {"MEGMAG": "mag", "MEG": "mag", "TRIG": "stim", "STIM": "stim"}
+    return [
+        ChannelRow(
+            name=row.cell(columns["name"]),
+            kind=kinds.get(row.cell(columns["type"]).upper(), "misc"),
+            unit=row.cell(columns.get("units")),
+            bad=row.cell(columns.get("status")).lower() == "bad",
+            gain=number(row.cell(columns["gain"])) if "gain" in columns else None,
+        )
+        for row in rows[header + 1 :]
+        if row.cell(columns["type"]) and row.cells != rows[header].cells
+    ]
+
+
+def read_rate(path: Path) -> float:
+    what = "the recording's JSON with its SamplingFrequency"
+    with reading(path, what):
+        fields = {name.strip().lower(): value for name, value in json.loads(read_text(path, what)).items()}
+        return float(str(fields["samplingfrequency"]).replace(",", "."))
