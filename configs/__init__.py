@@ -1,0 +1,1 @@
+"""Example session files. They install with the package, for `opmlive init` and `opmlive demo`."""
