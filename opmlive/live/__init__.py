@@ -1,0 +1,1 @@
+"""The sample path and the service around it."""

@@ -1,0 +1,121 @@
+"""The chain at work: publishes its outputs, skips to the present when it is behind, and contains its faults."""
+
+from collections import deque
+from typing import Any
+
+import numpy as np
+from pylsl import local_clock
+
+from opmlive.live.chain import Chain
+from opmlive.live.chunk import Chunk
+from opmlive.live.events import Report, log
+from opmlive.live.streams import output_streams
+from opmlive.transport.lsl import Outlet
+from opmlive.transport.publisher import Publisher
+
+_RECENT = 2.0  # s of raw samples kept to measure noise on
+
+
+class Processing:
+    def __init__(self, name: str, chain: Chain, publisher: Publisher, report: Report) -> None:
+        self._name, self._publisher, self._report = name, publisher, report
+        self.outlets: dict[str, Outlet] = {}
+        self.samples = self.skipped = self.failures = 0
+        self._latencies: deque[float] = deque(maxlen=500)
+        self._failing = False
+        self._missed = 0  # since the last processed sample
+        self._skip: tuple[float, float] | None = None
+        self.use(chain)
+
+    def use(self, chain: Chain) -> None:
+        """Switch to another chain. The ROI and field streams stay, unless their channels have changed."""
+        self.chain, self._streams = chain, output_streams(chain)
+        self._recent: deque[Chunk] = deque()
+        self._recent_samples, self._most_recent = 0, _RECENT * chain.array.source.sfreq
+        for output, stream in self._streams.items():
+            old = self.outlets[output].stream.info if output in self.outlets else None
+            if output == "clean" or not old or (old.names, old.sfreq) != (stream.info.names, stream.info.sfreq):
+                self._open(output)
+        if "roi" in self._streams:
+            self._publisher.describe(self._streams["roi"].info)
+
+    def _open(self, output: str) -> None:
+        self.outlets.pop(output, None)
+        content = "Currents" if output == "roi" else "MEG"
+        self.outlets[output] = Outlet(f"{self._name}-{output}", self._streams[output], content)
+
+    def tidy(self) -> None:
+        """A description cannot change, so the field stream's is renewed after a move once nobody listens."""
+        field = self.outlets["field"]
+        if field.stream is not self._streams["field"] and not field.has_consumers():
+            del field
+            self._open("field")
+
+    def _wanted(self, output: str) -> bool:
+        """The chain asks just before it would compute an output. Currents cost too little to ask LSL first."""
+        return "roi" in self.outlets if output == "roi" else self.outlets[output].has_consumers()
+
+    def skip(self, after: float, until: float) -> None:
+        """Leave out the samples stamped between these times."""
+        self._skip = after, until
+
+    def handle(self, chunk: Chunk) -> None:
+        if self._skip or self._missed:
+            if (rest := self._catch_up(chunk)) is None:
+                return
+            chunk = rest
+        try:
+            for output, result in self.chain.process(chunk, self._wanted):
+                self.outlets[output].push(result)
+                if output == "roi":
+                    if self._publisher.has_subscribers:
+                        self._publisher.send(result)
+                    self._latencies.append(local_clock() - chunk.times[-1])
+        except Exception as error:  # a fault in the processing must not stop the recording
+            self._missed += chunk.lost + len(chunk)
+            self.failures += 1
+            if not self._failing:
+                log.debug("The chain raised", exc_info=True)
+                self._report("processing_failed", f"Processing fails ({error!r}); raw data go on.", "error")
+            self._failing = True
+            return
+        self._failing = False
+        self.samples += len(chunk.times)
+        self._recent.append(chunk)
+        self._recent_samples += len(chunk.times)
+        while self._recent_samples - len(self._recent[0].times) >= self._most_recent:
+            self._recent_samples -= len(self._recent.popleft().times)
+
+    def _catch_up(self, chunk: Chunk) -> Chunk | None:
+        late = 0
+        if self._skip and chunk.times[0] > self._skip[0]:
+            late = int(np.searchsorted(chunk.times, self._skip[1]))
+        self.skipped += late
+        self._missed += chunk.lost + late
+        if late == len(chunk):
+            return None
+        if self._skip and self._missed:
+            message = f"Processing fell behind and skipped {self._missed} samples. The raw data have them."
+            self._report("skipped", message, "warning", samples=self._missed)
+        rest = Chunk(chunk.data[late:], chunk.times[late:], self._missed)
+        self._skip, self._missed = None, 0
+        return rest
+
+    def recent(self) -> list[Chunk]:
+        return list(self._recent.copy())
+
+    def status(self) -> dict[str, Any]:
+        chain, latencies = self.chain, sorted(self._latencies.copy())
+        return {
+            "state": "failing" if self._failing else "ok",
+            "samples": self.samples,
+            "skipped": self.skipped,
+            "repaired": chain.supervisor.repaired,
+            "latency": float(latencies[len(latencies) // 2]) if latencies else None,
+            "hfc_order": chain.operators.order,
+            "currents": chain.operators.method,
+            "calibrating": chain.supervisor.calibrating,
+            "channels": len(chain.array),
+            "bad": chain.supervisor.bad,
+            "sensors": chain.array.slots,
+        }

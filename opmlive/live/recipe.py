@@ -1,0 +1,85 @@
+"""The chain's matrices, and the recipe that builds them for whichever channels are good."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from opmlive.arrays import Bools, Floats
+from opmlive.geometry.array import Array
+from opmlive.operators.field import expected_error, reconstruction
+from opmlive.operators.hfc import affordable_order, make_hfc
+from opmlive.operators.inverse import lcmv, minimum_norm
+from opmlive.operators.prior import with_model_error
+from opmlive.rig import Rig
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """The covariance of a stretch of filtered data, and the channels that were good throughout."""
+
+    covariance: Floats
+    good: Bools
+
+
+@dataclass(frozen=True, eq=False)
+class Operators:
+    """Matrices that multiply samples (samples, array channels) from the right. Bad channels have zeros."""
+
+    good: Bools
+    order: int  # of HFC: lower than the session's when too few channels are good
+    method: str  # of the currents
+    removed: Floats  # (array channels, fields), orthonormal
+    field: Floats  # (array channels, helmet channels), float32
+    roi: Floats  # (array channels, regions)
+    precision: Floats  # (array channels, array channels), to tell one channel from the others
+    measured: Bools  # per helmet channel
+    errors: Floats  # per helmet channel, expected root mean square, T
+    relative_errors: Floats  # the same, as a share of the expected field
+
+
+class Recipe:
+    """Holds only arrays, so `build` does no I/O and may run in any thread."""
+
+    def __init__(self, rig: Rig, array: Array) -> None:
+        self._tables = rig.tables
+        self._rows = array.rows
+        self._basis = rig.basis[array.rows]
+        self._prior, self._covariance = rig.prior, rig.covariance
+        self._sensor_noise = np.array([rig.variance(rig.own_noise.get(c.sensor)) for c in array.channels])
+        # The field of a unit current in each region, spread over it as evenly as its folds allow.
+        self._patterns = self._prior.cross / self._prior.currents[:, None]
+
+    def build(self, good: Bools, calibration: Calibration | None = None) -> Operators:
+        rows, covariance = self._rows[good], self._covariance
+        order = affordable_order(self._tables.clean.hfc_order, len(rows))
+        hfc = make_hfc(self._basis[good], order)
+        noise, table = with_model_error(self._sensor_noise[good], covariance, rows), self._tables.reconstruct
+        field = reconstruction(table.method, covariance, noise, rows, hfc, table.rank)
+        errors = expected_error(field, covariance, noise, rows)
+
+        expected = self._prior.expected(rows, self._sensor_noise[good])
+        method, roi = "mne", _spread(minimum_norm(self._prior.cross[:, rows], expected, hfc).T, good)
+        if calibration and (used := good & calibration.good).any():
+            seen = calibration.covariance[np.ix_(used, used)]
+            own_hfc = make_hfc(self._basis[used], affordable_order(order, int(used.sum())))
+            if np.trace(own_hfc.kept @ seen @ own_hfc.kept.T) > 0:
+                method, roi = "lcmv", _spread(lcmv(self._patterns[:, self._rows[used]], seen, own_hfc).T, used)
+        return Operators(
+            good=good,
+            order=order,
+            method=method,
+            removed=_spread(hfc.removed.T, good),
+            field=_spread(field.T, good).astype("f4"),
+            roi=roi,
+            precision=_spread(_spread(hfc.precision(expected), good).T, good),
+            measured=np.isin(np.arange(len(covariance)), rows),
+            errors=errors,
+            relative_errors=errors / np.sqrt(np.maximum(np.diag(covariance), 1e-60)),
+        )
+
+
+def _spread(matrix: Floats, rows: Bools) -> Floats:
+    """The matrix with rows of zeros wherever `rows` is false."""
+    full = np.zeros((len(rows), matrix.shape[1]))
+    full[rows] = matrix
+    return full
