@@ -1,0 +1,195 @@
+"""QuSpin Neuro-1 over TCP."""
+
+import select
+import socket
+import time
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+from pylsl import local_clock
+
+from opmlive import driver
+from opmlive.driver import Channel, OpmliveError, SourceInfo, SourceLost
+from opmlive.errors import listing
+from opmlive.files.lvm import SATURATION
+
+from .neuro1_protocol import Frame, FrameCounter, FrameParser, command
+from .pumped import Feed, Pumped
+
+Row = Annotated[int, Field(ge=1, le=64)]
+Port = Annotated[int, Field(ge=1, le=65535)]
+# Each command, with the bits of STS that say it is running and that it is done.
+_AUTO_START = ("Sensor|Auto Start", 2, 3)
+_ZERO = [("Sensor|Field Zero ON", 4, 5), ("Sensor|Ortho & Calibrate", 6, 7)]
+
+
+class Neuro1(Pumped):
+    class Settings(driver.Settings):
+        host: str = Field(min_length=1)
+        port: Port = 8089
+        status_port: Port | None = None  # default: port + 1
+        command_port: Port | None = None  # default: port + 3
+        sensors: list[Row] = Field(default_factory=list)  # default: those that deliver at the start
+        triggers: dict[str, Row] = Field(default_factory=dict)  # AUX rows by the name to give them
+        scale: float = Field(default=1e-12, gt=0)  # T per unit on the wire
+        startup: bool = False
+        byte_order: Literal["big", "little"] = "big"  # of a command's length
+        timeout: float = Field(default=5.0, gt=0)
+        power_wait: float = Field(default=10.0, ge=0)
+        settle: float = Field(default=3.0, ge=0)
+        step_timeout: float = Field(default=300.0, gt=0)
+
+    _sensors: tuple[int, ...] = ()
+    _rows: np.ndarray  # of a frame, for each channel
+    _shape: tuple[int, int]  # sensors and rate, as at the start
+    _commands: socket.socket | None = None
+
+    def __init__(self, settings: Settings, context: driver.Context) -> None:
+        super().__init__(settings, context)
+        self._sockets: dict[socket.socket, FrameParser] = {}
+        self._status: list[dict[str, float]] = []
+
+    def open(self) -> SourceInfo:
+        settings = self.settings
+        self._latest: Frame | None = None
+        self._counter, self._count, self._status = FrameCounter(), 0, []
+        self._data = self._connect(settings.port)
+        self._sockets[self._data] = FrameParser()
+        try:
+            self._sockets[self._connect(settings.status_port or settings.port + 1)] = FrameParser()
+        except SourceLost as error:
+            self.report(f"No status, so disabled sensors cannot be told: {error}", "warning")
+        self.start_pump()
+        if settings.startup and not self.started_up:
+            self._send("PSU|PSU Enable Outputs")
+            self.pause(settings.power_wait)
+            self._run_steps([_AUTO_START, *_ZERO])
+        self.started_up = True
+
+        deadline = time.monotonic() + settings.timeout
+        while (frame := self._latest) is None:
+            if time.monotonic() > deadline:
+                raise SourceLost(f"{settings.host}:{settings.port} sends no Neuro-1 samples. Check source.port.")
+            self.pause(0.02)
+        present = frame.samples()[:, : 3 * frame.sensors].reshape(-1, 3, frame.sensors).any(axis=(0, 1))
+        # After a reconnect the channels stay as they were, so that the run goes on in the same file.
+        self._sensors = self._sensors or tuple(
+            dict.fromkeys(settings.sensors or (np.flatnonzero(present) + 1).tolist())
+        )
+        if not self._sensors:
+            raise SourceLost("Every Neuro-1 sensor reads zero. Start them in QuSpin's software, or set startup = true.")
+        if max([*self._sensors, *settings.triggers.values()]) > frame.sensors:
+            raise OpmliveError(
+                f"source: this Neuro-1 has {frame.sensors} sensors and AUX rows. Use numbers up to that."
+            )
+        places = [(axis, sensor) for axis in range(3) for sensor in self._sensors]
+        channels = [Channel(f"{'XYZ'[a]}{s}", sensor=str(s), axis="xyz"[a], limit=SATURATION) for a, s in places]
+        channels += [Channel(name, "stim", "") for name in settings.triggers]
+        places += [(3, row) for row in settings.triggers.values()]
+        self._rows = np.array([block * frame.sensors + number - 1 for block, number in places])
+        self._shape = frame.sensors, frame.parameter
+        info = SourceInfo(tuple(channels), float(frame.parameter))
+        self.feed = Feed(info.sfreq)
+        return info
+
+    def _connect(self, port: int) -> socket.socket:
+        try:
+            return socket.create_connection((self.settings.host, port), self.settings.timeout)
+        except (OSError, UnicodeError) as error:
+            raise SourceLost(
+                f"No Neuro-1 answers at {self.settings.host}:{port} ({error}). Check source.host and the cable."
+            ) from error
+
+    def pump(self) -> None:
+        for connection in select.select(list(self._sockets), [], [], 0.1)[0]:
+            try:
+                data, arrival = connection.recv(1 << 18), local_clock()
+            except OSError:
+                data = b""
+            if not data and connection is self._data:
+                raise SourceLost("The Neuro-1 closed the connection.")
+            if not data:
+                self.report("The Neuro-1's status port closed. Samples go on.", "warning")
+                del self._sockets[connection]
+                connection.close()
+                continue
+            for frame, skipped in self._sockets[connection].feed(data):
+                if connection is not self._data:
+                    self._take_status(frame.status())
+                elif len(frame.payload) % (16 * frame.sensors) == 0:
+                    self._take_samples(frame, skipped, arrival)
+
+    def _take_samples(self, frame: Frame, skipped: int, arrival: float) -> None:
+        samples, self._latest = frame.samples(), frame
+        self._count += self._counter.missed(frame, skipped) * len(samples)
+        if feed := self.feed:
+            if (frame.sensors, frame.parameter) != self._shape:
+                raise SourceLost(f"The Neuro-1's rate changed to {frame.parameter} Hz.")
+            if skipped:
+                self.report(f"Skipped {skipped} bytes that were no frame.", "warning")
+            data = samples[:, self._rows]
+            fields = data[:, : 3 * len(self._sensors)]
+            disabled = [bool(self._state(sensor, "DIS")) for sensor in self._sensors] * 3
+            fields[:, ~fields.any(axis=0) | np.array(disabled)] = np.nan  # absent ones read 0, disabled ones an offset
+            fields *= self.settings.scale
+            feed.put(self._count, data, arrival)
+        self._count += len(samples)
+
+    def _state(self, sensor: int, name: str) -> int:
+        status = self._status
+        return int(status[sensor - 1].get(name, 0)) if sensor <= len(status) else 0
+
+    def _take_status(self, status: list[dict[str, float]]) -> None:
+        before, self._status = self._status or [{}] * len(status), status
+        for name, bad, what in (("DIS", 1, "disabled"), ("LLS", 0, "without laser lock"), ("CBS", 0, "not calibrated")):
+            changed = [
+                number
+                for number, (old, new) in enumerate(zip(before, status, strict=False), 1)
+                if new.get(name) == bad != old.get(name) and new.get("CNT")
+            ]
+            if changed:
+                self.report(f"Neuro-1 sensors {what}: {listing(changed)}.", "warning")
+
+    def zero(self) -> None:
+        with self.interrupting():
+            self._run_steps(_ZERO)
+
+    def _send(self, text: str) -> None:
+        """The command port is opened only for a command, so a listening driver never touches it."""
+        self.report(f"Neuro-1: {text.split('|')[1]}.")
+        self._commands = self._commands or self._connect(self.settings.command_port or self.settings.port + 3)
+        try:
+            self._commands.sendall(command(text, self.settings.byte_order))
+        except OSError as error:
+            raise SourceLost(f"The Neuro-1 took no command ({error}). Check source.command_port.") from error
+
+    def _run_steps(self, steps: list[tuple[str, int, int]]) -> None:
+        if len(self._sockets) < 2:
+            raise OpmliveError("Start-up and zeroing watch the status port, which is closed. Check source.status_port.")
+        given_up = set[int]()
+        for text, running, done in steps:
+            self._send(text)
+            self.pause(self.settings.settle)  # the bits may still show the last time
+            deadline = time.monotonic() + self.settings.step_timeout
+            while True:
+                active = [s for s in range(1, len(self._status) + 1) if self._state(s, "ACT") > self._state(s, "DIS")]
+                bits = {sensor: self._state(sensor, "STS") for sensor in active if sensor not in given_up}
+                waiting = [sensor for sensor, sts in bits.items() if sts >> running & 1 or not sts >> done & 1]
+                if bits and not waiting:
+                    break
+                if time.monotonic() > deadline:
+                    if len(waiting) == len(bits):
+                        raise OpmliveError(
+                            f"No sensor finished {text!r}. Try the other source.byte_order, or QuSpin's software."
+                        )
+                    self.report(f"Sensors {listing(waiting)} did not finish {text!r}. The others go on.", "warning")
+                    given_up.update(waiting)
+                    break
+                self.pause(0.1)
+
+    def release(self) -> None:
+        for connection in [*self._sockets, self._commands]:
+            if connection:
+                connection.close()
+        self._sockets, self._commands = {}, None
