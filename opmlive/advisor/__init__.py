@@ -1,0 +1,1 @@
+"""Advice, evaluation and run plans for a session, in the user's terms."""

@@ -1,0 +1,52 @@
+"""The `opmlive` command. Each command imports what it needs when it runs, so that `--help` is instant."""
+
+import io
+import logging
+import sys
+
+import click
+
+from opmlive import __version__
+from opmlive.cli import advice, files, live
+from opmlive.errors import OpmliveError
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="opmlive")
+@click.option("-v", "--verbose", is_flag=True, help="Log details, and show tracebacks.")
+def opmlive(verbose: bool) -> None:
+    """Real-time cleaning, whole-head reconstruction and sensor advice for OPM-MEG.
+
+    Try `opmlive demo`, then `opmlive init` for a session of your own.
+    """
+    log = logging.getLogger("opmlive")
+    log.handlers[:], log.propagate = [_Stderr()], False
+    log.setLevel(logging.DEBUG if verbose else logging.INFO)
+
+
+for command in (*live.COMMANDS, *advice.COMMANDS, *files.COMMANDS):
+    opmlive.add_command(command)
+
+
+class _Stderr(logging.StreamHandler):
+    def format(self, record: logging.LogRecord) -> str:
+        level = f"{record.levelname.title()}: " if record.levelno > logging.INFO else ""
+        return level + "".join(c if c.isprintable() or c == "\n" else "?" for c in super().format(record))
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.stream = sys.stderr  # the demo's live view swaps it, to print above itself
+        super().emit(record)
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a redirected Windows console cannot spell √
+            stream.reconfigure(errors="replace", line_buffering=True)
+    try:
+        opmlive(prog_name="opmlive")
+    except (OpmliveError, OSError) as error:
+        logging.getLogger("opmlive").debug("Traceback", exc_info=True)
+        if isinstance(error, OSError):
+            where = f"{error.filename}: " if error.filename else ""
+            sys.exit(f"Error: {where}{error.strerror or error}. Check the path, its permissions and the free space.")
+        sys.exit(f"Error: {error}")

@@ -1,0 +1,1 @@
+"""Jobs on recordings: apply, train, merge, check, export and inspect."""

@@ -1,0 +1,57 @@
+"""A few seconds of samples, from a recording, a running session or the source itself."""
+
+import time
+from collections.abc import Iterator
+from contextlib import closing, suppress
+from pathlib import Path
+
+import numpy as np
+
+from opmlive.arrays import Floats
+from opmlive.driver import Context, Driver, SourceEnded, raw_stream_driver
+from opmlive.errors import OpmliveError
+from opmlive.files.recordings import open_recording
+from opmlive.live.chunk import Chunk, SourceInfo
+from opmlive.rig import Rig
+from opmlive.session import Session
+from opmlive.transport import lsl
+
+
+def excerpt(session: Session, path: Path | None, seconds: float) -> tuple[SourceInfo, Floats]:
+    if path:
+        recording = open_recording(path)
+        return recording.info, _longest(recording.chunks(), seconds * recording.info.sfreq)
+    lsl.configure(session.tables.lsl.scope)
+    context = Context(lambda: Rig(session))
+    running = lsl.resolve(f"{session.name}-raw", timeout=1.0)
+    with closing(
+        raw_stream_driver(session.name, context) if running else session.driver(session.source, context)
+    ) as driver:
+        source = driver.open()
+        return source, _longest(_live(driver, seconds + 5), seconds * source.sfreq)
+
+
+def _live(driver: Driver, seconds: float) -> Iterator[Chunk]:
+    deadline = time.monotonic() + seconds
+    with suppress(SourceEnded):
+        while time.monotonic() < deadline:
+            if (chunk := driver.read(0.1)) is not None:
+                yield chunk
+
+
+def _longest(chunks: Iterator[Chunk], samples: float) -> Floats:
+    """The first stretch without a gap that has so many samples, or else the longest."""
+    best: list[Floats] = []
+    stretch, length, longest = best, 0, 0
+    for chunk in chunks:
+        if chunk.lost:
+            stretch, length = [], 0
+        stretch.append(chunk.data)
+        length += len(chunk)
+        if length > longest:
+            best, longest = stretch, length
+        if length >= samples:
+            break
+    if not best:
+        raise OpmliveError("The source delivered no samples. Check that it is running.")
+    return np.concatenate(best)[: round(samples)]
