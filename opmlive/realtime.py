@@ -1,0 +1,44 @@
+"""A working `mne_realtime.LSLClient`, for code that still uses that package. New code should use mne-lsl."""
+
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import numpy as np
+import pylsl
+
+from opmlive.arrays import Floats
+from opmlive.errors import OpmliveError
+from opmlive.files.fif_writer import to_mne_info
+from opmlive.transport import lsl
+from opmlive.transport.description import parse
+
+__all__ = ["lsl_client"]
+
+
+def lsl_client(
+    name: str,
+    stream: Literal["raw", "clean", "field", "roi"] = "clean",
+    *,
+    timeout: float = 10.0,
+    scope: Literal["machine", "lab"] = "machine",
+) -> Any:
+    """An unstarted `LSLClient` for one of a running session's streams, with positions and coil types."""
+    try:
+        from mne_realtime import LSLClient
+    except ImportError as error:
+        raise OpmliveError("This needs mne-realtime. Get it with `pip install mne-realtime`.") from error
+
+    class Client(LSLClient):
+        def iter_raw_buffers(self) -> Iterator[Floats]:
+            """The original spins, and yields empty buffers that RtEpochs fails on."""
+            while True:
+                data, times = self.client.pull_chunk(0.1, self.buffer_size, min_samples=1, as_numpy=True)
+                if len(times):
+                    yield np.array(data.T, dtype=float)
+
+    vars(pylsl).setdefault("pylsl", pylsl.lib)  # where mne-realtime looks for pylsl's type table
+    lsl.configure(scope)
+    if (found := lsl.resolve(f"{name}-{stream}", timeout)) is None:
+        raise TimeoutError(f"There is no stream {name}-{stream}. Start the session with `opmlive run`.")
+    info = to_mne_info(parse(lsl.open_inlet(found, seconds=1)[1])[0])
+    return Client(info=info, host=found.source_id(), wait_max=timeout)  # it takes `host` for the source_id
