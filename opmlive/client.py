@@ -53,8 +53,9 @@ class _Zeromq:
 
     def __init__(self, endpoints: Endpoints) -> None:
         self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
-        self._socket.rcvhwm = 10_000
-        self._socket.tcp_keepalive, self._socket.tcp_keepalive_idle, self._socket.tcp_keepalive_intvl = 1, 5, 1
+        self._socket.setsockopt(zmq.RCVHWM, 10_000)
+        for option, value in ((zmq.TCP_KEEPALIVE, 1), (zmq.TCP_KEEPALIVE_IDLE, 5), (zmq.TCP_KEEPALIVE_INTVL, 1)):
+            self._socket.setsockopt(option, value)  # a machine that loses power closes no connection
         self._socket.subscribe(b"roi")
         endpoints.connect(self._socket, Port.DATA)
         self._last: tuple[str, int, float] | None = None

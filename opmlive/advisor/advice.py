@@ -97,7 +97,8 @@ class Advisor:
             slot, _, sensor = best
             moved.add(sensor.name)
             places = {"from": slots[sensor.slot], "to": slots[slot]}
-            instruction = f"Move sensor {sensor.name} from {places['from']} to {places['to']}."
+            who = "the sensor" if sensor.name == places["from"] else f"sensor {sensor.name}"
+            instruction = f"Move {who} from {places['from']} to {places['to']}."
             sensors = [replace(other, slot=slot) if other is sensor else other for other in self.sensors]
             self._step("move", sensors, instruction, sensor=sensor.name, **places)
 

@@ -60,7 +60,7 @@ def _helmet(bench: Bench, before: list[Sensor], after: list[Sensor]) -> str:
     for slot, (name, (x, y)) in enumerate(zip(bench.slots, 500 * points, strict=True)):
         state = ("filled" if slot in old else "advised") if slot in new else "vacated" if slot in old else ""
         state = "blocked" if name in bench.rig.blocked else state
-        size = min(500 * radius * 3 / max(len(name), 4), 24)
+        size = min(500 * radius * 2.7 / max(len(name), 4), 24)
         parts.append(
             f'<g class="slot {state}" transform="translate({x:.0f} {-y:.0f})"><circle r="{500 * radius:.0f}"/>'
             f'<text font-size="{size:.0f}">{escape(name)}</text></g>'

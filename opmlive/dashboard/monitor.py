@@ -16,7 +16,7 @@ from opmlive.transport.control import request
 from opmlive.transport.endpoints import Endpoints
 from opmlive.transport.tap import Tap
 
-PAGE = 6  # channels or regions in a plot
+_CHANNELS, _REGIONS = 6, 4  # in a plot
 _STALE = 1.5  # s
 _IDLE = 10.0  # s without a browser, after which the wide streams are let go
 _EPOCH = (0.1, 0.5)  # s before and after a trigger
@@ -67,9 +67,10 @@ class Monitor:
             names = [channel["name"] for channel in layout.get("array", [])]
             info = self._taps["roi"].info
             regions = [info.names[column] for column in info.columns("misc")] if info else []
-            page, region_page = (_page(query.get(key), x) for key, x in (("channels", names), ("regions", regions)))
+            page = _page(query.get("channels"), names, _CHANNELS)
+            region_page = _page(query.get("regions"), regions, _REGIONS)
             return state | {
-                "pages": {"channels": -(-len(names) // PAGE), "regions": -(-len(regions) // PAGE)},
+                "pages": {"channels": -(-len(names) // _CHANNELS), "regions": -(-len(regions) // _REGIONS)},
                 "raw": self._traces("raw", page, 1e15),
                 "clean": self._traces("clean", page, 1e15),
                 "roi": self._traces("roi", region_page, 1e12),
@@ -128,9 +129,9 @@ class Monitor:
         return plots.noise_spectra(latest[1].data * gains, removed, info.sfreq)
 
 
-def _page(number: str | None, names: list[str]) -> list[str]:
-    start = int(number) * PAGE if number and number.isdecimal() and len(number) < 6 else 0
-    return names[start : start + PAGE] or names[:PAGE]
+def _page(number: str | None, names: list[str], size: int) -> list[str]:
+    start = int(number) * size if number and number.isdecimal() and len(number) < 6 else 0
+    return names[start : start + size] or names[:size]
 
 
 def _with_page(layout: dict[str, Any]) -> dict[str, Any]:

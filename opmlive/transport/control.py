@@ -84,9 +84,8 @@ def request(endpoints: Endpoints, command: str, timeout: float = 30.0, **argumen
 
 
 def _ask(endpoints: Endpoints, port: Port, message: dict[str, Any], timeout: float) -> Reply:
-    socket: zmq.Socket[bytes]
-    with zmq.Context.instance().socket(zmq.REQ) as socket:
-        socket.immediate = True  # writable only once connected, which tells "absent" from "slow"
+    with zmq.Context() as context, context.socket(zmq.REQ) as socket:
+        socket.setsockopt(zmq.IMMEDIATE, 1)  # writable only once connected, which tells "absent" from "slow"
         endpoints.connect(socket, port)
         if not socket.poll(500, zmq.POLLOUT):
             raise NotRunning(

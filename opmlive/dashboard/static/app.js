@@ -3,7 +3,7 @@
 import { Helmet } from "./helmet.js";
 import { drawAverage, drawSpectra, drawTraces, withUnit } from "./plots.js";
 
-const FIELD = ["fT", "pT", "nT"], CURRENT = ["pAm", "nAm", "µAm"];
+const FIELD = ["fT", "pT", "nT"];
 const PERIOD = 120; // ms between polls
 const $ = (id) => document.getElementById(id);
 const page = { layoutId: "", helmet: null, advice: null, advisedFor: null, advising: false, recording: false, problem: null };
@@ -105,14 +105,14 @@ function draw(state) {
   if (state.layout) Object.assign(page, { layoutId: state.layout.id, helmet: new Helmet($("helmet"), state.layout) });
   page.helmet?.showStates(bad, page.advice);
 
-  const scale = (value, units) => (value ? `±${withUnit(value, units)}` : "");
+  const scale = (value) => (value ? `±${withUnit(value, FIELD)}` : "");
   const field = page.helmet?.showField(state.field), signed = $("field-mode").value === "now";
-  show("field-scale", !field ? "" : signed ? `${scale(field, FIELD)}, orange + and blue −` : `0 to ${withUnit(field, FIELD)}`);
-  show("raw-scale", scale(drawTraces($("raw"), state.raw, "#e69f00", bad), FIELD));
-  show("clean-scale", scale(drawTraces($("clean"), state.clean, "#56b4e9", bad), FIELD));
-  show("roi-scale", scale(drawTraces($("roi"), state.roi), CURRENT));
-  const average = scale(drawAverage($("average"), state.average, state.roi?.names), CURRENT);
-  show("trials", state.average ? `${state.average.trials} trials ${average}` : "no trigger yet");
+  show("field-scale", !field ? "" : signed ? `${scale(field)}, orange + and blue −` : `0 to ${withUnit(field, FIELD)}`);
+  show("raw-scale", scale(drawTraces($("raw"), state.raw, "#e69f00", bad)));
+  show("clean-scale", scale(drawTraces($("clean"), state.clean, "#56b4e9", bad)));
+  drawTraces($("roi"), state.roi);
+  drawAverage($("average"), state.average, state.roi?.names);
+  show("trials", state.average ? `${state.average.trials} trials` : "no trigger yet");
   drawSpectra($("spectra"), state.spectra);
   offer("trigger", state.average?.triggers ?? []);
   for (const [id, count] of Object.entries(state.pages)) {

@@ -21,7 +21,7 @@ export class Helmet {
     this.slots = layout.slots.map((slot) => {
       const x = 505 * slot.x, y = -505 * slot.y;
       const group = add(svg, "g", { transform: `translate(${x} ${y})` });
-      const size = Math.min((this.radius * 2.9) / Math.max(slot.name.length, 4), 30);
+      const size = Math.min((this.radius * (slot.channels.length ? 2.45 : 2.8)) / Math.max(slot.name.length, 4), 30);
       const disc = add(group, "circle", { r: this.radius });
       add(group, "text", { "font-size": size }, slot.name);
       return { ...slot, x, y, group, disc, title: add(group, "title", {}) };

@@ -41,47 +41,57 @@ function surface(canvas) {
 
 /** One lane per name, with a time axis. Returns where to draw in lane `i`, at x in 0..1 and y in -1..1. */
 function lanes(s, names, colourOf, ticks) {
-  const left = Math.min(Math.max(...names.map((name) => s.pen.measureText(name).width)), 0.3 * s.width) + 0.6 * s.rem;
+  const left = Math.min(Math.max(...names.map((name) => s.pen.measureText(name).width), 4 * s.rem), 0.3 * s.width) + 0.6 * s.rem;
   const lane = s.bottom / names.length, span = s.width - left;
   for (const [x, label] of ticks) {
     s.line([[left + x * span, 0], [left + x * span, s.bottom]], GRID);
     s.text(label, left + x * span, s.height - 0.5 * s.rem, x > 0.97 ? "right" : "center");
   }
-  names.forEach((name, i) => s.text(name, 0, (i + 0.5) * lane, "left", colourOf(i), left - 0.5 * s.rem));
+  names.forEach((name, i) => s.text(name, 0, (i + 0.5) * lane - 0.2 * s.rem, "left", colourOf(i), left - 0.5 * s.rem));
   return (i, x, y) => [left + Math.max(x, 0) * span, (i + 0.5 - 0.5 * Math.max(-1.2, Math.min(y, 1.2))) * lane];
 }
 
 const peakOf = (rows) => rows.map((row) => row.reduce((most, value) => Math.max(most, Math.abs(value)), 0));
 
-/** Returns the full scale of a lane. */
-export function drawTraces(canvas, traces, colour, bad = {}) {
+/** Regions differ too much in size to share a scale, so each lane states its own. */
+function ownScales(s, canvas, names, peaks, at) {
+  return names.map((name, i) => {
+    const scale = steadyScale(`${canvas.id} ${name}`, peaks[i]), [, y] = at(i, 0, 0);
+    s.text(`±${withUnit(scale, ["pAm", "nAm", "µAm"])}`, 0, y + 0.85 * s.rem, "left");
+    return scale;
+  });
+}
+
+/** Channels of one `colour` share a scale, which is returned. Without a colour, the lanes are regions. */
+export function drawTraces(canvas, traces, colour, bad = Object.create(null)) {
   const s = surface(canvas);
   if (!traces) return null;
-  const peaks = peakOf([...traces.low, ...traces.high].filter((_, i) => !(traces.names[i % traces.names.length] in bad)));
-  const scale = steadyScale(canvas.id, Math.max(...peaks, 1));
+  const peaks = peakOf(traces.names.map((name, i) => (name in bad ? [] : [...traces.low[i], ...traces.high[i]])));
+  const shared = steadyScale(canvas.id, Math.max(...peaks));
   const colourOf = (i) => (traces.names[i] in bad ? "#ff7a3d" : colour ?? COLOURS[i]);
   const at = lanes(s, traces.names, colourOf, [0, 1, 2, 3, 4].map((ago) => [1 - ago / 5, ago ? `−${ago} s` : "now"]));
+  const own = colour ? [] : ownScales(s, canvas, traces.names, peaks, at);
   traces.names.forEach((_, i) => {
     const points = traces.x.flatMap((x, k) => {
       const ends = [traces.low[i][k], traces.high[i][k]];
-      return (k && traces.high[i][k] < traces.high[i][k - 1] ? ends.reverse() : ends).map((y) => at(i, x, y / scale));
+      return (k && traces.high[i][k] < traces.high[i][k - 1] ? ends.reverse() : ends).map((y) => at(i, x, y / (own[i] ?? shared)));
     });
     s.line(points, colourOf(i), s.rem / 13);
   });
-  return scale;
+  return shared;
 }
 
 export function drawAverage(canvas, average, names) {
   const s = surface(canvas);
-  if (!average?.trials || !names) return null;
-  const [before, after] = average.span, scale = steadyScale("average", Math.max(...peakOf(average.values)));
+  if (!average?.trials || !names) return;
+  const [before, after] = average.span;
   const ticks = [0, 0.2, 0.4].map((time) => [(time + before) / (before + after), time ? `${time * 1000} ms` : "0"]);
   const at = lanes(s, names, (i) => COLOURS[i], ticks);
+  const own = ownScales(s, canvas, names, peakOf(average.values), at);
   average.values.forEach((values, i) => {
     s.line([at(i, 0, 0), at(i, 1, 0)], GRID);
-    s.line(values.map((y, k) => at(i, k / values.length, y / scale)), COLOURS[i], s.rem / 7);
+    s.line(values.map((y, k) => at(i, k / values.length, y / own[i])), COLOURS[i], s.rem / 7);
   });
-  return scale;
 }
 
 export function drawSpectra(canvas, spectra) {

@@ -1,0 +1,72 @@
+"""What every benchmark needs: a scratch folder, LSL kept on this machine, and tables in Markdown."""
+
+import atexit
+import os
+import platform
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import psutil
+
+from opmlive.rig import Rig
+from opmlive.session import load_session
+from opmlive.transport.lsl import machine_config
+
+SCRATCH = Path(tempfile.mkdtemp(prefix="opmlive-benchmark-"))
+atexit.register(shutil.rmtree, SCRATCH, ignore_errors=True)
+(SCRATCH / "lsl_api.cfg").write_text(machine_config())
+os.environ.update(LSLAPICFG=str(SCRATCH / "lsl_api.cfg"), OPMLIVE_CACHE=str(SCRATCH / "cache"))
+OPMLIVE = [sys.executable, "-m", "opmlive"]
+EIGHT_REGIONS = "[rois]\n" + "".join(
+    f'{label}_{side} = ["{label}-{side}"]\n'
+    for label in ("precentral", "postcentral", "superiortemporal", "lateraloccipital")
+    for side in ("lh", "rh")
+)
+
+
+def session(text, name="session"):
+    path = SCRATCH / f"{name}.toml"
+    path.write_text(text)
+    return path
+
+
+def rig_of(text):
+    return Rig.offline(load_session(session(text)))
+
+
+def timed(command, **options):
+    """The wall time and peak memory of a whole process."""
+    start, peak = time.perf_counter(), 0
+    with psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, **options) as process:
+        while process.poll() is None:
+            peak = max(peak, memory(process))
+            time.sleep(0.005)
+        if process.returncode:
+            sys.exit(process.stderr.read().decode())
+    return time.perf_counter() - start, peak
+
+
+def memory(process):
+    """Resident megabytes."""
+    try:
+        return process.memory_info().rss / 1e6
+    except psutil.Error:
+        return 0
+
+
+def table(headings, rows):
+    for row in (headings, ["---"] * len(headings), *rows):
+        print("| " + " | ".join(f"{x:.3g}" if isinstance(x, float) else str(x) for x in row) + " |")
+    print(flush=True)
+
+
+def machine():
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    name = model[1] if model else platform.processor()
+    print(f"{name}, {os.cpu_count()} cores, {platform.system()}, Python {platform.python_version()}\n", flush=True)

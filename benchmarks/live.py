@@ -1,0 +1,188 @@
+"""Latency, CPU, memory and loss of opmlive beside a bare relay, a hand-written loop and mne-lsl.
+
+    python benchmarks/live.py [--rounds 5] [--seconds 6] [--cases 0 1 2 3] [--only NAME ...] [--limit]
+
+One source feeds each contender in turn, round after round, so that all meet the same machine. Latency runs
+from the source's push of a chunk to a consumer's receipt of that chunk's last sample of currents.
+"""
+
+import argparse
+import contextlib
+import shutil
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+from common import EIGHT_REGIONS, OPMLIVE, SCRATCH, machine, memory, rig_of, session, table
+from pylsl import local_clock
+
+from opmlive.driver import Context
+from opmlive.errors import OpmliveError
+from opmlive.live.chain import Chain
+from opmlive.placement.methods import spread
+from opmlive.transport.control import request
+from opmlive.transport.endpoints import Endpoints, Port
+
+CASES = [(32, 1000, 1), (32, 1000, 10), (192, 1000, 10), (432, 5000, 50)]  # channels, Hz, samples per chunk
+CONTENDERS = ["relay", "by_hand", "with_mne_lsl", "opmlive", "opmlive_busy"]
+ENDPOINTS = Endpoints.of("bench")
+
+
+class Case:
+    def __init__(self, channels, sfreq, chunk):
+        self.channels, self.sfreq, self.chunk = channels, sfreq, chunk
+        self._rows = round(1800 * sfreq / chunk)  # half an hour of chunks
+        axes = 1 if channels <= 144 else 3
+        self._tables = f'name = "bench"\n[helmet]\naxes = {axes}\n{EIGHT_REGIONS}'
+        helmet = rig_of(self._tables + '[source]\ndriver = "simulator"').helmet
+        slots = [list(helmet.rows)[i] for i in spread(helmet.slot_positions, [], range(144), channels // axes)]
+        rig = rig_of(f'{self._tables}[source]\ndriver = "simulator"\nsfreq = {sfreq}\n[sensors]\nslots = {slots}')
+        driver = rig.session.driver(rig.session.source, Context(lambda: rig))
+        chain = Chain(rig, rig.bind(driver.open()))
+        samples = next(driver.blocks(1.0)).data[:, :channels]
+        removed = chain.operators.removed
+        np.savez(
+            SCRATCH / "job.npz",
+            names=[channel.name for channel in chain.array.channels],
+            samples=np.concatenate([samples, samples[::-1]]),  # there and back, so that it loops without a jump
+            roi=chain.operators.roi,
+            clean=np.eye(channels) - removed @ removed.T,
+            field=chain.operators.field,
+        )
+
+    def shared(self, name, columns):
+        return np.memmap(SCRATCH / name, "f8", "w+", shape=(self._rows, columns))
+
+    @contextlib.contextmanager
+    def start(self, role, *more):
+        if role.startswith("opmlive"):
+            extras = '[record]\ndirectory = "runs"' if role.endswith("busy") else "[dashboard]\nenabled = false"
+            source = f'[source]\ndriver = "lsl"\nstream = "bench-source"\nchunk = {self.chunk}\n'
+            command = [*OPMLIVE, "run", session(self._tables + source + extras, "bench")]
+        else:
+            actors = Path(__file__).with_name("actors.py")
+            command = [sys.executable, actors, role, SCRATCH, self.channels, self.sfreq, self.chunk, *more]
+        with psutil.Popen(list(map(str, command)), stderr=subprocess.DEVNULL) as process:
+            try:
+                yield process
+            finally:
+                process.kill()
+
+    def measure(self, contender, pushed, seconds, browser):
+        """Latencies of the currents, share of a core, megabytes, and samples lost on any output."""
+        with contextlib.ExitStack() as running:
+            process = running.enter_context(self.start(contender))
+            outputs = ["roi"] if contender == "relay" else ["roi", "clean", "field"]
+            received = [self.shared(f"bench-{output}", 2) for output in outputs]
+            for output in outputs:
+                running.enter_context(self.start("consumer", f"bench-{output}"))
+            deadline = time.monotonic() + 60
+            while not all(log[max(self.now(pushed) - 3000, 0) : self.now(pushed)].any() for log in received):
+                if time.monotonic() > deadline:
+                    sys.exit(f"{contender} delivers nothing.")
+                time.sleep(0.2)
+            if contender.endswith("busy"):
+                running.enter_context(operator_at_work(browser))
+            time.sleep(2)
+            first, began, cpu = self.now(pushed), time.monotonic(), sum(process.cpu_times()[:2])
+            time.sleep(seconds)
+            share = (sum(process.cpu_times()[:2]) - cpu) / (time.monotonic() - began)
+            window, megabytes = slice(first, self.now(pushed)), memory(process)
+            time.sleep(0.5)
+            latencies = (received[0][window, 0] - pushed[window, 0])[received[0][window, 0] > 0]
+            lost = max(round((self.chunk - log[window, 1]).sum()) for log in received)
+        shutil.rmtree(SCRATCH / "runs", ignore_errors=True)
+        return latencies * 1e3, 100 * share, megabytes, lost
+
+    def now(self, pushed):
+        return max(int((local_clock() - pushed[0, 0]) * self.sfreq / self.chunk), 0)
+
+    def run(self, contenders, rounds, seconds, browser=None):
+        pushed, results = self.shared("pushed", 1), {contender: [] for contender in contenders}
+        with self.start("source"):
+            while not pushed[0, 0]:
+                time.sleep(0.1)
+            for _ in range(rounds):
+                for contender in contenders:
+                    results[contender].append(self.measure(contender, pushed, seconds, browser))
+        figures = {}
+        for contender, rows in results.items():
+            latencies, shares, megabytes, lost = zip(*rows, strict=True)
+            p50, p99 = np.percentile(np.concatenate(latencies), [50, 99])
+            figures[contender] = float(p50), float(p99), float(np.mean(shares)), round(max(megabytes)), sum(lost)
+        return figures
+
+
+@contextlib.contextmanager
+def operator_at_work(browser):
+    """The dashboard open in Chromium, and advice asked for without a pause."""
+    page, done = browser.new_page(viewport={"width": 1440, "height": 860}), threading.Event()
+    for _ in range(50):
+        with contextlib.suppress(Exception):
+            page.goto(f"http://127.0.0.1:{ENDPOINTS.first_port + Port.DASHBOARD}/")
+            break
+        time.sleep(0.2)
+    page.wait_for_selector("body:not(.stale) .slot.good")
+
+    def ask():
+        while not done.is_set():
+            with contextlib.suppress(OpmliveError):
+                request(ENDPOINTS, "advise", timeout=20, move=2)
+
+    thread = threading.Thread(target=ask)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        page.close()
+        thread.join()
+
+
+@contextlib.contextmanager
+def chromium():
+    from playwright.sync_api import sync_playwright
+
+    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-gpu", "--disable-quic"]
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=quiet)
+
+
+def compare(options):
+    busy = "opmlive_busy" in options.only
+    with chromium() if busy else contextlib.nullcontext() as browser:
+        for index in options.cases:
+            print("{} channels at {} Hz, chunks of {}\n".format(*CASES[index]))
+            figures = Case(*CASES[index]).run(options.only, options.rounds, options.seconds, browser)
+            relay, peer = figures.get("relay", [np.nan] * 3), figures.get("with_mne_lsl", [np.nan] * 3)
+            rows = [[name, *x, x[0] / relay[0], x[1] / relay[1], x[2] / peer[2]] for name, x in figures.items()]
+            table(
+                ["", "p50, ms", "p99, ms", "CPU, %", "MB", "Lost", "p50 / relay", "p99 / relay", "CPU / mne-lsl"], rows
+            )
+
+
+def find_limit(options):
+    """Raise the rate at 432 channels until samples are lost or the currents lag."""
+    rows = []
+    for sfreq in (5000, 10_000, 20_000, 30_000, 40_000, 50_000, 60_000, 80_000, 100_000):
+        figures = Case(432, sfreq, sfreq // 100).run(["opmlive"], 1, 20)["opmlive"]
+        rows.append([sfreq, *figures])
+        if figures[-1] or figures[1] > 100:
+            break
+    table(["Hz", "p50, ms", "p99, ms", "CPU, %", "MB", "Lost"], rows)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--seconds", type=float, default=6.0)
+    parser.add_argument("--cases", type=int, nargs="+", default=range(len(CASES)))
+    parser.add_argument("--only", nargs="+", choices=CONTENDERS, default=CONTENDERS)
+    parser.add_argument("--limit", action="store_true", help="find the largest rate instead")
+    arguments = parser.parse_args()
+    machine()
+    (find_limit if arguments.limit else compare)(arguments)
