@@ -51,7 +51,7 @@ class Case:
             samples=np.concatenate([samples, samples[::-1]]),  # there and back, so that it loops without a jump
             roi=chain.operators.roi,
             clean=np.eye(channels) - removed @ removed.T,
-            field=chain.operators.field,
+            field=chain.operators.field(np.eye(channels) - removed @ removed.T),
         )
 
     def shared(self, name, columns):

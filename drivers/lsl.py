@@ -84,9 +84,10 @@ class Lsl(Driver):
         self._silent_since = None
         if self._scales is not None:
             data = np.multiply(data, self._scales, dtype=float)
-        first, *rest = self._gaps.split(data if data.base is None else data.copy(), times)
-        self._ready.extend(rest)
-        return first
+        chunks = self._gaps.split(data, times)
+        if len(chunks) > 1:
+            self._ready.extend(chunks[1:])
+        return chunks[0]
 
     def _check_sender(self) -> None:
         """A pulled cable closes no connection. A sender that only pauses still answers by its identity."""

@@ -104,7 +104,7 @@ class Simulator(Paced):
             return None
         width = len(self._info.channels)
         if self._outlet.has_consumers():
-            self._outlet.push(Chunk(chunk.data[:, width:], chunk.times))
+            self._outlet.push(chunk.data[:, width:], chunk.times)
         return Chunk(chunk.data[:, :width].copy(), chunk.times)
 
     def zero(self) -> None:

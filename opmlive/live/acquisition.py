@@ -26,7 +26,7 @@ class Acquisition:
         self._reopening: threading.Thread | None = None
         self._last_time: float | None = None
         self._last_arrival = time.monotonic()
-        self._interrupted = False
+        self.interrupted = False
         self._untold, self._told_at = 0, -1.0
 
     def read(self) -> Chunk | None:
@@ -40,7 +40,7 @@ class Acquisition:
         except SourceEnded:
             raise
         except Exception as error:  # whatever a driver does, the recording and the streams stay open
-            self.state, self._interrupted = "lost", True
+            self.state, self.interrupted = "lost", True
             self._report("source_lost", f"The source is lost: {error} Trying again.", "error")
             self._reopening = threading.Thread(target=self._reopen, name="reconnect", daemon=True)
             self._reopening.start()
@@ -49,19 +49,19 @@ class Acquisition:
     def replace(self, driver: Driver) -> None:
         """Go on with another driver, which is open already."""
         self.driver.close()
-        self.driver, self._interrupted = driver, True
+        self.driver, self.interrupted = driver, True
 
     def bridge(self, chunk: Chunk) -> None:
         """Give the first chunk after an interruption the number of samples that fell into it."""
-        if self._interrupted and self._last_time is not None:
+        if self._last_time is not None:
             missing = (chunk.times[0] - self._last_time) * self.sfreq - 1
             by_our_clock = (time.monotonic() - self._last_arrival) * self.sfreq
             chunk.lost = max(round(missing if -1 < missing < 2 * by_our_clock + self.sfreq else by_our_clock), 0)
-        self._interrupted = False
+        self.interrupted = False
 
     def count(self, chunk: Chunk, now: float) -> None:
         self.samples += len(chunk.times)
-        self._last_time, self._last_arrival = chunk.times[-1], now
+        self._last_time, self._last_arrival = chunk.times.item(-1), now
         if self.state != "connected":
             self.state = "connected"
             self._report("source_back", "The source is delivering again.")

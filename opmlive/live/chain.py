@@ -27,7 +27,7 @@ def at_once(job: Callable[[], Operators]) -> Future[Operators]:
     return future
 
 
-def _index(columns: Ints) -> Ints | slice:
+def column_index(columns: Ints) -> Ints | slice:
     """A slice where one will do, because slicing copies nothing."""
     consecutive = len(columns) and (np.diff(columns) == 1).all()
     return slice(int(columns[0]), int(columns[-1]) + 1) if consecutive else columns
@@ -48,50 +48,54 @@ class Chain:
         if clash := {source.names[column] for column in self.triggers} & {*rig.regions.names, *rig.helmet.names}:
             raise OpmliveError(f"{clash.pop()!r} names both a trigger and a region or slot. Rename one of them.")
         self.sos = design(clean.band, clean.notch, source.sfreq)
-        self._filter = BlockFilter(self.sos)
+        self.filter = BlockFilter(self.sos)
         limits = np.minimum([channel.limit for channel in array.channels], health.saturation)
-        self._guard = Guard(limits * np.abs(array.gains), health.jump if health.enabled else np.inf)
+        self.guard = Guard(limits * np.abs(array.gains), health.jump if health.enabled else np.inf)
         self.supervisor = Supervisor(rig, array, limits, report, submit)
-        self._columns, self._trigger_columns = _index(array.columns), _index(self.triggers)
+        self._columns, self._trigger_columns = column_index(array.columns), column_index(self.triggers)
         self._gains = None if (array.gains == 1).all() else array.gains
         self._longest_gap = _BRIDGED_GAP * source.sfreq
-        self._state: Floats | None = None
+        self.state: Floats | None = None
         self._use(self.supervisor.operators)
 
-    def process(self, chunk: Chunk, wanted: Wanted = OUTPUTS.__contains__) -> Iterator[tuple[str, Chunk]]:
-        """Yield (output, chunk) pairs, the currents first. The iterator must be used up."""
-        if chunk.lost > self._longest_gap:
-            self._state = None
-        while (most := self.supervisor.room) < len(chunk.times):
-            yield from self._step(chunk.part(0, most), wanted)
-            chunk = chunk.part(most)
-        yield from self._step(chunk, wanted)
+    def process(
+        self, chunk: Chunk, wanted: Wanted = OUTPUTS.__contains__, screened: bool = False
+    ) -> Iterator[tuple[str, Chunk]]:
+        """Yield (output, chunk) pairs, the currents first. The iterator must be used up.
 
-    def _step(self, chunk: Chunk, wanted: Wanted) -> Iterator[tuple[str, Chunk]]:
+        `screened` promises that the guard would find nothing to repair.
+        """
+        if chunk.lost > self._longest_gap:
+            self.state = None
+        while (most := self.supervisor.room) < len(chunk.times):
+            yield from self._step(chunk.part(0, most), wanted, screened)
+            chunk = chunk.part(most)
+        yield from self._step(chunk, wanted, screened)
+
+    def _step(self, chunk: Chunk, wanted: Wanted, screened: bool) -> Iterator[tuple[str, Chunk]]:
         operators, raw = self.operators, chunk.data[:, self._columns]
         data = raw.astype(float, order="C")
         if self._gains is not None:
             data *= self._gains
         if self._excluded is not None:
             data[:, self._excluded] = 0
-        if self._state is None:  # as if the first sample had always been there, so that offsets do not ring
-            self._guard.anchor(self._guard.usable(data[0]))
-            self._keep(self._filter.steady * self._guard.last)
-        repaired = self._guard.repair(data)
+        if self.state is None:  # as if the first sample had always been there, so that offsets do not ring
+            self.guard.anchor(self.guard.usable(data[0]))
+            self.state = self.filter.steady * self.guard.last
+        repaired = None if screened else self.guard.repair(data)
         if wanted("roi"):  # mixed first, because there are fewer regions than channels to filter
-            yield "roi", self._output(self._filter.run(data @ operators.roi, self._roi_state)[0], chunk)
+            yield "roi", self._output(self.filter.run(data @ operators.roi, self.state @ operators.roi)[0], chunk)
 
-        assert self._state is not None
-        filtered, state = self._filter.run(data, self._state)
-        self._keep(state)
-        self._guard.anchor(data[-1])
+        filtered, self.state = self.filter.run(data, self.state)
+        self.guard.anchor(data[-1])
         want_clean, want_field = wanted("clean"), wanted("field")
         if want_clean or want_field:
-            clean = (filtered - filtered @ operators.removed @ operators.removed.T).astype("f4")
+            interference = filtered.dot(operators.removed).dot(operators.removed.T)
+            clean = np.subtract(filtered, interference, interference).astype("f4")
             if want_clean:
                 yield "clean", self._output(clean, chunk)
             if want_field:
-                yield "field", self._output(clean @ operators.field, chunk)
+                yield "field", self._output(operators.field(clean), chunk)
         if (new := self.supervisor.observe(raw, filtered, repaired, chunk.times)) is not None:
             self._swap(new, raw[-1] * self.array.gains)
 
@@ -100,23 +104,20 @@ class Chain:
             values = np.concatenate((values, chunk.data[:, self._trigger_columns]), axis=1, dtype="f4")
         return Chunk(values, chunk.times, chunk.lost)
 
-    def _keep(self, state: Floats) -> None:
-        self._state, self._roi_state = state, state @ self.operators.roi
-
     def _use(self, operators: Operators) -> None:
         self.operators = operators
         self._excluded = None if operators.good.all() else np.flatnonzero(~operators.good)
-        self._guard.use(operators.good, operators.precision)
+        self.guard.use(operators.good, operators.precision)
 
     def _swap(self, new: Operators, sample: Floats) -> None:
-        assert self._state is not None
+        assert self.state is not None
         returning: Bools = new.good & ~self.operators.good
         self._use(new)
-        last = np.where(returning, self._guard.usable(sample), self._guard.last) * new.good
+        last = np.where(returning, self.guard.usable(sample), self.guard.last) * new.good
         # A returning channel has no past. Lend it the one that the others imply, or the interference would
         # ring in its filter alone, and HFC would spread that.
-        moving = (self._state - self._filter.steady * self._guard.last) * new.good
+        moving = (self.state - self.filter.steady * self.guard.last) * new.good
         if returning.any():
-            moving[:, returning] = moving[:, ~returning] @ self._guard.regression(returning).T
-        self._guard.anchor(last)
-        self._keep(self._filter.steady * last + moving)
+            moving[:, returning] = moving[:, ~returning] @ self.guard.regression(returning).T
+        self.guard.anchor(last)
+        self.state = self.filter.steady * last + moving

@@ -98,8 +98,8 @@ class GapFinder:
 
     def split(self, data: Floats, times: Floats) -> list[Chunk]:
         """The samples as chunks without gaps inside."""
-        last = times[0] - self._period if self._last is None else self._last
-        self._last = float(times[-1])
+        last = times.item(0) - self._period if self._last is None else self._last
+        self._last = times.item(-1)
         excess = (self._last - last) / self._period - len(times)
         if abs(excess) < (0.1 if self._least == 1.5 else self._least / 2):
             return [Chunk(data, times)]

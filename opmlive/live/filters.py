@@ -75,7 +75,7 @@ class BlockFilter:
         if not order:
             return data, state
         if len(data) <= BLOCK:
-            both = self.maps[len(data)] @ np.concatenate((state, data))
+            both = self.maps[len(data)].dot(np.concatenate((state, data)))
             return both[order:], both[:order]
         output = np.empty(data.shape)
         for start in range(0, len(data), BLOCK):

@@ -27,7 +27,7 @@ class Guard:
         """Take `last` as the sample before the next ones."""
         self.last = last
         # While all samples stay this close to the last, none can be saturated or have jumped.
-        self._room = min(self._jump / 2, self._least_limit - float(np.abs(last).max()))
+        self.reach = min(self._jump / 2, self._least_limit - max(last.item(last.argmax()), -last.item(last.argmin())))
 
     def usable(self, sample: Floats) -> Floats:
         """A sample with zeros in place of what cannot be a reading."""
@@ -35,7 +35,7 @@ class Guard:
 
     def repair(self, data: Floats) -> Bools | None:
         """Mend `data` in place. Returns which values were replaced, or None if none was."""
-        if np.abs(data - self.last).max() < self._room:  # false for NaN
+        if np.abs(data - self.last).max() < self.reach:  # false for NaN
             return None
         with np.errstate(invalid="ignore", over="ignore"):
             steps = np.abs(np.diff(data, axis=0, prepend=self.last[None]))

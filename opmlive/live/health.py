@@ -10,6 +10,7 @@ _BROKEN_SHARE = 0.1  # of a window; fewer bad samples are only repaired
 # reaches. Hiss is measured by second differences, which brain and room barely reach; swing by variance.
 _HISS_RATIO, _HISS_FLOOR = 6.0, 40e-15  # T/√Hz
 _SWING_RATIO, _SWING_FLOOR = 20.0, 20e-12  # T
+_HISS_SAMPLES = 256  # enough to measure it to a few percent
 _MARGIN = 1.5  # a bad channel must pass by this much more to count as well
 _PATIENCE, _MOST_PATIENCE = 12, 240  # good windows before a channel returns; doubled by each early relapse
 REASONS = ("", "vanished", "nan", "saturated", "jumped", "flat", "noisy")
@@ -74,7 +75,9 @@ class Health:
             found[flat] = _FLAT
         alive = ~(flat | spoilt) & (self._repairs == 0)
         if alive.sum() >= 3:
-            bends = np.diff(samples, 2, axis=0) * np.float32(1e12)  # in pT: tesla squared would underflow
+            bends = np.diff(samples[-_HISS_SAMPLES:], 2, axis=0) * np.float32(
+                1e12
+            )  # in pT: tesla squared would underflow
             hiss = np.sqrt(np.einsum("tc,tc->c", bends, bends) / len(bends)) * 1e-12
             ease = np.where(self.faults > 0, _MARGIN, 1.0)
             swing = (high - low) / 4

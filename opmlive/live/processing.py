@@ -1,26 +1,32 @@
 """The chain at work: publishes its outputs, skips to the present when it is behind, and contains its faults."""
 
+import time
 from collections import deque
 from typing import Any
 
 import numpy as np
 from pylsl import local_clock
 
-from opmlive.live.chain import Chain
+from opmlive.arrays import Floats
+from opmlive.live.chain import Chain, Wanted
 from opmlive.live.chunk import Chunk
 from opmlive.live.events import Report, log
+from opmlive.live.express import Express
 from opmlive.live.streams import output_streams
 from opmlive.transport.lsl import Outlet
 from opmlive.transport.publisher import Publisher
 
 _RECENT = 2.0  # s of raw samples kept to measure noise on
+_BREATH = 0.00025  # s
 
 
 class Processing:
     def __init__(self, name: str, chain: Chain, publisher: Publisher, report: Report) -> None:
         self._name, self._publisher, self._report = name, publisher, report
         self.outlets: dict[str, Outlet] = {}
-        self.samples = self.skipped = self.failures = 0
+        self.samples = self.skipped = 0
+        self._held: list[Chunk] = []
+        self._held_samples = 0
         self._latencies: deque[float] = deque(maxlen=500)
         self._failing = False
         self._missed = 0  # since the last processed sample
@@ -29,7 +35,9 @@ class Processing:
 
     def use(self, chain: Chain) -> None:
         """Switch to another chain. The ROI and field streams stay, unless their channels have changed."""
-        self.chain, self._streams = chain, output_streams(chain)
+        self.flush()
+        self.chain, self._express, self._streams = chain, Express(chain), output_streams(chain)
+        self._batch = int(chain.rig.tables.lsl.batch * chain.array.source.sfreq + 1e-6)
         self._recent: deque[Chunk] = deque()
         self._recent_samples, self._most_recent = 0, _RECENT * chain.array.source.sfreq
         for output, stream in self._streams.items():
@@ -60,31 +68,78 @@ class Processing:
         self._skip = after, until
 
     def handle(self, chunk: Chunk) -> None:
+        """Send the currents at once. The wide streams follow when `lsl.batch` seconds have gathered."""
         if self._skip or self._missed:
+            self.flush()
             if (rest := self._catch_up(chunk)) is None:
                 return
             chunk = rest
         try:
-            for output, result in self.chain.process(chunk, self._wanted):
-                self.outlets[output].push(result)
-                if output == "roi":
-                    if self._publisher.has_subscribers:
-                        self._publisher.send(result)
-                    self._latencies.append(local_clock() - chunk.times[-1])
-        except Exception as error:  # a fault in the processing must not stop the recording
-            self._missed += chunk.lost + len(chunk)
-            self.failures += 1
-            if not self._failing:
-                log.debug("The chain raised", exc_info=True)
-                self._report("processing_failed", f"Processing fails ({error!r}); raw data go on.", "error")
-            self._failing = True
+            if (currents := self._express.currents(chunk)) is None:
+                self.flush()
+                self._run(chunk, self._wanted)
+                return
+            self._send_currents(currents, chunk)
+            self._held.append(chunk)
+            self._held_samples += len(currents)
+            if self._held_samples < self._batch:
+                self._express.advance(len(currents))
+                return
+            self._breathe(chunk)
+        except Exception as error:
+            self._fail(error, chunk)
+        self.flush()
+
+    def flush(self) -> None:
+        """Take the samples whose currents have gone out through the rest of the chain."""
+        if not self._held:
             return
+        held, self._held, self._held_samples = self._held, [], 0
+        chunk = held[0]
+        if len(held) > 1:
+            chunk = Chunk(np.concatenate([c.data for c in held]), np.concatenate([c.times for c in held]))
+        try:
+            self._run(chunk, lambda output: output != "roi" and self._wanted(output), screened=True)
+        except Exception as error:
+            self._fail(error, chunk)
+
+    def _send_currents(self, currents: Floats, chunk: Chunk) -> None:
+        self.outlets["roi"].push(currents, chunk.times)
+        if self._publisher.has_subscribers:
+            self._publisher.send(Chunk(currents, chunk.times, chunk.lost))
+
+    def _breathe(self, chunk: Chunk) -> None:
+        """Pause between the currents and the rest.
+
+        The threads that carry the currents to their consumer were woken on this core. If this thread worked on,
+        they would wait for it. The pause is kept short against the time to the next chunk.
+        """
+        self._latencies.append(local_clock() - chunk.times.item(-1))
+        time.sleep(min(_BREATH, 0.05 * len(chunk.times) / self.chain.array.source.sfreq))
+
+    def _run(self, chunk: Chunk, wanted: Wanted, screened: bool = False) -> None:
+        for output, result in self.chain.process(chunk, wanted, screened):
+            if output == "roi":
+                self._send_currents(result.data, result)
+                self._breathe(result)
+            else:
+                self.outlets[output].push(result.data, result.times)
+        self._express.arm()
         self._failing = False
         self.samples += len(chunk.times)
         self._recent.append(chunk)
         self._recent_samples += len(chunk.times)
         while self._recent_samples - len(self._recent[0].times) >= self._most_recent:
             self._recent_samples -= len(self._recent.popleft().times)
+
+    def _fail(self, error: Exception, chunk: Chunk) -> None:
+        """Whatever goes wrong here must not stop the recording. Each next chunk is another try."""
+        self._express.disarm()
+        self._missed += chunk.lost + len(chunk)
+        if not self._failing:
+            log.debug("The chain raised", exc_info=True)
+            self._report("processing_failed", f"Processing fails ({error!r}); raw data go on.", "error")
+        self._failing = True
 
     def _catch_up(self, chunk: Chunk) -> Chunk | None:
         late = 0

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from opmlive.arrays import Bools, Floats
+from opmlive.arrays import Bools, Floats, Ints
 from opmlive.geometry.array import Array
 from opmlive.operators.field import expected_error, reconstruction
 from opmlive.operators.hfc import affordable_order, make_hfc
@@ -21,6 +21,27 @@ class Calibration:
     good: Bools
 
 
+class FieldMap:
+    """The reconstruction, applied to corrected samples without multiplying out what is known.
+
+    A measured channel is its own sample plus a few patterns that HFC took, so only the estimated channels need
+    a dense product.
+    """
+
+    def __init__(self, matrix: Floats, removed: Floats, good: Bools, rows: Ints) -> None:
+        """`matrix` is (array channels, helmet channels); `rows` are those that the good channels measure."""
+        estimated = np.setdiff1d(np.arange(matrix.shape[1]), rows)
+        self._weights = np.c_[matrix[:, rows] @ removed[good], matrix[:, estimated]].astype("f4")
+        self._patterns = np.ascontiguousarray(removed.T, "f4")
+        self._order = np.empty(matrix.shape[1], dtype=int)
+        self._order[rows], self._order[estimated] = np.flatnonzero(good), len(good) + np.arange(len(estimated))
+
+    def __call__(self, clean: Floats) -> Floats:
+        products, fields = clean.dot(self._weights), len(self._patterns)
+        measured = clean + products[:, :fields].dot(self._patterns)
+        return np.concatenate((measured, products[:, fields:]), axis=1).take(self._order, axis=1)
+
+
 @dataclass(frozen=True, eq=False)
 class Operators:
     """Matrices that multiply samples (samples, array channels) from the right. Bad channels have zeros."""
@@ -29,7 +50,7 @@ class Operators:
     order: int  # of HFC: lower than the session's when too few channels are good
     method: str  # of the currents
     removed: Floats  # (array channels, fields), orthonormal
-    field: Floats  # (array channels, helmet channels), float32
+    field: FieldMap
     roi: Floats  # (array channels, regions)
     precision: Floats  # (array channels, array channels), to tell one channel from the others
     measured: Bools  # per helmet channel
@@ -64,12 +85,13 @@ class Recipe:
             own_hfc = make_hfc(self._basis[used], affordable_order(order, int(used.sum())))
             if np.trace(own_hfc.kept @ seen @ own_hfc.kept.T) > 0:
                 method, roi = "lcmv", _spread(lcmv(self._patterns[:, self._rows[used]], seen, own_hfc).T, used)
+        removed = _spread(hfc.removed.T, good)
         return Operators(
             good=good,
             order=order,
             method=method,
-            removed=_spread(hfc.removed.T, good),
-            field=_spread(field.T, good).astype("f4"),
+            removed=removed,
+            field=FieldMap(_spread(field.T, good), removed, good, rows),
             roi=roi,
             precision=_spread(_spread(hfc.precision(expected), good).T, good),
             measured=np.isin(np.arange(len(covariance)), rows),

@@ -237,6 +237,8 @@ class Service:
             self.report("source_ended", "The source has ended.")
         finally:
             sys.setswitchinterval(interval)
+        if self.processing:
+            self.processing.flush()
         self.report("stopped", f"{self.name} is stopping, after {self.acquisition.samples} samples.")
         if self.recorder:
             self.stopping.set()
@@ -253,15 +255,18 @@ class Service:
             if woke - before > _MOST_LAG and self.processing and newest and before - newest[1] < _MOST_LAG:
                 self.processing.skip(newest[0], newest[0] + woke - newest[1] - POLL)
             if chunk is not None:
-                acquisition.bridge(chunk)
+                if acquisition.interrupted:
+                    acquisition.bridge(chunk)
                 if recorder and recorder.run:
                     recorder.run.add(chunk)
                 if self.processing:
                     self.processing.handle(chunk)
                 if self._raw and self._raw.has_consumers():
-                    self._raw.push(chunk)
+                    self._raw.push(chunk.data, chunk.times)
                 acquisition.count(chunk, woke)
-                newest = chunk.times[-1], woke
+                newest = chunk.times.item(-1), woke
+            elif self.processing:
+                self.processing.flush()
             while self._jobs:
                 self._jobs.popleft()()
             if woke >= next_tick:

@@ -9,8 +9,8 @@ from xml.etree.ElementTree import Element, fromstring
 
 import pylsl
 
+from opmlive.arrays import Floats
 from opmlive.errors import OpmliveError
-from opmlive.live.chunk import Chunk
 from opmlive.live.events import Event
 from opmlive.transport.description import Stream, describe
 
@@ -99,9 +99,8 @@ class Outlet:
         self.has_consumers = self._outlet.have_consumers
         self.port = int(fromstring(self._outlet.get_info().as_xml()).findtext("v4data_port") or 0)
 
-    def push(self, chunk: Chunk) -> None:
-        times = chunk.times.tolist()
-        self._outlet.push_chunk(chunk.data, times[0] if len(times) == 1 else times)
+    def push(self, data: Floats, times: Floats) -> None:
+        self._outlet.push_chunk(data, times.item() if len(times) == 1 else times.tolist())
 
 
 class MarkerOutlet:
