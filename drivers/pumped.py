@@ -69,11 +69,10 @@ class Feed:
                 parts.append(self._blocks.popleft().data)
                 end += len(parts[-1])
             self._queued -= end - first
-            times, lost = clock.stamp(first, end - first), 0
+            times, lost = clock.stamp(first, end - first, self._last[2] + 1 / self._sfreq if self._last else 0), 0
         if self._last and self._last[0] is clock:
             lost = first - self._last[1]
         elif self._last:
-            times += max(self._last[2] + 0.5 / self._sfreq - times[0], 0)
             lost = max(round((times[0] - self._last[2]) * self._sfreq) - 1, 0)
         self._last = clock, end, float(times[-1])
         return Chunk(np.concatenate(parts), times, lost)

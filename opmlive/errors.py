@@ -1,6 +1,7 @@
 """The one exception that users are meant to read, and helpers that word it."""
 
 import difflib
+import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,11 +13,16 @@ class OpmliveError(Exception):
 
 def suggest(word: str, options: Iterable[str]) -> str:
     """A sentence that names the valid value nearest to `word`."""
-    by_lower = {option.lower(): option for option in options}
-    close = difflib.get_close_matches(word.lower(), by_lower, n=1, cutoff=0.5)
-    if close:
-        return f"Did you mean {by_lower[close[0]]!r}?"
-    return f"Choose from: {listing(by_lower.values())}." if by_lower else "There are none to choose from."
+
+    def likeness(option: str) -> tuple[float, int]:
+        """Of equally similar names, the one that starts the same wins. O and 0 are easily confused."""
+        a, b = (text.lower().replace("o", "0")[:100] for text in (word, option))
+        return difflib.SequenceMatcher(None, a, b).ratio(), len(os.path.commonprefix([a, b]))
+
+    if not (names := list(options)):
+        return "There are none to choose from."
+    best = max(names, key=likeness)
+    return f"Did you mean {best!r}?" if likeness(best)[0] >= 0.5 else f"Choose from: {listing(names)}."
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

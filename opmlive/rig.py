@@ -52,9 +52,24 @@ class Rig:
             helmet = read_helmet(file)
         else:
             helmet = builtin_helmet(table.axes)
-            if self.source and self.source.helmet and not _is_part(self.source.helmet, helmet):
-                helmet = self.source.helmet
+            if self.source and (own := self.source.helmet) and self._prefers(own, helmet):
+                note = f"There is no helmet.file, so the helmet is the source's own {len(own.rows)} slots."
+                helmet = replace(own, notes=(*own.notes, note))
         return replace(helmet, to_head=read_transform(table.transform)) if table.transform else helmet
+
+    def _prefers(self, own: Helmet, builtin: Helmet) -> bool:
+        """Whether the source's geometry should stand in for the built-in helmet."""
+        if all(map(builtin.slot_at, own.slot_positions)):
+            return False  # it is a part of the built-in one
+        names = [slot for _, slot in self._stated()]
+        return sum(map(bool, map(own.find, names))) >= sum(map(bool, map(builtin.find, names)))
+
+    def _stated(self) -> list[tuple[str, str]]:
+        """Sensors and slots as the session writes them."""
+        table = self.tables.sensors
+        if table.map is None:
+            return [(name, name) for name in table.slots or []]
+        return list((table.map if isinstance(table.map, dict) else read_slot_map(table.map)).items())
 
     @property
     def anatomy(self) -> Anatomy:
@@ -142,11 +157,10 @@ class Rig:
         known = own_slots(self.source, helmet) if self.source else {}
         if table.slots is not None:
             sensors = {slot: sensor for sensor, slot in known.items()}
-            filled = check_slots(helmet, [(name, name) for name in table.slots], "sensors.slots").values()
+            filled = check_slots(helmet, self._stated(), "sensors.slots").values()
             slots = {sensors.get(slot, slot): slot for slot in filled}
         elif table.map is not None:
-            pairs = table.map if isinstance(table.map, dict) else read_slot_map(table.map)
-            slots = check_slots(helmet, pairs.items(), "sensors.map")
+            slots = check_slots(helmet, self._stated(), "sensors.map")
         else:
             slots = known
         if both := [slot for slot in slots.values() if slot in self.blocked]:
@@ -212,10 +226,3 @@ class Rig:
                 f"clean.hfc_order: order {order} removes {hfc_cost(order)} channels' worth of signal, and the array "
                 f"has {channels}, which leaves none. Set hfc_order = {lower}, or add sensors."
             )
-
-
-def _is_part(part: Helmet, whole: Helmet) -> bool:
-    """Whether every channel of `part` is one of `whole`'s."""
-    rows = [whole.row(s, axis) if s in whole.rows else None for s, axis in zip(part.slots, part.axes, strict=True)]
-    found = [row for row in rows if row is not None]
-    return len(found) == len(rows) and np.allclose(whole.positions[found], part.positions, atol=1e-5)

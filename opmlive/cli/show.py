@@ -86,6 +86,8 @@ def advice(value: Result) -> Iterator[str | Table]:
     measure = "mean correlation" if value["goal"] == "regions" else "share of the field"
     if idle := [step["slot"] for step in value["add"] if not step["worth_it"]]:
         yield f"Hardly worth it, each adding under 0.005 to the {measure}: {', '.join(idle)}."
+        if not value["refined"]:
+            yield "With --refine, the slots are chosen for that very figure."
     if more := value["one_more"]:
         verdict = "is worth it" if more["worth_it"] else "is not worth it"
         yield f"One more sensor {verdict}: at best, in {more['slot']}, it adds {more['gain']:.3f} to the {measure}."

@@ -108,6 +108,11 @@ def read_table(path: Path) -> GeometryTable:
     header, columns = find_header(rows, _COLUMNS, _NUMBERS)
     if header >= 0:
         body = [_rejoin(row, len(rows[header].cells)) for row in rows[header + 1 :] if row.cells != rows[header].cells]
+        if wide := next((row for row in body if len(row.cells) > len(rows[header].cells) + 2), None):
+            raise OpmliveError(
+                f"{path}, line {wide.line}: there are more cells than headings. If the numbers have decimal commas, "
+                "separate the columns by tabs or semicolons."
+            )
         if "name" not in columns and min(columns[name] for name in _NUMBERS) > 0:
             columns["name"] = 0
     else:

@@ -50,9 +50,15 @@ def check_slots(helmet: Helmet, pairs: Iterable[tuple[str, str]], where: str) ->
 
 
 def own_slots(source: SourceInfo, helmet: Helmet) -> dict[str, str]:
-    """Slots by sensor as far as the source tells them, outright or by naming its channels after slots."""
-    mags = [source.channels[column] for column in source.columns("mag")]
-    return {c.sensor: slot for c in mags if (slot := helmet.find(c.slot or c.sensor))}
+    """Slots by sensor as far as the source tells them: outright, by its channels' names, or by their positions."""
+    slots = {}
+    for channel in (source.channels[column] for column in source.columns("mag")):
+        slot, row = helmet.find(channel.slot or channel.sensor), source.helmet_row(channel)
+        if slot is None and source.helmet and row is not None:
+            slot = helmet.slot_at(source.helmet.positions[row])
+        if slot:
+            slots[channel.sensor] = slot
+    return slots
 
 
 def bind(source: SourceInfo, helmet: Helmet, slots: Mapping[str, str], gains: Mapping[str, float]) -> Array:

@@ -58,6 +58,11 @@ class Helmet:
             return name
         return self._by_key.get(key(name)) or self._by_key.get(key(split_axis(name)[0]))
 
+    def slot_at(self, position: Floats) -> str | None:
+        """The slot at exactly this position, give or take a file's rounding."""
+        distances = np.linalg.norm(self.positions - position, axis=1)
+        return self.slots[int(distances.argmin())] if distances.min() < 1e-4 else None
+
     def require(self, name: str, where: str) -> str:
         if slot := self.find(name):
             return slot

@@ -51,10 +51,13 @@ class SampleClock:
         device, offset, drift = self._line
         return (device + (time - device - offset) / (1 + drift)) / self._period
 
-    def stamp(self, first: int, samples: int) -> Floats:
-        """Timestamps for consecutive samples, which must come after all that were stamped before."""
+    def stamp(self, first: int, samples: int, earliest: float = -np.inf) -> Floats:
+        """Timestamps for consecutive samples, which must come after all that were stamped before.
+
+        The very first is no earlier than `earliest`, for a clock that takes over from another.
+        """
         period = self._period * (1 + self._line[2])
-        count, time = self._last or (first, self.time_of(first))
+        count, time = self._last or (first, max(self.time_of(first), earliest))
         span = max((first + samples - count) * period, _SETTLING)
         period *= 1 + min(max((self.time_of(count) - time) / span, -_MOST_SLEW), _MOST_SLEW)
         times = time + period * np.arange(first - count, first - count + samples)

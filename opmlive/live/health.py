@@ -10,6 +10,7 @@ _BROKEN_SHARE = 0.1  # of a window; fewer bad samples are only repaired
 # reaches. Hiss is measured by second differences, which brain and room barely reach; swing by variance.
 _HISS_RATIO, _HISS_FLOOR = 6.0, 40e-15  # T/√Hz
 _SWING_RATIO, _SWING_FLOOR = 20.0, 20e-12  # T
+_SHARED = 0.6  # correlation
 _HISS_SAMPLES = 256  # enough to measure it to a few percent
 _MARGIN = 1.5  # a bad channel must pass by this much more to count as well
 _PATIENCE, _MOST_PATIENCE = 12, 240  # good windows before a channel returns; doubled by each early relapse
@@ -48,7 +49,7 @@ class Health:
         self._filled += len(raw)
         if self._filled < self.window:
             return False
-        with np.errstate(invalid="ignore", over="ignore"):
+        with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
             self._decide(self._judge())
         self._filled = 0
         self._repairs[:] = 0
@@ -78,10 +79,13 @@ class Health:
             bends = np.diff(samples[-_HISS_SAMPLES:], 2, axis=0) * np.float32(
                 1e12
             )  # in pT: tesla squared would underflow
-            hiss = np.sqrt(np.einsum("tc,tc->c", bends, bends) / len(bends)) * 1e-12
+            hiss = np.sqrt(np.einsum("tc,tc->c", bends, bends) / len(bends)).astype(float) * 1e-12
             ease = np.where(self.faults > 0, _MARGIN, 1.0)
             swing = (high - low) / 4
             noisy = hiss * ease > max(_HISS_RATIO * np.median(hiss[alive]), self._hiss_floor)
+            if noisy.any() and (quiet := alive & ~noisy).any():  # what sound channels see too is a real field
+                shared = np.abs(bends[:, noisy].T @ bends[:, quiet]) / np.outer(hiss[noisy], hiss[quiet])
+                noisy[noisy] = ~((shared * 1e-24 / len(bends)) > _SHARED).any(axis=1)
             noisy |= swing * ease > max(_SWING_RATIO * np.median(swing[alive]), _SWING_FLOOR)
             found[noisy & alive] = _NOISY
         return found

@@ -102,4 +102,5 @@ class Recorder:
                         texts = [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in values]
                         run.mark(name, texts, time)
             except lsl.LOST:
-                continue
+                self._report("markers", f"Marker stream {name} is gone; looking for it again.", "warning")
+                warned = True

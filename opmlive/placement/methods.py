@@ -63,6 +63,18 @@ def ssa(problem: Problem, filled: Layout, free: Sequence[int], count: int, proto
         return list(ssa_channels(problem, filled, free, count))
     if protocol == "IV":
         return _ssa_shared(problem, filled, free, count)
+    chosen = _ssa_paired(problem, filled, free, count)
+    # Until there are more channels than HFC takes, every pick gains nothing and is made blind. Make those again.
+    owed = problem.interference.shape[1] - len(problem.channels(filled)[0])
+    blind = -(-owed // int(np.isfinite(problem.noise).sum()))
+    for index in range(blind if blind < count < len(free) else 0):
+        others = dict.fromkeys(chosen[:index] + chosen[index + 1 :], problem.noise)
+        chosen[index] = _ssa_paired(problem, {**filled, **others}, [s for s in free if s not in others], 1)[0]
+    return chosen
+
+
+def _ssa_paired(problem: Problem, filled: Layout, free: Sequence[int], count: int) -> list[int]:
+    """Protocol III: a chosen channel brings its sensor's other axes with it."""
     residual, noise = _ssa_start(problem, filled)
     rows, measured = _new_rows(problem), problem.channels(filled)[0]
     return _greedy(residual, lambda left: left.target_gain(noise), noise, rows, measured, free, count)

@@ -1,0 +1,113 @@
+"""FieldLine's SDK and its chassis."""
+
+import sys
+import threading
+import time
+import types
+
+from . import Device, field
+
+MODULES = {"0.3": "fieldline_api.fieldline_service", "0.4": "fieldline.fieldline_api.fieldline_service"}
+
+
+class Chassis(Device):
+    """Two chassis with two sensors each. Their state outlives a connection."""
+
+    def __init__(self, monkeypatch, version="0.3"):
+        self.version, self.sensors = version, {0: [1, 2], 1: [1, 2]}
+        self.closed_loop, self.adcs, self.first_tick = True, {0}, 1000
+        self.commands, self.mistakes = [], []
+        self.reachable, self.hangs = True, False
+        self.silent, self.failing, self.stuck, self.skipped = set(), set(), set(), range(0)
+        self.callback = self._step = None
+        self.settings = {"driver": "fieldline", "addresses": ["127.0.0.1", "127.0.0.2"], "timeout": 0.5}
+        for name in MODULES.values():
+            monkeypatch.setitem(sys.modules, name, None)
+        module = types.ModuleType(MODULES[version])
+        module.FieldLineService = lambda ip_list, prefix="": self
+        monkeypatch.setitem(sys.modules, MODULES[version], module)
+        self.start(0.001)
+
+    def true_calibration(self, chassis, sensor):
+        return 3.52e-15 if self.closed_loop else (1 + chassis + 2 * sensor) * 1e-16
+
+    def tick(self, count):
+        frames = {f"{chassis:02}:00:0": {"data": 2**23} for chassis in self.adcs}
+        for channel, (c, s) in enumerate((c, s) for c, sensors in self.sensors.items() for s in sensors):
+            if (c, s) not in self.silent:
+                counts = round(field(count, channel) / self.true_calibration(c, s))
+                frames[f"{c:02}:{s:02}:{50 if self.closed_loop else 28}"] = {"data": counts, "sensor": f"{c:02}:{s:02}"}
+        ticks = self.first_tick + 25 * count
+        ticks = ticks if ticks < 2**32 else 1 + (ticks - 2**32) // 25 * 25  # it resumes at 1
+        if (callback := self.callback) and count not in self.skipped and self.reachable and not self._step:
+            callback({"timestamp": ticks, "data_frames": frames})
+
+    def lose(self, samples):
+        self.skipped = range(self.ticks + 20, self.ticks + 20 + samples)
+
+    def unplug(self):
+        self.reachable = False
+
+    def plug_in(self):
+        self.reachable, self.callback = True, None  # data stay absent until the service is reopened
+
+    def resync(self):
+        self.first_tick = 1 - 25 * (self.ticks + 1)
+
+    # The SDK's own calls.
+    def open(self):
+        if not self.reachable:
+            raise ConnectionError("unreachable")
+
+    def close(self):
+        self.callback = None
+
+    def load_sensors(self):
+        time.sleep(2 * self.hangs)
+        return self.sensors
+
+    def read_data(self, data_callback=None):
+        self.callback = data_callback
+
+    def get_calibration_value(self, name):
+        chassis, sensor, kind = map(int, name.split(":"))
+        if (chassis, sensor) in self.silent:
+            return 1.0
+        value = self.true_calibration(chassis, sensor) if sensor else 5 / 2**24
+        return {"calibration": 1.0 if kind == 28 and self.version == "0.4" else value, "idx": 0}
+
+    def set_closed_loop(self, enable):
+        self.commands.append("set_closed_loop")
+        self.closed_loop = enable
+
+    def start_adc(self, chassis):
+        self.commands.append("start_adc")
+        threading.Timer(0.2, lambda: setattr(self, "adcs", self.adcs | {chassis})).start()
+
+    def turn_off_sensors(self, sensors):
+        self.commands.append(("turn_off", sensors))
+        self.silent |= {(c, s) for c in sensors for s in sensors[c]}
+        self._step = None
+
+    def __getattr__(self, name):
+        if name not in ("restart_sensors", "coarse_zero_sensors", "fine_zero_sensors"):
+            raise AttributeError(name)
+        return lambda sensors, **callbacks: self._begin(name, sensors, **callbacks)
+
+    def _begin(self, name, sensors, on_next, on_error, on_completed):
+        self.commands.append((name, sensors))
+        if self._step:
+            self.mistakes.append(f"{name} overlaps {self._step}")
+        self._step, asked = name, {(c, s) for c in sensors for s in sensors[c]}
+
+        def work():
+            time.sleep(0.05)
+            on_next(7, 7)  # a sensor that nobody asked about
+            for sensor in asked - self.stuck:
+                on_error(*sensor, None) if sensor in self.failing else on_next(*sensor)
+            if asked and not asked & self.stuck:
+                on_completed()
+                time.sleep(0.02)  # the callbacks are cleared just afterwards
+                self._step = None
+
+        threading.Thread(target=work).start()

@@ -1,0 +1,98 @@
+"""A Neuro-1's three TCP ports, on loopback."""
+
+import contextlib
+import socket
+import struct
+
+import numpy as np
+
+from . import Device, field
+
+STEP_BITS = {"Sensor|Auto Start": 2, "Sensor|Field Zero ON": 4, "Sensor|Ortho & Calibrate": 6}
+
+
+def frame(number, parameter, payload):
+    return b"KCLB" + struct.pack("<IIII", number % 2**32, len(payload), 64, parameter) + payload + b"DNEB\1\2\3\4KCLB"
+
+
+class Neuro1(Device):
+    """Sensors 1 to 4 are present. Frames hold 16 samples at 375 Hz, and are sent in random pieces."""
+
+    def __init__(self, monkeypatch=None):
+        self._listeners = {
+            role: socket.create_server(("127.0.0.1", 0)) for role in ("port", "status_port", "command_port")
+        }
+        ports = {role: listener.getsockname()[1] for role, listener in self._listeners.items()}
+        self.settings = {"driver": "neuro1", "host": "127.0.0.1", **ports, "timeout": 1.0}
+        self._clients, self._received, self._rng = {}, b"", np.random.default_rng(0)
+        self.commands, self.disabled, self.saturated, self.stuck = [], set(), set(), set()
+        self.garbage, self.skipped, self.plugged, self.bits = b"", range(0), True, dict.fromkeys(range(1, 5), 1)
+        for listener in self._listeners.values():
+            listener.setblocking(False)
+        self.start(16 / 375)
+
+    def lose(self, samples):
+        self.skipped = range(self.ticks + 1, self.ticks + 1 + samples // 16)
+
+    def unplug(self):
+        self.plugged = False
+
+    def plug_in(self):
+        self.plugged = True
+
+    def tick(self, number):
+        for role, listener in self._listeners.items():
+            with contextlib.suppress(BlockingIOError):
+                client = listener.accept()[0]
+                client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                self._drop(role)
+                self._clients[role] = client
+            if not self.plugged:
+                self._drop(role)
+        self._obey()
+        rows = np.zeros((4, 64, 16), "<f4")
+        for axis in range(3):
+            for sensor in range(4):
+                rows[axis, sensor] = field(16 * number + np.arange(16), 4 * axis + sensor) * 1e12
+        rows[3, 6] = 1
+        rows[:3, [sensor - 1 for sensor in self.disabled]] = 17.0
+        rows[:3, [sensor - 1 for sensor in self.saturated]] = -32768.5
+        if number not in self.skipped:
+            garbage, self.garbage = self.garbage, b""
+            self._send("port", garbage + frame(2**32 - 40 + 4 * number, 375, rows.tobytes()))
+        texts = ["KCLB display text"] * 64 + [self._status(sensor) for sensor in range(1, 65)]
+        self._send("status_port", frame(number, 600, b"".join(text.encode().ljust(300, b"\0") for text in texts)))
+
+    def _status(self, sensor):
+        on = int(sensor in self.bits)
+        return f"ACT{on}LLS{on}CNT{on}CBS{on}DIS{int(sensor in self.disabled)}BFX-1.500000CMD0STS{self.bits.get(sensor, 0)}"
+
+    def _obey(self):
+        for sensor in self.bits.keys() - self.stuck:  # what was running is now done
+            for bit in STEP_BITS.values():
+                self.bits[sensor] += (self.bits[sensor] >> bit & 1) << bit
+        if "command_port" in self._clients:
+            with contextlib.suppress(BlockingIOError):
+                self._received += self._clients["command_port"].recv(999, socket.MSG_DONTWAIT)
+        if len(self._received) >= (end := 4 + int.from_bytes(self._received[:4], "big")) > 4:
+            self.commands.append(text := self._received[4:end].decode())
+            self._received = self._received[end:]
+            if bit := STEP_BITS.get(text):
+                self.bits = {sensor: bits & ~(2 << bit) | 1 << bit for sensor, bits in self.bits.items()}
+
+    def _send(self, role, content):
+        cuts = [0, *sorted(self._rng.integers(0, len(content), 3)), len(content)]
+        try:
+            for start, stop in zip(cuts, cuts[1:], strict=False):
+                self._clients[role].sendall(content[start:stop])
+        except (KeyError, OSError):
+            self._drop(role)
+
+    def _drop(self, role):
+        if role in self._clients:
+            self._clients.pop(role).close()
+
+    def stop(self):
+        super().stop()
+        for connection in [*self._listeners.values(), *self._clients.values()]:
+            connection.close()
