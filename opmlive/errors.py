@@ -1,7 +1,6 @@
 """The one exception that users are meant to read, and helpers that word it."""
 
 import difflib
-import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,7 +16,7 @@ def suggest(word: str, options: Iterable[str]) -> str:
     def likeness(option: str) -> tuple[float, int]:
         """Of equally similar names, the one that starts the same wins. O and 0 are easily confused."""
         a, b = (text.lower().replace("o", "0")[:100] for text in (word, option))
-        return difflib.SequenceMatcher(None, a, b).ratio(), len(os.path.commonprefix([a, b]))
+        return difflib.SequenceMatcher(None, a, b).ratio(), sum(a.startswith(b[:end]) for end in range(len(b) + 1))
 
     if not (names := list(options)):
         return "There are none to choose from."

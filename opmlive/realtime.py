@@ -1,5 +1,7 @@
 """A working `mne_realtime.LSLClient`, for code that still uses that package. New code should use mne-lsl."""
 
+import threading
+import time
 from collections.abc import Iterator
 from typing import Any, Literal
 
@@ -29,12 +31,32 @@ def lsl_client(
         raise OpmliveError("This needs mne-realtime. Get it with `pip install mne-realtime`.") from error
 
     class Client(LSLClient):
+        _receiving = True
+
+        def start_receive_thread(self, nchan: int) -> None:
+            self._receiving = True
+            super().start_receive_thread(nchan)
+
+        def stop_receive_thread(self, stop_measurement: bool = False) -> None:
+            """The original calls a method that threads do not have."""
+            self._receiving = False
+            time.sleep(0.2)  # longer than a pull
+
+        def stop(self) -> Any:
+            self.stop_receive_thread()
+            return super().stop()
+
+        def __exit__(self, *error: object) -> None:
+            self.stop()
+
         def iter_raw_buffers(self) -> Iterator[Floats]:
             """The original spins, and yields empty buffers that RtEpochs fails on."""
-            while True:
+            while self._receiving:
                 data, times = self.client.pull_chunk(0.1, self.buffer_size, min_samples=1, as_numpy=True)
                 if len(times):
                     yield np.array(data.T, dtype=float)
+            if threading.current_thread() is not threading.main_thread():
+                raise RuntimeError("as asked")  # how mne-realtime's receiving thread learns that it may start again
 
     vars(pylsl).setdefault("pylsl", pylsl.lib)  # where mne-realtime looks for pylsl's type table
     lsl.configure(scope)

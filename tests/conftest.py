@@ -53,14 +53,16 @@ class Cli:
         return stop.value.code
 
     def __call__(self, *arguments):
-        assert not (code := self._call(arguments)), f"{code} {self.err}"
+        code = self._call(arguments)
+        assert not code, f"{code} {self.err}"
         return self.out
 
     def json(self, *arguments):
         return json.loads(self(*arguments, "--json"))
 
     def error(self, *arguments):
-        assert (code := self._call(arguments))
+        code = self._call(arguments)
+        assert code
         return f"{code} {self.err}"
 
 

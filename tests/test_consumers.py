@@ -1,5 +1,6 @@
 """The streams as others read them: opmlive.client, mne-lsl, mne-realtime and the examples."""
 
+import itertools
 import re
 import subprocess
 import sys
@@ -91,10 +92,9 @@ def test_mne_realtime_fills_rt_epochs(name):
         assert client.get_data_as_epoch(100).get_data().shape == (1, 21, 100)
         epochs = RtEpochs(client, 1, -0.1, 0.3, stim_channel="STI", isi_max=10, verbose="error")
         epochs.start()
-        until(lambda: len(epochs.events) >= 2)
+        data = np.array(list(itertools.islice(epochs, 2)))
         epochs.stop(stop_receive_thread=True)
-        data = epochs.get_data()
-    assert data.shape[1:] == (21, 401)
+    assert data.shape == (2, 21, 401)
     assert (data[:, -1, 100] == 1).all()
 
 

@@ -1,5 +1,6 @@
 """What is particular to each driver."""
 
+import itertools
 import re
 
 import numpy as np
@@ -95,7 +96,7 @@ def test_neuro1_frames_survive_any_split_and_garbage(cuts, garbage, kept):
     frames = [frame(number, 375, b"KCLBDNEB" * 8) for number in range(4)]
     stream = frames[0][30:] + frames[1] + garbage + frames[2][:kept] + frames[3] + frames[3]
     parser, edges = FrameParser(), [0, *sorted(cuts), len(stream)]
-    found = [f.number for a, b in zip(edges, edges[1:], strict=False) for f, _ in parser.feed(stream[a:b])]
+    found = [f.number for a, b in itertools.pairwise(edges) for f, _ in parser.feed(stream[a:b])]
     assert found[0] == 1
     assert found[-1] == 3
     assert 0 not in found

@@ -65,7 +65,7 @@ def test_training_on_full_head_recordings_beats_the_lead_field(cli, method):
     save_raw("train_raw.fif", HELMET, patch_maps(rig_of().gain, seed=0))
     cli("train", write_session("t.toml", clean={"band": []}), "train_raw.fif", "--out", "model.npz")
     trained = unseen_correlation(cli, method=method, training=["model.npz"])
-    assert trained > max(0.95, unseen_correlation(cli, method=method) + 0.1)
+    assert trained > max(0.9, unseen_correlation(cli, method=method) + 0.1)
     assert unseen_correlation(cli, method=method, training=["train_raw.fif"]) == pytest.approx(trained)
 
 

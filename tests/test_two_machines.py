@@ -38,7 +38,7 @@ def hosts():
 
 
 def test_the_halves_meet_across_a_network(cli, services, hosts):
-    cli("keys", services.folder / "keys")
+    cli("keys", keys := str(services.folder / "keys"))
     environment = {name: value for name, value in os.environ.items() if name != "LSLAPICFG"}
     tables = {"sensors": {"slots": even_slots(12)}, "lsl": {"scope": "lab"}}
     path = services.session(**tables, zeromq={"host": "0.0.0.0", "keys": "keys"})
@@ -51,7 +51,7 @@ def test_the_halves_meet_across_a_network(cli, services, hosts):
 import json, pylsl
 from opmlive.client import connect
 for transport in ("lsl", "zeromq"):
-    with connect({path.stem!r}, transport, scope="lab", host="10.77.0.2", keys={str(services.folder / "keys")!r}) as client:
+    with connect({path.stem!r}, transport, scope="lab", host="10.77.0.2", keys={keys!r}) as client:
         window = client.latest(0.5)
         print(json.dumps([window.data.shape, bool(abs(pylsl.local_clock() - window.times[-1]) < 1)]))"""
     output = subprocess.check_output([*hosts[0], sys.executable, "-c", code], env=environment, text=True, timeout=90)

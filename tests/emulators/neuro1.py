@@ -1,6 +1,7 @@
 """A Neuro-1's three TCP ports, on loopback."""
 
 import contextlib
+import itertools
 import socket
 import struct
 
@@ -65,7 +66,8 @@ class Neuro1(Device):
 
     def _status(self, sensor):
         on = int(sensor in self.bits)
-        return f"ACT{on}LLS{on}CNT{on}CBS{on}DIS{int(sensor in self.disabled)}BFX-1.500000CMD0STS{self.bits.get(sensor, 0)}"
+        flags = f"ACT{on}LLS{on}CNT{on}CBS{on}DIS{int(sensor in self.disabled)}"
+        return f"{flags}BFX-1.500000CMD0STS{self.bits.get(sensor, 0)}"
 
     def _obey(self):
         for sensor in self.bits.keys() - self.stuck:  # what was running is now done
@@ -83,7 +85,7 @@ class Neuro1(Device):
     def _send(self, role, content):
         cuts = [0, *sorted(self._rng.integers(0, len(content), 3)), len(content)]
         try:
-            for start, stop in zip(cuts, cuts[1:], strict=False):
+            for start, stop in itertools.pairwise(cuts):
                 self._clients[role].sendall(content[start:stop])
         except (KeyError, OSError):
             self._drop(role)
