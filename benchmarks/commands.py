@@ -130,7 +130,10 @@ def apply_speed(minutes):
                 getattr(os, "sync", int)()  # so that nobody waits for the writes of the one before
                 runs[name].append(timed(command))
         rows += [[f"{name}, {length} min", *np.median(results, axis=0)] for name, results in runs.items()]
-    table(["192 channels at 1 kHz", "s", "MB", "Time / MNE's"], [[a, b, round(c), b / rows[1][1]] for a, b, c in rows])
+    table(
+        ["192 channels at 1 kHz", "s", "CPU, s", "MB", "Time / MNE's"],
+        [[*row[:3], round(row[3]), row[1] / rows[1][1]] for row in rows],
+    )
 
 
 if __name__ == "__main__":

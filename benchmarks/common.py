@@ -40,15 +40,15 @@ def rig_of(text):
 
 
 def timed(command, **options):
-    """The wall time and peak memory of a whole process."""
-    start, peak = time.perf_counter(), 0
+    """The wall time, CPU time and peak memory of a whole process."""
+    start, peak, cpu = time.perf_counter(), 0, sum(os.times()[2:4])
     with psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, **options) as process:
         while process.poll() is None:
             peak = max(peak, memory(process))
             time.sleep(0.005)
         if process.returncode:
             sys.exit(process.stderr.read().decode())
-    return time.perf_counter() - start, peak
+    return time.perf_counter() - start, sum(os.times()[2:4]) - cpu, peak
 
 
 def memory(process):

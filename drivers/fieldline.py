@@ -101,7 +101,7 @@ class FieldLine(Pumped):
         self._channels = self._channels if set(found) <= set(self._channels) else tuple(found)
         self._columns = {channel.name: column for column, channel in enumerate(self._channels)}
         self._names: list[str] = []
-        self._uncalibrated = set[str]()
+        self._told = set[str]()
         self._tick: int | None = None
         self._count, self._calibrated_at = 0, 0.0
 
@@ -197,8 +197,11 @@ class FieldLine(Pumped):
             scale = reported["calibration"] if isinstance(reported, dict) else 1.0
             if scale == 1.0:
                 scale = _KNOWN_CALIBRATION.get(int(kind)) or own.get(key(sensor), np.nan)
-            if np.isnan(scale) and targets[-1] >= 0 and name not in self._uncalibrated:
-                self._uncalibrated.add(name)
+            if column and targets[-1] < 0 and name not in self._told:
+                self._told.add(name)
+                self.report(f"{name} came after the start, and is left out until opmlive starts again.", "warning")
+            if np.isnan(scale) and targets[-1] >= 0 and name not in self._told:
+                self._told.add(name)
                 self.report(f"{name} has no calibration. Use closed loop, or set [source.calibration].", "error")
             scales.append(scale)
         self._targets, self._scales = np.array(targets, dtype=int), np.array(scales)

@@ -129,7 +129,7 @@ def test_a_cortical_forward_takes_the_participants_own_atlas(tmp_path):
     space = mne.setup_source_space("own", "all", subjects_dir=tmp_path, add_dist=False, verbose="error")
     forward = write_forward(path := tmp_path / "own-fwd.fif", space=space)
     rig = rig_of(head={"forward": path, "atlas": tmp_path / "lh.mine.annot"}, rois={"x": "front-rh"})
-    fixed = mne.convert_forward_solution(forward, force_fixed=True, use_cps=False, verbose="error")
+    fixed = mne.convert_forward_solution(forward, force_fixed=True, verbose="error")
     assert relative(rig.gain, fixed["sol"]["data"]) < 1e-5
     assert (rig.regions.members[0] == np.r_[np.zeros(642, bool), ball[:, 1] > 0]).all()
 

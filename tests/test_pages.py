@@ -119,11 +119,12 @@ def test_other_sites_are_refused_and_the_streams_outlive_the_dashboard(services)
 
 
 def test_a_token_is_needed_once_set(services, page):
-    _, port = serve(services, {"token": (token := "a" * 20)}, sensors={"slots": SLOTS})
+    _, port = serve(services, {"token": (token := "a" * 20)}, sensors={"slots": SLOTS}, record={"directory": "."})
     assert fetch(port) == fetch(port, "/api/state?token=wrong") == fetch(port, "/api/command", "{}") == 401
     page.goto(f"http://127.0.0.1:{port}/?token={token}")
     expect(page.locator(".slot.good")).to_have_count(12)
     assert token not in page.url
+    assert token.encode() not in next(services.folder.glob("*.xdf")).read_bytes()
 
 
 def test_the_report_stands_alone_and_names_its_slots(cli, tmp_path, page):

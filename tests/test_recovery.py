@@ -148,6 +148,14 @@ def test_a_full_disk_stops_the_recording_loudly_and_nothing_else(services, sampl
     running.stop()
 
 
+def test_a_disk_that_is_full_from_the_start_keeps_no_stream_from_starting(services):
+    path = services.session(sensors={"slots": SLOTS}, record={"directory": "."})
+    running = services.launch(path, prefix=["prlimit", "--fsize=2000"]).ready()
+    assert running.status()["recording"]["state"] == "failed"
+    assert "RECORDING STOPPED" in running.log
+    running.advances()
+
+
 def test_low_disk_space_is_told_early_and_once(tmp_path, monkeypatch):
     rig, array, *_ = simulated(0.1, record={"directory": tmp_path})
     recorder = Recorder(rig.session, [], log := Log(), threading.Event())

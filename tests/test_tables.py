@@ -36,6 +36,7 @@ SAVES = {
         "Our helmet, März 2024\t\n\t\t\n".encode("cp1252") + text.replace("\n", "\n\t\n").encode()
     ),
     "empty columns": each_line(lambda line: f"\t{line}\t\t"),
+    "a row of units": lambda text: text.replace("\n", "\n\t(m)\t(m)\t(m)\n" if "Px" in text else "\n", 1),
     "no header": lambda text: text.split("\n", 1)[1],
     "title, no header": lambda text: "Visit 3\n" + text.split("\n", 1)[1],
     "columns reversed": each_line(lambda line: "\t".join(reversed(line.split("\t")))),
@@ -118,7 +119,9 @@ def test_fieldtrip_before_version_7_3(tmp_path, compressed):
 
 
 def test_a_map_may_have_spares_and_notes_but_no_sensor_twice(tmp_path):
-    (path := tmp_path / "m.csv").write_text("Slot;Notes;Sensor ID\nL101;noisy, old;LJ\nL102;;\n;spare;BB\nL103;;none\n")
+    (path := tmp_path / "m.csv").write_text(
+        'Slot;Notes;Sensor ID\nL101;"noisy;\nold";LJ\nL102;;\n;spare;BB\nL103;;none\n'
+    )
     assert read_slot_map(path) == {"LJ": "L101"}
     path.write_text(MAP + "lj\tL102\n")
     with pytest.raises(OpmliveError, match="line 2 and in L102 on line 4"):

@@ -1,13 +1,47 @@
 """A service in the foreground: its signals, and its dashboard."""
 
+import logging
+import queue
 import signal
+import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 
 from opmlive.dashboard.launch import check_access, launch
 from opmlive.errors import OpmliveError
 from opmlive.live.service import Role, Service
 from opmlive.session import Session
+
+
+class _Queueing(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self.records: queue.Queue[logging.LogRecord | None] = queue.Queue(1000)
+
+    def emit(self, record: logging.LogRecord | None) -> None:
+        with suppress(queue.Full):
+            self.records.put_nowait(record)
+
+
+@contextmanager
+def _logging_aside() -> Iterator[None]:
+    """Writing to a terminal blocks while it is paused, or on Windows while text is selected. The loop must not."""
+    log, queueing = logging.getLogger("opmlive"), _Queueing()
+    handlers, log.handlers = log.handlers, [queueing]
+
+    def write() -> None:
+        while record := queueing.records.get():
+            for handler in handlers:
+                handler.handle(record)
+
+    writer = threading.Thread(target=write, name="log", daemon=True)
+    writer.start()
+    try:
+        yield
+    finally:
+        log.handlers = handlers
+        queueing.emit(None)
+        writer.join(timeout=2)
 
 
 @contextmanager
@@ -18,6 +52,7 @@ def serving(session: Session, role: Role) -> Iterator[tuple[Service, str | None]
         check_access(session.tables.dashboard)
     service = Service(session, role)
     with ExitStack() as stack:
+        stack.enter_context(_logging_aside())
         for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
             number = getattr(signal, name, None)
             if number and (name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN):  # as under nohup

@@ -7,7 +7,6 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 from opmlive.errors import OpmliveError
 from opmlive.live.events import Report, log
@@ -40,8 +39,8 @@ def launch(session: Session, report: Report) -> Iterator[str]:
         "zeromq": [endpoints.host, endpoints.first_port, endpoints.keys and str(endpoints.keys)],
     }
     address = f"http://{socket.gethostname() if table.host == '0.0.0.0' else table.host}:{settings['port']}/"
-    command, pipe, ending = [sys.executable, "-m", "opmlive.dashboard"], subprocess.PIPE, threading.Event()
-    with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, cwd=Path(sys.executable).parent) as process:
+    command, pipe, ending = [sys.executable, "-P", "-m", "opmlive.dashboard"], subprocess.PIPE, threading.Event()
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True) as process:
         assert process.stdin and process.stdout
         print(json.dumps(settings), file=process.stdin, flush=True)
 

@@ -1,6 +1,7 @@
 """Helmets from FIF, FieldTrip and tables."""
 
 import json
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -47,7 +48,7 @@ def read_helmet(path: Path) -> Helmet:
         raise OpmliveError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
     if not helmet:
         raise OpmliveError(
-            f"{path} has no channel with a usable position and orientation. {' '.join(helmet.notes)} "
+            f"{path} has no channel with a usable position and orientation. {''.join(f'{n} ' for n in helmet.notes)}"
             "Point helmet.file at the helmet's own geometry."
         )
     return helmet
@@ -117,8 +118,7 @@ def read_table(path: Path) -> GeometryTable:
             columns["name"] = 0
     else:
         body, columns = _without_header(path, rows)
-    # A footer, such as Cerca's "Helmet: ...", has no numbers where the geometry should be.
-    body = [row for row in body if not row.cell(0).lower().startswith("helmet:")]
+    body = [row for row in body if not _is_remark(row)]
     while body and not any(body[-1].cell(columns[name]) for name in _NUMBERS[1:]):
         body.pop()
     numbers = np.empty((len(body), 6))
@@ -131,6 +131,13 @@ def read_table(path: Path) -> GeometryTable:
     if "" in names:
         raise OpmliveError(f"{path}, line {body[names.index('')].line}: the channel has no name. Give it one.")
     return GeometryTable(path, names, numbers, [row.cell(columns.get("sensor")) for row in body])
+
+
+def _is_remark(row: Row) -> bool:
+    """Cerca's "Helmet: ..." footer, a spreadsheet's totals, or a row of units under the headings."""
+    if re.match(r"helmet:|(total|sum|mean|average):?$", row.cell(0).lower()):
+        return True
+    return all(re.fullmatch(r"[(\[]?[a-z.\-]{0,8}[)\]]?", cell.lower()) for cell in row.cells[1:]) and not row.cell(0)
 
 
 def _rejoin(row: Row, width: int) -> Row:
@@ -199,7 +206,9 @@ def read_transform(path: Path) -> Floats:
             matrix = np.array(mne.read_trans(path, verbose="error")["trans"])
         else:
             rows = [[number(cell) for cell in row.cells] for row in read_rows(path, what)]
-            matrix = np.array([row for row in rows if None not in row], dtype=float).reshape(4, 4)
+            if [len(row) for row in rows if None not in row] != [4] * 4:
+                raise OpmliveError(f"{path} should be {what}: four rows of four numbers. Correct it.")
+            matrix = np.array([row for row in rows if None not in row], dtype=float)
     if not (np.isfinite(matrix).all() and np.allclose(matrix[:3, :3] @ matrix[:3, :3].T, np.eye(3), atol=0.01)):
         raise OpmliveError(f"{path} is not a rotation and a shift. Give {what} without scaling.")
     if np.abs(matrix[:3, 3]).max() > 0.5:

@@ -13,7 +13,7 @@ def claim(path: Path, overwrite: bool, inputs: Iterable[Path | None] = ()) -> No
         raise OpmliveError(f"{path} is an input of this command. Choose another place for the output.")
     if path.is_dir():
         raise OpmliveError(f"{path} is a folder. Give the name of a file.")
-    if path.exists() and not overwrite:
+    if path.exists() and path.stat().st_size and not overwrite:
         raise OpmliveError(f"{path} exists. Choose another name, or add --overwrite.")
     path.parent.mkdir(parents=True, exist_ok=True)
 

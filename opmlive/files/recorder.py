@@ -1,6 +1,7 @@
 """Runs on disk: one XDF file each, written by a thread of its own."""
 
 import datetime
+import errno
 import json
 import re
 import shutil
@@ -23,6 +24,10 @@ _FLUSH = 0.1  # s between writes: what a kill can cost
 _MOST_QUEUED = 512e6  # bytes that may wait for a slow disk
 _MOST_MARKERS = 100_000
 _LOW_DISK_SECONDS, _LOW_DISK_BYTES = 1800, 500e6
+
+
+class DiskFull(OpmliveError):
+    """Unlike a wrong folder, this is no reason to keep a session from starting."""
 
 
 def disk_state(directory: Path, bytes_per_second: float) -> dict[str, Any]:
@@ -57,7 +62,7 @@ class Run:
             self.path, self._writer = _create(directory, name, label)
             self._raw = self._writer.add_stream(raw)
         except OSError as error:
-            raise OpmliveError(
+            raise (DiskFull if error.errno in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT) else OpmliveError)(
                 f"No recording can be made in {directory} ({error.strerror}). Free some space, or set "
                 "record.directory to a folder that can be written."
             ) from error

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from opmlive.errors import OpmliveError, reading
-from opmlive.files.text import find_header, number, read_rows, read_text
+from opmlive.files.text import find_header, heading, number, read_rows, read_text
 from opmlive.live.chunk import Kind
 
 _COLUMNS = {
@@ -29,13 +29,13 @@ class ChannelRow:
 def read_channels(path: Path) -> list[ChannelRow]:
     rows = read_rows(path, "the recording's channel table")
     header, columns = find_header(rows, _COLUMNS, ["name", "type"])
-    if header < 0:
-        raise OpmliveError(f"{path} needs the columns name, type and units. Restore its header row.")
+    if header < 0 or not any(row.cell(columns["type"]) for row in rows[header + 1 :]):
+        raise OpmliveError(f"{path} needs the columns name, type and units, and a row for each channel. Restore them.")
     kinds: dict[str, Kind] = {"MEGMAG": "mag", "MEG": "mag", "TRIG": "stim", "STIM": "stim"}
     return [
         ChannelRow(
             name=row.cell(columns["name"]),
-            kind=kinds.get(row.cell(columns["type"]).upper(), "misc"),
+            kind=kinds.get(heading(row.cell(columns["type"])).upper(), "misc"),
             unit=row.cell(columns.get("units")),
             bad=row.cell(columns.get("status")).lower() == "bad",
             gain=number(row.cell(columns["gain"])) if "gain" in columns else None,

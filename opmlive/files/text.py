@@ -2,7 +2,10 @@
 
 import codecs
 import csv
+import logging
 import re
+import unicodedata
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -39,10 +42,18 @@ def read_text(path: Path, what: str, limit: int = MAX_TABLE_BYTES) -> str:
         raw = path.read_bytes()
     if raw.startswith(b"PK\x03\x04"):
         raise OpmliveError(f"{path} is a workbook or an archive. Save the sheet as CSV or tab-separated text.")
-    text = raw.decode(encoding_of(raw), errors="replace").rstrip("\x00\x1a").lstrip("\ufeff")
+    encoding = encoding_of(raw)
+    text = raw.decode(encoding, errors="replace").rstrip("\x00\x1a").lstrip("\ufeff")
     if "\x00" in text:
         raise OpmliveError(f"{path} is not text, so it cannot be {what}. Check the path.")
-    return re.sub(r"\r+\n?", "\n", text).replace("\xa0", " ")
+    if encoding == "cp1252":  # no file says which code page it is in
+        line = next(number for number, line in enumerate(text.splitlines(), 1) if not line.isascii())
+        logging.getLogger("opmlive").warning(
+            f"{path.name} is not Unicode, so letters like those on line {line} are read as Western European. "
+            "If names look wrong, save it as UTF-8."
+        )
+    text = re.sub(r"[\x01-\x08\x0b\x0c\x0e-\x1f]", "", re.sub(r"\r+\n?", "\n", text))
+    return unicodedata.normalize("NFC", text).replace("\xa0", " ")
 
 
 @dataclass(frozen=True)
@@ -58,7 +69,7 @@ def read_rows(path: Path, what: str) -> list[Row]:
     """The rows of a table with any separator, trimmed, without empty rows, comments or empty edge columns."""
     lines = [
         (number, line)
-        for number, line in enumerate(read_text(path, what).split("\n"), 1)
+        for number, line in _records(read_text(path, what))
         if line.strip(' \t,;"') and not re.match(r'\s*"?(#(\s|#|$)|sep=.\s*"?$)', line)
     ]
     separator = _separator([line for _, line in lines[:200]])
@@ -69,6 +80,15 @@ def read_rows(path: Path, what: str) -> list[Row]:
         raise OpmliveError(f"{path} is empty; it should be {what}.")
     indent = min(next(i for i, cell in enumerate(row.cells) if cell) for row in rows[len(rows) // 2 :])
     return [Row(row.line, row.cells[indent:]) for row in rows if any(row.cells[indent:])]
+
+
+def _records(text: str) -> Iterator[tuple[int, str]]:
+    """Lines with their numbers. A quoted cell that holds line breaks stays on the line where it starts."""
+    joined = re.sub(r'(?<![^\t;,\n])"(?:[^"]|""){0,2000}"(?![^\t;,\n])', lambda cell: cell[0].replace("\n", "\v"), text)
+    number = 1
+    for line in joined.split("\n"):
+        yield number, line.replace("\v", " ")
+        number += 1 + line.count("\v")
 
 
 def _separator(lines: list[str]) -> str:

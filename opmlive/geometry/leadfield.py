@@ -100,10 +100,11 @@ def _from_forward(helmet: Helmet, path: Path) -> Head:
         forward = mne.read_forward_solution(path)
     spaces = forward["src"]
     positions, normals, hemis, vertices = _dipoles(spaces)
-    gain = forward["sol"]["data"]
-    if forward["source_ori"] == FIFF.FIFFV_MNE_FIXED_ORI:
-        once = _first_of_each(positions) if len(positions) > gain.shape[1] else slice(None)
-        positions, hemis, vertices, normals = positions[once], hemis[once], vertices[once], forward["source_nn"]
+    if forward["source_ori"] == FIFF.FIFFV_MNE_FIXED_ORI or (hemis >= 0).all():
+        fixed, once = mne.convert_forward_solution(forward, force_fixed=True), _first_of_each(positions)
+        once |= len(positions) == fixed["nsource"]
+        positions, hemis, vertices = positions[once], hemis[once], vertices[once]
+        gain, normals = fixed["sol"]["data"], fixed["source_nn"]
     else:
         gain = mne.convert_forward_solution(forward, surf_ori=False)["sol"]["data"]
         gain = _along(gain, np.cumsum(_first_of_each(positions)) - 1, normals)

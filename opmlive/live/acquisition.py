@@ -29,14 +29,14 @@ class Acquisition:
         self.interrupted = False
         self._untold, self._told_at = 0, -1.0
 
-    def read(self) -> Chunk | None:
+    def read(self, timeout: float) -> Chunk | None:
         if self._reopening:
-            self._reopening.join(POLL)
+            self._reopening.join(timeout)
             if not self._reopening.is_alive():
                 self._reopening = None
             return None
         try:
-            return self.driver.read(POLL)
+            return self.driver.read(timeout)
         except SourceEnded:
             raise
         except Exception as error:  # whatever a driver does, the recording and the streams stay open

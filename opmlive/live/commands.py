@@ -6,7 +6,6 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 from xml.etree.ElementTree import tostring
 
@@ -247,12 +246,11 @@ class Commands:
             "noise": {int(row): float(floors[i]) for i, row in enumerate(array.rows) if operators.good[i]},
         }
         done = subprocess.run(
-            [sys.executable, "-m", "opmlive.advisor.worker"],
+            [sys.executable, "-P", "-m", "opmlive.advisor.worker"],
             input=json.dumps(job),
             capture_output=True,
             text=True,
             timeout=120,
-            cwd=Path(sys.executable).parent,
         )
         reply: Reply = json.loads(done.stdout or "{}")
         if "advice" not in reply:

@@ -17,6 +17,7 @@ class Recorder:
     def __init__(self, session: Session, markers: list[str], report: Report, stopping: threading.Event) -> None:
         self.run: Run | None = None
         self._directory, self._report, self._stopping = session.tables.record.directory, report, stopping
+        self._failed = False
         self._disk: dict[str, Any] = {}
         self._listeners = [
             threading.Thread(target=self._listen, args=(name,), name=f"markers {name}", daemon=True)
@@ -33,9 +34,18 @@ class Recorder:
         """Begin a run. One that is under way ends at the same sample."""
         if self._directory is None:
             raise OpmliveError('This session has nowhere to record. Set directory = "data" under [record].')
-        self._switch(run := Run(self._directory, session.name, label, info, session.text, self._report))
+        token = session.tables.dashboard.token  # recordings get shared
+        text = session.text.replace(token, "removed-from-the-recording") if token else session.text
+        self._switch(run := Run(self._directory, session.name, label, info, text, self._report))
+        self._failed = False
         self._report("run_started", f"Recording to {run.path}.", file=str(run.path), channels=bad)
         return run
+
+    def fail(self, error: OpmliveError) -> None:
+        """Give up on a run that could not begin."""
+        self.stop()
+        self._failed = True
+        self._report("recording_failed", f"RECORDING STOPPED: {error} The streams go on.", "error")
 
     def stop(self) -> Run | None:
         return self._switch(None)
@@ -70,7 +80,9 @@ class Recorder:
 
     def status(self) -> dict[str, Any]:
         run = self.run
-        state = "recording" if self.active else "failed" if run else "idle" if self._directory else "off"
+        state = (
+            "recording" if self.active else "failed" if run or self._failed else "idle" if self._directory else "off"
+        )
         return {"state": state, "file": run and str(run.path), "samples": run.samples if run else 0, **self._disk}
 
     def close(self) -> None:
@@ -102,5 +114,5 @@ class Recorder:
                         texts = [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in values]
                         run.mark(name, texts, time)
             except lsl.LOST:
-                self._report("markers", f"Marker stream {name} is gone; looking for it again.", "warning")
+                self._report("markers", f"Marker stream {name} is gone; looking again.", "warning")
                 warned = True

@@ -24,6 +24,7 @@ from threadpoolctl import threadpool_limits
 from opmlive import __version__
 from opmlive.driver import Context, Driver, SourceEnded, SourceLost, raw_stream_driver
 from opmlive.errors import OpmliveError
+from opmlive.files.recorder import DiskFull
 from opmlive.geometry.array import Array, own_slots
 from opmlive.geometry.cache import cache_directory
 from opmlive.live.acquisition import POLL, Acquisition
@@ -46,6 +47,7 @@ from opmlive.transport.stalls import StallWatch
 Role = Literal["run", "acquire", "process"]
 Result = TypeVar("Result")
 _MOST_LAG = 1.0  # s that the loop may be held up before processing skips to the present
+_LAST_READS = 100
 _DRAIN = 0.5  # s for consumers to fetch the last samples
 
 
@@ -123,7 +125,10 @@ class Service:
             on_exit(self.recorder.close)
             self.recorder.check_disk(self.setup.source)
             if session.tables.record.directory:
-                self.start_run("")
+                try:
+                    self.start_run("")
+                except DiskFull as error:
+                    self.recorder.fail(error)
         commands = Commands(self)
         on_exit(commands.close)
         control.serve(commands.handle)
@@ -190,8 +195,7 @@ class Service:
             try:
                 self.start_run(self.recorder.run.label)
             except OpmliveError as error:
-                self.recorder.stop()
-                self.report("recording_failed", f"RECORDING STOPPED: {error}", "error")
+                self.recorder.fail(error)
 
     def _reopened(self, source: SourceInfo) -> None:
         old = self.setup.source
@@ -249,8 +253,12 @@ class Service:
         acquisition, recorder, feed_every = self.acquisition, self.recorder, watchdog_interval()
         woke = next_tick = next_feed = time.monotonic()
         newest: tuple[float, float] | None = None  # the last sample's timestamp, and when it came
-        while woke < end and not self.stopping.is_set():
-            chunk = acquisition.read()
+        last_reads = _LAST_READS
+        while last_reads:
+            ending = woke >= end or self.stopping.is_set()
+            chunk = acquisition.read(0 if ending else POLL)
+            if ending:  # what has been received already is still recorded
+                last_reads = 0 if chunk is None else last_reads - 1
             before, woke = woke, time.monotonic()
             if woke - before > _MOST_LAG and self.processing and newest and before - newest[1] < _MOST_LAG:
                 self.processing.skip(newest[0], newest[0] + woke - newest[1] - POLL)
