@@ -34,6 +34,11 @@ def inlet(name):
     return pylsl.StreamInlet(pylsl.resolve_byprop("name", name, timeout=60)[0], max_buflen=5, recover=False)
 
 
+def pull(stream):
+    """One chunk. A reader that subscribed in the middle of one would otherwise stay out of step for ever."""
+    return stream.pull_chunk(0.001 if CHUNK > 1 and stream.samples_available() else 1.0, CHUNK, as_numpy=True)
+
+
 def matrices():
     stored = np.load(FOLDER / "job.npz")
     return [np.ascontiguousarray(stored[output], "f4") for output in OUTPUTS]
@@ -75,7 +80,7 @@ def relay():
     stream, out = inlet("bench-source"), outlet("bench-roi", CHANNELS)
     gc.disable()
     while True:
-        data, times = stream.pull_chunk(1.0, CHUNK, as_numpy=True)
+        data, times = pull(stream)
         if len(times):
             out.push_chunk(data, times[-1])
 
@@ -89,7 +94,7 @@ def by_hand():
     stream, state = inlet("bench-source"), np.zeros((len(sos), 2, CHANNELS))
     gc.disable()
     while True:
-        data, times = stream.pull_chunk(1.0, CHUNK, as_numpy=True)
+        data, times = pull(stream)
         if len(times):
             filtered, state = signal.sosfilt(sos, data, axis=0, zi=state)
             filtered = filtered.astype("f4")

@@ -1,13 +1,18 @@
 """Latency, CPU, memory and loss of opmlive beside a bare relay, a hand-written loop and mne-lsl.
 
-    python benchmarks/live.py [--rounds 5] [--seconds 6] [--cases 0 1 2 3] [--only NAME ...] [--limit]
+    python benchmarks/live.py [--rounds 5] [--seconds 4] [--cases 0 1 2 3] [--only NAME ...] [--limit]
 
 One source feeds each contender in turn, round after round, so that all meet the same machine. Latency runs
-from the source's push of a chunk to a consumer's receipt of that chunk's last sample of currents.
+from the source's push of a chunk to a consumer's receipt of that chunk's last sample of currents. Figures
+are medians over the rounds.
+
+opmlive_busy also records, has its dashboard open and computes advice without a pause. relay_busy is the relay
+beside that advice alone. opmlive_plain, on request, is not told the chunk size and gathers nothing.
 """
 
 import argparse
 import contextlib
+import os
 import shutil
 import subprocess
 import sys
@@ -21,14 +26,13 @@ from common import EIGHT_REGIONS, OPMLIVE, SCRATCH, machine, memory, rig_of, ses
 from pylsl import local_clock
 
 from opmlive.driver import Context
-from opmlive.errors import OpmliveError
 from opmlive.live.chain import Chain
 from opmlive.placement.methods import spread
 from opmlive.transport.control import request
 from opmlive.transport.endpoints import Endpoints, Port
 
 CASES = [(32, 1000, 1), (32, 1000, 10), (192, 1000, 10), (432, 5000, 50)]  # channels, Hz, samples per chunk
-CONTENDERS = ["relay", "by_hand", "with_mne_lsl", "opmlive", "opmlive_busy"]
+CONTENDERS = ["relay", "by_hand", "with_mne_lsl", "opmlive", "relay_busy", "opmlive_busy"]
 ENDPOINTS = Endpoints.of("bench")
 
 
@@ -61,11 +65,21 @@ class Case:
     def start(self, role, *more):
         if role.startswith("opmlive"):
             extras = '[record]\ndirectory = "runs"' if role.endswith("busy") else "[dashboard]\nenabled = false"
-            source = f'[source]\ndriver = "lsl"\nstream = "bench-source"\nchunk = {self.chunk}\n'
+            source = '[source]\ndriver = "lsl"\nstream = "bench-source"\n'
+            source += "[lsl]\nbatch = 0\n" if role.endswith("plain") else f"chunk = {self.chunk}\n"
             command = [*OPMLIVE, "run", session(self._tables + source + extras, "bench")]
         else:
             actors = Path(__file__).with_name("actors.py")
-            command = [sys.executable, actors, role, SCRATCH, self.channels, self.sfreq, self.chunk, *more]
+            command = [
+                sys.executable,
+                actors,
+                role.removesuffix("_busy"),
+                SCRATCH,
+                self.channels,
+                self.sfreq,
+                self.chunk,
+                *more,
+            ]
         with psutil.Popen(list(map(str, command)), stderr=subprocess.DEVNULL) as process:
             try:
                 yield process
@@ -73,10 +87,10 @@ class Case:
                 process.kill()
 
     def measure(self, contender, pushed, seconds, browser):
-        """Latencies of the currents, share of a core, megabytes, and samples lost on any output."""
+        """The currents' p50 and p99, share of a core, the field's p50, megabytes, and samples lost on any output."""
         with contextlib.ExitStack() as running:
             process = running.enter_context(self.start(contender))
-            outputs = ["roi"] if contender == "relay" else ["roi", "clean", "field"]
+            outputs = ["roi"] if contender.startswith("relay") else ["roi", "clean", "field"]
             received = [self.shared(f"bench-{output}", 2) for output in outputs]
             for output in outputs:
                 running.enter_context(self.start("consumer", f"bench-{output}"))
@@ -86,17 +100,19 @@ class Case:
                     sys.exit(f"{contender} delivers nothing.")
                 time.sleep(0.2)
             if contender.endswith("busy"):
-                running.enter_context(operator_at_work(browser))
-            time.sleep(2)
+                running.enter_context(advice_beside() if contender == "relay_busy" else operator_at_work(browser))
+            time.sleep(1.5)
             first, began, cpu = self.now(pushed), time.monotonic(), sum(process.cpu_times()[:2])
             time.sleep(seconds)
             share = (sum(process.cpu_times()[:2]) - cpu) / (time.monotonic() - began)
             window, megabytes = slice(first, self.now(pushed)), memory(process)
             time.sleep(0.5)
-            latencies = (received[0][window, 0] - pushed[window, 0])[received[0][window, 0] > 0]
+            roi, field = (
+                1e3 * (log[window, 0] - pushed[window, 0])[log[window, 0] > 0] for log in (received[0], received[-1])
+            )
             lost = max(round((self.chunk - log[window, 1]).sum()) for log in received)
         shutil.rmtree(SCRATCH / "runs", ignore_errors=True)
-        return latencies * 1e3, 100 * share, megabytes, lost
+        return *np.percentile(roi, [50, 99]), 100 * share, np.median(field), megabytes, lost
 
     def now(self, pushed):
         return max(int((local_clock() - pushed[0, 0]) * self.sfreq / self.chunk), 0)
@@ -111,16 +127,15 @@ class Case:
                     results[contender].append(self.measure(contender, pushed, seconds, browser))
         figures = {}
         for contender, rows in results.items():
-            latencies, shares, megabytes, lost = zip(*rows, strict=True)
-            p50, p99 = np.percentile(np.concatenate(latencies), [50, 99])
-            figures[contender] = float(p50), float(p99), float(np.mean(shares)), round(max(megabytes)), sum(lost)
+            *medians, megabytes, _ = np.median(rows, axis=0).tolist()
+            figures[contender] = *medians, round(megabytes), sum(row[-1] for row in rows)
         return figures
 
 
 @contextlib.contextmanager
 def operator_at_work(browser):
     """The dashboard open in Chromium, and advice asked for without a pause."""
-    page, done = browser.new_page(viewport={"width": 1440, "height": 860}), threading.Event()
+    page = browser.new_page(viewport={"width": 1440, "height": 860})
     for _ in range(50):
         with contextlib.suppress(Exception):
             page.goto(f"http://127.0.0.1:{ENDPOINTS.first_port + Port.DASHBOARD}/")
@@ -128,18 +143,34 @@ def operator_at_work(browser):
         time.sleep(0.2)
     page.wait_for_selector("body:not(.stale) .slot.good")
 
-    def ask():
-        while not done.is_set():
-            with contextlib.suppress(OpmliveError):
-                request(ENDPOINTS, "advise", timeout=20, move=2)
+    # With no GPU, Chromium paints on the two cores that the source and the consumers need too. Let them go first.
+    for process in psutil.Process().children(recursive=True):
+        with contextlib.suppress(psutil.Error, OSError):
+            for thread in process.threads() if "chrom" in process.name() else ():
+                os.sched_setscheduler(thread.id, os.SCHED_IDLE, os.sched_param(0))
 
-    thread = threading.Thread(target=ask)
+    with contextlib.closing(page), repeating(lambda: request(ENDPOINTS, "advise", timeout=60, move=2)):
+        yield
+
+
+def advice_beside():
+    path = session('[source]\ndriver = "simulator"\n[sensors]\nslots = []', "beside")
+    code = "from opmlive.priority import give_way; give_way(); from opmlive.cli import main; main()"
+    return repeating(lambda: subprocess.run([sys.executable, "-c", code, "advise", path], capture_output=True))
+
+
+@contextlib.contextmanager
+def repeating(job):
+    def work():
+        while not done.is_set():
+            job()
+
+    done, thread = threading.Event(), threading.Thread(target=work)
     thread.start()
     try:
         yield
     finally:
         done.set()
-        page.close()
         thread.join()
 
 
@@ -161,7 +192,19 @@ def compare(options):
             relay, peer = figures.get("relay", [np.nan] * 3), figures.get("with_mne_lsl", [np.nan] * 3)
             rows = [[name, *x, x[0] / relay[0], x[1] / relay[1], x[2] / peer[2]] for name, x in figures.items()]
             table(
-                ["", "p50, ms", "p99, ms", "CPU, %", "MB", "Lost", "p50 / relay", "p99 / relay", "CPU / mne-lsl"], rows
+                [
+                    "",
+                    "p50, ms",
+                    "p99, ms",
+                    "CPU, %",
+                    "Field p50, ms",
+                    "MB",
+                    "Lost",
+                    "p50 / relay",
+                    "p99 / relay",
+                    "CPU / mne-lsl",
+                ],
+                rows,
             )
 
 
@@ -173,15 +216,15 @@ def find_limit(options):
         rows.append([sfreq, *figures])
         if figures[-1] or figures[1] > 100:
             break
-    table(["Hz", "p50, ms", "p99, ms", "CPU, %", "MB", "Lost"], rows)
+    table(["Hz", "p50, ms", "p99, ms", "CPU, %", "Field p50, ms", "MB", "Lost"], rows)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--seconds", type=float, default=6.0)
+    parser.add_argument("--seconds", type=float, default=4.0)
     parser.add_argument("--cases", type=int, nargs="+", default=range(len(CASES)))
-    parser.add_argument("--only", nargs="+", choices=CONTENDERS, default=CONTENDERS)
+    parser.add_argument("--only", nargs="+", choices=[*CONTENDERS, "opmlive_plain"], default=CONTENDERS)
     parser.add_argument("--limit", action="store_true", help="find the largest rate instead")
     arguments = parser.parse_args()
     machine()

@@ -72,8 +72,11 @@ class Lsl(Driver):
         assert self._inlet
         try:
             if size := self.settings.chunk:  # one call that returns with the chunk's last sample
-                waiting = min(self._inlet.samples_available(), self._most) // size * size
-                data, times = self._inlet.pull_chunk(timeout, waiting or size, as_numpy=True)
+                # Samples that are waiting get only a moment to make up a whole chunk. If they do not, they were
+                # the end of one, and the reads are in step with the sender again.
+                if waiting := min(self._inlet.samples_available(), self._most):
+                    timeout, size = min(timeout, 0.001), -(-waiting // size) * size
+                data, times = self._inlet.pull_chunk(timeout, size, as_numpy=True)
             else:
                 data, times = self._inlet.pull_chunk(timeout, self._most, min_samples=1, as_numpy=True)
         except lsl.LOST as error:

@@ -209,6 +209,17 @@ def test_lsl_takes_geometry_from_the_stream():
     np.testing.assert_allclose(info.helmet.frames, array.source.helmet.frames[array.rows], atol=1e-12)
 
 
+def test_lsl_gets_in_step_with_the_senders_chunks():
+    info = pylsl.StreamInfo(name := unique_name(), "MEG", 1, 1000, "float32", name)
+    outlet = pylsl.StreamOutlet(info)
+    with make_driver({"driver": "lsl", "stream": name, "unit": "T", "chunk": 10}) as driver:
+        driver.open()
+        outlet.push_chunk(np.zeros((13, 1)), 1.012)  # the end of one chunk, and a whole one
+        collect(driver, 13)
+        outlet.push_chunk(np.zeros((10, 1)), 1.022)
+        assert len(driver.read(5.0)) == 10
+
+
 def test_lsl_never_guesses_a_unit():
     info = pylsl.StreamInfo(name := unique_name() + " it's", "MEG", 2, 100, "int32", "x")
     info.set_channel_types("MEG")

@@ -107,7 +107,6 @@ def test_a_day_of_runs_through_ctl(cli, services):
     assert "channel_bad" in [json.loads(text)["kind"] for (text,) in recorded[f"{running.name}-events"]["time_series"]]
 
     cli("ctl", running.name, "zero")
-    running.advances(1500)
     reply = cli.json("ctl", running.name, "advise", "--move", 1)
     assert (reply["noise"]["S3"], reply["noise"]["S9"]) == (None, pytest.approx(45, rel=0.35))
     (move,) = reply["advice"]["move"]

@@ -1,13 +1,14 @@
-"""Advice for a running service, from the noise that it measured: one JSON job in, one JSON reply out."""
+"""Advice for a running service, from the noise on its raw stream now: one JSON job in, one JSON reply out."""
 
 import json
 import sys
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import fromstring
 
 from opmlive.errors import OpmliveError
 from opmlive.priority import give_way
+
+_SECONDS = 1.5  # of samples to measure the noise on
 
 
 def answer(job: dict[str, Any]) -> dict[str, Any]:
@@ -17,14 +18,25 @@ def answer(job: dict[str, Any]) -> dict[str, Any]:
     from opmlive.advisor.bench import Bench, Sensor
     from opmlive.advisor.request import Request
     from opmlive.names import key
+    from opmlive.offline.excerpt import from_raw_stream
+    from opmlive.operators.hfc import make_hfc
+    from opmlive.operators.noise import noise_floor
     from opmlive.rig import Rig
     from opmlive.session import parse_session
-    from opmlive.transport.description import parse
 
-    rig = Rig.offline(parse_session(job["session"], Path(job["directory"])))
-    bench = Bench(rig if rig.source else Rig(rig.session, parse(fromstring(job["source"]))[0]))
-    densities = {int(row): density * 1e15 for row, density in job["noise"].items()}
-    pinned, sensors, measured = set(map(key, bench.rig.pinned)), [], {}
+    session = parse_session(job["session"], Path(job["directory"]))
+    source, samples = from_raw_stream(session, _SECONDS)
+    rig = Rig.offline(session) if job["has_source"] else Rig(session)
+    rig = rig if rig.source else Rig(session, source)
+    array, bench = rig.bind(source, job["slots"]), Bench(rig)
+    good = np.array([channel.name not in job["bad"] for channel in array.channels])
+    if not good.any():
+        raise OpmliveError("No channel is good, so there is no noise to measure. See `opmlive ctl SESSION status`.")
+    removed = make_hfc(rig.basis[array.rows[good]], max(session.tables.clean.hfc_order, 1)).removed.T
+    floors = noise_floor((samples[:, array.columns] * array.gains)[:, good], removed, source.sfreq)
+    densities = {int(row): float(x) * 1e15 for row, x in zip(array.rows[good], floors, strict=True) if x > 0}
+
+    pinned, sensors, measured = set(map(key, rig.pinned)), [], {}
     for name, slot in job["slots"].items():
         rows = bench.problem.rows[index := bench.slots.index(slot)]
         noise = np.array([rig.variance(densities[row]) if row in densities else np.inf for row in rows])

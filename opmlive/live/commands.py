@@ -7,9 +7,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TYPE_CHECKING, Annotated, Any, Literal
-from xml.etree.ElementTree import tostring
 
-import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
 from opmlive.advisor.request import Request
@@ -19,9 +17,7 @@ from opmlive.live.events import log
 from opmlive.live.processing import Processing
 from opmlive.live.streams import field_channels
 from opmlive.names import key
-from opmlive.operators.noise import noise_floor
 from opmlive.transport.control import MAX_REQUEST, PROCESS_COMMANDS, Reply
-from opmlive.transport.description import Stream, header
 
 if TYPE_CHECKING:
     from opmlive.live.service import Service
@@ -231,19 +227,14 @@ class Commands:
     def _advise(self, message: Advise) -> Reply:
         """Advice comes from a process of its own, so it cannot take the interpreter from the sample path."""
         request = Request(**message.model_dump(exclude={"command", "version"}))
-        chain, recent = self._processing.chain, self._processing.recent()
-        array, operators, session = chain.array, chain.operators, chain.rig.session
-        if sum(map(len, recent)) < array.source.sfreq / 2:
-            raise OpmliveError("There are too few samples yet to measure the noise. Try again in a second.")
-        data = np.concatenate([chunk.data for chunk in recent])[:, array.columns] * array.gains
-        floors = noise_floor(np.where(operators.good, data, 0), operators.removed, array.source.sfreq)
+        chain = self._processing.chain
         job = {
             "request": vars(request),
-            "session": session.text,
-            "directory": str(session.directory),
-            "source": tostring(header("source", Stream(self._service.setup.source)), encoding="unicode"),
-            "slots": array.slots,
-            "noise": {int(row): float(floors[i]) for i, row in enumerate(array.rows) if operators.good[i]},
+            "session": chain.rig.session.text,
+            "directory": str(chain.rig.session.directory),
+            "has_source": self._service.role == "run",  # a processor's machine may lack the source's file
+            "slots": chain.array.slots,
+            "bad": chain.supervisor.bad,
         }
         done = subprocess.run(
             [sys.executable, "-P", "-m", "opmlive.advisor.worker"],

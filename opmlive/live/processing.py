@@ -16,7 +16,6 @@ from opmlive.live.streams import output_streams
 from opmlive.transport.lsl import Outlet
 from opmlive.transport.publisher import Publisher
 
-_RECENT = 2.0  # s of raw samples kept to measure noise on
 _BREATH = 0.00025  # s
 
 
@@ -38,8 +37,6 @@ class Processing:
         self.flush()
         self.chain, self._express, self._streams = chain, Express(chain), output_streams(chain)
         self._batch = int(chain.rig.tables.lsl.batch * chain.array.source.sfreq + 1e-6)
-        self._recent: deque[Chunk] = deque()
-        self._recent_samples, self._most_recent = 0, _RECENT * chain.array.source.sfreq
         for output, stream in self._streams.items():
             old = self.outlets[output].stream.info if output in self.outlets else None
             if output == "clean" or not old or (old.names, old.sfreq) != (stream.info.names, stream.info.sfreq):
@@ -68,7 +65,7 @@ class Processing:
         self._skip = after, until
 
     def handle(self, chunk: Chunk) -> None:
-        """Send the currents at once. The wide streams follow when `lsl.batch` seconds have gathered."""
+        """Send the currents at once. The wide streams follow, with short chunks gathered up to `lsl.batch`."""
         if self._skip or self._missed:
             self.flush()
             if (rest := self._catch_up(chunk)) is None:
@@ -82,7 +79,7 @@ class Processing:
             self._send_currents(currents, chunk)
             self._held.append(chunk)
             self._held_samples += len(currents)
-            if self._held_samples < self._batch:
+            if self._held_samples + len(currents) <= self._batch:  # there is room for another such chunk
                 self._express.advance(len(currents))
                 return
             self._breathe(chunk)
@@ -127,10 +124,6 @@ class Processing:
         self._express.arm()
         self._failing = False
         self.samples += len(chunk.times)
-        self._recent.append(chunk)
-        self._recent_samples += len(chunk.times)
-        while self._recent_samples - len(self._recent[0].times) >= self._most_recent:
-            self._recent_samples -= len(self._recent.popleft().times)
 
     def _fail(self, error: Exception, chunk: Chunk) -> None:
         """Whatever goes wrong here must not stop the recording. Each next chunk is another try."""
@@ -155,9 +148,6 @@ class Processing:
         rest = Chunk(chunk.data[late:], chunk.times[late:], self._missed)
         self._skip, self._missed = None, 0
         return rest
-
-    def recent(self) -> list[Chunk]:
-        return list(self._recent.copy())
 
     def status(self) -> dict[str, Any]:
         chain, latencies = self.chain, sorted(self._latencies.copy())

@@ -22,11 +22,18 @@ def excerpt(session: Session, path: Path | None, seconds: float) -> tuple[Source
         recording = open_recording(path)
         return recording.info, _longest(recording.chunks(), seconds * recording.info.sfreq)
     lsl.configure(session.tables.lsl.scope)
-    context = Context(lambda: Rig(session))
-    running = lsl.resolve(f"{session.name}-raw", timeout=1.0)
-    with closing(
-        raw_stream_driver(session.name, context) if running else session.driver(session.source, context)
-    ) as driver:
+    if lsl.resolve(f"{session.name}-raw", timeout=1.0):
+        return from_raw_stream(session, seconds)
+    return _listen(session.driver(session.source, Context(lambda: Rig(session))), seconds)
+
+
+def from_raw_stream(session: Session, seconds: float) -> tuple[SourceInfo, Floats]:
+    lsl.configure(session.tables.lsl.scope)
+    return _listen(raw_stream_driver(session.name, Context(lambda: Rig(session))), seconds)
+
+
+def _listen(driver: Driver, seconds: float) -> tuple[SourceInfo, Floats]:
+    with closing(driver):
         source = driver.open()
         return source, _longest(_live(driver, seconds + 5), seconds * source.sfreq)
 

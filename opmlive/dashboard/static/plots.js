@@ -22,10 +22,11 @@ export function withUnit(value, units) {
 function surface(canvas) {
   const ratio = devicePixelRatio, width = canvas.clientWidth, height = canvas.clientHeight;
   const rem = parseFloat(getComputedStyle(document.documentElement).fontSize);
-  canvas.width = width * ratio;
-  canvas.height = height * ratio;
+  const size = { width: Math.round(width * ratio), height: Math.round(height * ratio) };
+  if (canvas.width !== size.width || canvas.height !== size.height) Object.assign(canvas, size);
   const pen = canvas.getContext("2d");
-  pen.scale(ratio, ratio);
+  pen.setTransform(ratio, 0, 0, ratio, 0, 0);
+  pen.clearRect(0, 0, width, height);
   Object.assign(pen, { font: `${0.92 * rem}px system-ui, sans-serif`, textBaseline: "middle", lineJoin: "bevel" });
   const text = (words, x, y, align, colour = DIM, most = undefined) => {
     Object.assign(pen, { textAlign: align, fillStyle: colour }).fillText(words, x, y, most);
