@@ -42,7 +42,7 @@ class Publisher:
     def poll(self) -> None:
         """Take note of subscriptions that came and went."""
         with self._lock:
-            while self._socket.get(zmq.EVENTS) & zmq.POLLIN:  # type: ignore[operator]
+            while self._socket.get(zmq.EVENTS) & zmq.POLLIN:
                 message = self._socket.recv()
                 if b"roi".startswith(message[1:]):
                     (self._topics.add if message[:1] == b"\x01" else self._topics.discard)(message[1:])
