@@ -117,6 +117,16 @@ def test_a_fresh_layout_keeps_only_the_pinned_and_gives_the_noisiest_the_last_sl
     assert mean(advice["after"]) > mean(advice["before"])
 
 
+def test_sensors_without_names_are_told_apart_only_if_they_differ(cli):
+    alike = cli.json("advise", write_session("s.toml", sensors={"slots": SLOTS}), "--fresh")
+    assert alike["instructions"][1:] == [f"Put a sensor in {step['slot']}." for step in alike["add"]]
+    session = write_session("s.toml", sensors={"slots": SLOTS, "own_noise": {SLOTS[0]: 60}})
+    advice = cli.json("advise", session, "--fresh", "--apply")
+    slot = advice["add"][-1]["slot"]
+    assert advice["instructions"][-1] == f"Put the sensor from {SLOTS[0]} in {slot}."
+    assert tomllib.loads(session.read_text())["sensors"]["own_noise"] == {slot: 60}
+
+
 def test_it_says_when_one_more_is_not_worth_it(cli):
     assert "is worth it" in cli("advise", write_session("s.toml", sensors={"slots": SLOTS[:4]}))
     assert "is not worth it" in cli("advise", session := write_session("s.toml", sensors={"slots": even_slots(135)}))

@@ -116,17 +116,25 @@ class Advisor:
         if request.refine:
             slots = refine(self._goal, {**filled, **dict.fromkeys(slots, noise)}, slots, bench.allowed)
             slots = in_order_of_use(self._goal, filled, slots, noise)
+        alike = all(np.array_equal(spare.noise, noise) for spare in self._spare)
         for slot in slots:
             name = bench.slots[slot]
+            any_will_do = alike or not self._spare
             sensor = replace(self._spare.pop(0), slot=slot) if self._spare else None
             sensor = sensor or Sensor(self._new_name(name), slot, noise)
             if slot in axes:
                 sensor = replace(sensor, noise=np.where(np.isin(range(3), axes[slot]), sensor.noise, np.inf))
             used = np.isfinite(sensor.noise) & (bench.problem.rows[slot] >= 0)
             measured = "".join(sorted(axis for axis, on in zip(AXES, used, strict=True) if on))
-            who = "a sensor" if sensor.name == name or sensor.name.startswith("new-") else f"sensor {sensor.name}"
+            who = self._who(sensor.name, any_will_do)
             instruction = f"Put {who} in {name}" + (f", and use its {measured} axis." if slot in axes else ".")
             self._step("add", [*self.sensors, sensor], instruction, slot=name, sensor=sensor.name, axes=measured)
+
+    def _who(self, sensor: str, any_will_do: bool) -> str:
+        """Without a map, a sensor has only its old slot's name, which matters only if the sensors differ."""
+        if self._bench.rig.tables.sensors.map is None and sensor in self._bench.slots:
+            return "a sensor" if any_will_do else f"the sensor from {sensor}"
+        return "a sensor" if sensor.startswith("new-") else f"sensor {sensor}"
 
     def _unused_names(self, used: set[str]) -> Any:
         """Names for sensors that are added to a map: the source's unplaced ones, then placeholders."""
