@@ -10,7 +10,6 @@ from tools import correlation, even_slots, rig_of, write_session
 from opmlive.advisor.bench import Bench
 from opmlive.live.chunk import Channel, SourceInfo
 from opmlive.live.recipe import Recipe
-from opmlive.placement import methods
 
 SLOTS = even_slots(12)
 MAP = {f"S{number}": slot for number, slot in enumerate(SLOTS)}
@@ -78,7 +77,8 @@ def test_knowing_hfc_and_refining_each_help(cli):
 
 def test_ssas_four_protocols(cli):
     session = write_session("s.toml", helmet={"axes": 2}, sensors={"slots": []})
-    found = {p: cli.json("advise", session, "--add", 10, "--method", "ssa", "--protocol", p) for p in methods.PROTOCOLS}
+    protocols = ("I", "II", "III", "IV")
+    found = {p: cli.json("advise", session, "--add", 10, "--method", "ssa", "--protocol", p) for p in protocols}
     assert added(found["I"]) == added(found["II"]) != added(found["III"]) != added(found["IV"])
     assert {step["axes"] for step in found["II"]["add"]} == {"yz"} != {step["axes"] for step in found["I"]["add"]}
     assert max(found, key=lambda protocol: found[protocol]["after"]["field"]) != "I"

@@ -14,8 +14,6 @@ from opmlive.placement.papers import QR_NOISE, sorm_lambda
 from opmlive.placement.problem import Layout, Problem
 from opmlive.placement.residual import Residual, with_interference
 
-PROTOCOLS = ("I", "II", "III", "IV")
-
 
 def _new_rows(problem: Problem) -> Ints:
     """The channels that a new sensor would measure in each slot, padded with -1."""
