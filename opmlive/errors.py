@@ -44,7 +44,7 @@ def reading(path: Path, what: str) -> Iterator[None]:
     except OpmliveError:
         raise
     except Exception as error:
+        cause = (str(error) or type(error).__name__) if path.stat().st_size else "it is empty"
         raise OpmliveError(
-            f"{path} cannot be read as {what} ({error or type(error).__name__}). "
-            "Check that it is the right file and was copied whole."
+            f"{path} cannot be read as {what} ({cause}). Check that it is the right file and was copied whole."
         ) from error

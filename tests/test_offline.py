@@ -208,3 +208,19 @@ def test_export_to_bids(cli, recorded):
     assert "<go>; left: 1" in raw.annotations.description
     assert "--overwrite" in cli.error(*arguments)
     assert "letters and digits" in cli.error(*arguments, "--session", "../x")
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["inspect", "empty.fif"], "it is empty"),
+        (["inspect", "text.npz"], "not a whole .npz archive"),
+        (["design", "--sensors", 150, "--out", "d.tsv", "--spacing", "nan"], "not a number"),
+        (["design", "--sensors", 150, "--out", "d.tsv", "--radii", 0.3, 0.1], "inner radius first"),
+        (["design", "--sensors", 1000, "--out", "d.tsv", "--axes", 3], "3000 channels are over the limit"),
+    ],
+)
+def test_errors_name_their_cause(cli, words, message):
+    Path("empty.fif").touch()
+    Path("text.npz").write_text("not a model")
+    assert message in cli.error(*words)

@@ -85,7 +85,7 @@ def advise(session: Path, apply: bool, report: Path | None, as_json: bool, **que
 @click.option("--curve", is_flag=True, help="Score every number of sensors, as --method fills the helmet.")
 @options.method
 @click.option("--reference", type=options.PATH, help="Another array to match, such as a SQUID system's FIF.")
-@click.option("--reference-noise", type=click.FloatRange(0.01, 1e6), default=5.0, show_default=True, help="fT/√Hz.")
+@click.option("--reference-noise", type=options.Number(0.01, 1e6), default=5.0, show_default=True, help="fT/√Hz.")
 @_orders
 @options.report
 @options.as_json
@@ -169,11 +169,9 @@ def plan(
 @click.option(
     "--volume", type=click.Choice(["3d", "2d", "scalp"], case_sensitive=False), default="3d", show_default=True
 )
-@click.option(
-    "--radii", type=(click.FloatRange(0.04, 0.3),) * 2, default=(0.15, 0.25), show_default=True, help="Metres."
-)
+@click.option("--radii", type=(options.Number(0.04, 0.3),) * 2, default=(0.15, 0.25), show_default=True, help="Metres.")
 @click.option("--scalp", type=options.PATH, help="A head surface in FIF, for --volume scalp. Default: the template's.")
-@click.option("--spacing", type=click.FloatRange(0, 0.2), default=0.0, help="The least distance between sensors, m.")
+@click.option("--spacing", type=options.Number(0, 0.2), default=0.0, help="The least distance between sensors, m.")
 @_orders
 @click.option("--seed", type=click.IntRange(0), default=0)
 @options.overwrite
@@ -200,8 +198,12 @@ def design(
     from opmlive.placement.volumes import HelmetVolume, ScalpVolume
 
     claim(out, overwrite, [scalp])
-    if radii[0] > radii[1] or sensors * axes > MAX_CHANNELS:
-        raise OpmliveError(f"Give the inner radius first, and ask for at most {MAX_CHANNELS} channels.")
+    if radii[0] > radii[1]:
+        raise OpmliveError("--radii are the wrong way round. Give the inner radius first.")
+    if sensors * axes > MAX_CHANNELS:
+        raise OpmliveError(
+            f"{sensors * axes} channels are over the limit of {MAX_CHANNELS}. Use fewer sensors or axes."
+        )
     space: HelmetVolume | ScalpVolume = HelmetVolume(radii[0], radii[volume == "3d"])
     if scalp or volume == "scalp":
         space = ScalpVolume(read_scalp(scalp), radii[1] - radii[0])

@@ -88,8 +88,8 @@ def train(session: Path, recordings: tuple[Path, ...], out: Path, overwrite: boo
 @click.option("--out", type=options.PATH, required=True, metavar="NAME-ave.fif")
 @click.option("--trigger", help="The trigger channel, if there are several.")
 @click.option("--event", type=int, help="The trigger code, if there are several.")
-@click.option("--tmin", type=click.FloatRange(-10, 0), default=-0.1, show_default=True)
-@click.option("--tmax", type=click.FloatRange(0, 30, min_open=True), default=0.4, show_default=True)
+@click.option("--tmin", type=options.Number(-10, 0), default=-0.1, show_default=True)
+@click.option("--tmax", type=options.Number(0, 30, min_open=True), default=0.4, show_default=True)
 @click.option(
     "--array", "arrays", type=options.PATH, multiple=True, help="Each run's session, if its file has no slots."
 )
@@ -170,7 +170,7 @@ def export(
 @click.command()
 @options.session
 @click.argument("recording", type=options.PATH, required=False)
-@click.option("--seconds", type=click.FloatRange(0.5, 60), default=6.0, show_default=True, help="How much to look at.")
+@click.option("--seconds", type=options.Number(0.5, 60), default=6.0, show_default=True, help="How much to look at.")
 @options.as_json
 def check(session: Path, recording: Path | None, seconds: float, as_json: bool) -> None:
     """Find reversed channels, wrong gains and wrong slots.
@@ -191,7 +191,7 @@ def check(session: Path, recording: Path | None, seconds: float, as_json: bool) 
 
 @click.command()
 @options.session
-@click.option("--seconds", type=click.FloatRange(0, 86400, min_open=True), default=60.0, show_default=True)
+@click.option("--seconds", type=options.Number(0, 86400, min_open=True), default=60.0, show_default=True)
 @click.option("--out", type=options.PATH, required=True, metavar="NAME_raw.fif")
 @click.option("--truth", type=options.PATH, metavar="NAME_raw.fif", help="Also write the true field and currents.")
 @options.overwrite

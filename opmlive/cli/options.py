@@ -1,13 +1,25 @@
 """Arguments and options that several commands share."""
 
+import math
 from pathlib import Path
+from typing import Any
 
 import click
 
 from opmlive.advisor.request import METHODS
 
+
+class Number(click.FloatRange):
+    """A range that also refuses NaN, which passes every test of a bound."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        if math.isnan(number := float(super().convert(value, param, ctx))):
+            self.fail(f"{value} is not a number.", param, ctx)
+        return number
+
+
 PATH = click.Path(path_type=Path)
-SECONDS = click.FloatRange(0, 1e7, min_open=True)
+SECONDS = Number(0, 1e7, min_open=True)
 
 session = click.argument("session", type=PATH)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")

@@ -1,5 +1,6 @@
 """Trained models: a covariance over a helmet's channels, in NumPy's .npz."""
 
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,8 @@ def write_model(path: Path, helmet: Helmet, covariance: Floats) -> None:
 
 def read_model(path: Path) -> tuple[list[str], Floats]:
     with reading(path, "a model made by `opmlive train`"), path.open("rb") as file:
+        if not zipfile.is_zipfile(path):
+            raise ValueError("it is not a whole .npz archive")
         stored = np.load(file)
         if stored["opmlive_model"] > VERSION:
             raise OpmliveError(f"{path} was trained by a newer opmlive. Upgrade this one.")
