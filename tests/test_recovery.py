@@ -1,5 +1,6 @@
 """What goes wrong with a participant in the room, with real processes."""
 
+import contextlib
 import json
 import os
 import signal
@@ -21,6 +22,7 @@ from opmlive.files.recordings import open_recording
 from opmlive.live.recording import Recorder
 from opmlive.live.service import Service
 from opmlive.session import parse_session
+from opmlive.transport.stalls import StallWatch
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's signals, limits and sockets")
 SLOTS = even_slots(32)
@@ -125,6 +127,33 @@ time.sleep(100)"""
             running.stop()
         finally:
             consumer.kill()
+
+
+def test_a_slow_consumer_is_not_called_stalled_until_it_stops():
+    told = []
+    watch = StallWatch(lambda kind, *_, stream: told.append((kind, stream)))
+    with (
+        socket.create_server(("127.0.0.1", 0)) as server,
+        socket.create_connection(server.getsockname()) as consumer,
+        server.accept()[0] as sender,
+    ):
+        sender.setblocking(False)
+
+        def send_and_check(read):
+            while read > 0:
+                read -= len(consumer.recv(read))
+            with contextlib.suppress(BlockingIOError):
+                while True:
+                    sender.send(bytes(100_000))
+            watch.check({server.getsockname()[1]: "wide"})
+            return watch.stalled
+
+        send_and_check(0)
+        assert not any(send_and_check(1_000_000) for _ in range(10))
+        assert not told
+        until(lambda: send_and_check(0) == ["wide"])
+        assert told == [("consumer_stalled", "wide")]
+        until(lambda: not send_and_check(1_000_000))
 
 
 def test_a_full_disk_stops_the_recording_loudly_and_nothing_else(services, samples):
