@@ -12,6 +12,7 @@ import pylsl
 from opmlive.arrays import Floats
 from opmlive.errors import OpmliveError
 from opmlive.live.events import Event
+from opmlive.priority import patient_threads
 from opmlive.transport.description import Stream, describe
 
 Inlet = pylsl.StreamInlet
@@ -95,7 +96,8 @@ class Outlet:
         channels, sfreq = len(stream.info.channels), stream.info.sfreq
         info = pylsl.StreamInfo(name, content, channels, sfreq, pylsl.cf_float32, name)
         _copy(describe(stream), info.desc())
-        self._outlet = _outlet(info, int(min(max(_BUFFER_BYTES / (4 * channels * sfreq), 2), 60)))
+        with patient_threads():
+            self._outlet = _outlet(info, int(min(max(_BUFFER_BYTES / (4 * channels * sfreq), 2), 60)))
         self.has_consumers = self._outlet.have_consumers
         self.port = int(fromstring(self._outlet.get_info().as_xml()).findtext("v4data_port") or 0)
 
