@@ -1,6 +1,7 @@
 """Latency, CPU, memory and loss of opmlive beside a bare relay, a hand-written loop and mne-lsl.
 
-    python benchmarks/live.py [--rounds 5] [--seconds 4] [--cases 0 1 2 3] [--only NAME ...] [--limit]
+    python benchmarks/live.py [--rounds 5] [--seconds 4] [--cases 0 1 2 3] [--only NAME ...]
+                              [--realtime] [--limit]
 
 One source feeds each contender in turn, round after round, so that all meet the same machine. Latency runs
 from the source's push of a chunk to a consumer's receipt of that chunk's last sample of currents. Figures
@@ -8,11 +9,12 @@ are medians over the rounds.
 
 opmlive_busy also records, has its dashboard open and computes advice without a pause. relay_busy is the relay
 beside that advice alone. opmlive_plain, on request, is not told the chunk size and gathers nothing.
+
+--realtime starts the source, every contender and the consumers through `chrt --fifo`. It needs Linux and root.
 """
 
 import argparse
 import contextlib
-import os
 import shutil
 import subprocess
 import sys
@@ -37,8 +39,9 @@ ENDPOINTS = Endpoints.of("bench")
 
 
 class Case:
-    def __init__(self, channels, sfreq, chunk):
+    def __init__(self, channels, sfreq, chunk, realtime=False):
         self.channels, self.sfreq, self.chunk = channels, sfreq, chunk
+        self._prefix = ["chrt", "--fifo", 10] if realtime else []
         self._rows = round(1800 * sfreq / chunk)  # half an hour of chunks
         axes = 1 if channels <= 144 else 3
         self._tables = f'name = "bench"\n[helmet]\naxes = {axes}\n{EIGHT_REGIONS}'
@@ -80,7 +83,7 @@ class Case:
                 self.chunk,
                 *more,
             ]
-        with psutil.Popen(list(map(str, command)), stderr=subprocess.DEVNULL) as process:
+        with psutil.Popen(list(map(str, self._prefix + command)), stderr=subprocess.DEVNULL) as process:
             try:
                 yield process
             finally:
@@ -142,13 +145,6 @@ def operator_at_work(browser):
             break
         time.sleep(0.2)
     page.wait_for_selector("body:not(.stale) .slot.good")
-
-    # With no GPU, Chromium paints on the two cores that the source and the consumers need too. Let them go first.
-    for process in psutil.Process().children(recursive=True):
-        with contextlib.suppress(psutil.Error, OSError):
-            for thread in process.threads() if "chrom" in process.name() else ():
-                os.sched_setscheduler(thread.id, os.SCHED_IDLE, os.sched_param(0))
-
     with contextlib.closing(page), repeating(lambda: request(ENDPOINTS, "advise", timeout=60, move=2)):
         yield
 
@@ -188,7 +184,8 @@ def compare(options):
     with chromium() if busy else contextlib.nullcontext() as browser:
         for index in options.cases:
             print("{} channels at {} Hz, chunks of {}\n".format(*CASES[index]))
-            figures = Case(*CASES[index]).run(options.only, options.rounds, options.seconds, browser)
+            case = Case(*CASES[index], options.realtime)
+            figures = case.run(options.only, options.rounds, options.seconds, browser)
             relay, peer = figures.get("relay", [np.nan] * 3), figures.get("with_mne_lsl", [np.nan] * 3)
             rows = [[name, *x, x[0] / relay[0], x[1] / relay[1], x[2] / peer[2]] for name, x in figures.items()]
             table(
@@ -225,6 +222,7 @@ if __name__ == "__main__":
     parser.add_argument("--seconds", type=float, default=4.0)
     parser.add_argument("--cases", type=int, nargs="+", default=range(len(CASES)))
     parser.add_argument("--only", nargs="+", choices=[*CONTENDERS, "opmlive_plain"], default=CONTENDERS)
+    parser.add_argument("--realtime", action="store_true", help="give all but the browser real-time priority")
     parser.add_argument("--limit", action="store_true", help="find the largest rate instead")
     arguments = parser.parse_args()
     machine()
