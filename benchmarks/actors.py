@@ -31,12 +31,16 @@ def outlet(name, channels, labels=None):
 
 
 def inlet(name):
-    return pylsl.StreamInlet(pylsl.resolve_byprop("name", name, timeout=60)[0], max_buflen=5, recover=False)
+    found = pylsl.resolve_byprop("name", name, timeout=60)[0]
+    return pylsl.StreamInlet(found, max_buflen=5, recover=False, as_numpy=True)
 
 
 def pull(stream):
     """One chunk. A reader that subscribed in the middle of one would otherwise stay out of step for ever."""
-    return stream.pull_chunk(0.001 if CHUNK > 1 and stream.samples_available() else 1.0, CHUNK, as_numpy=True)
+    if CHUNK == 1:
+        sample, stamp = stream.pull_sample()
+        return sample[None], [stamp]
+    return stream.pull_chunk(0.001 if stream.samples_available() else 1.0, CHUNK)
 
 
 def matrices():
@@ -68,7 +72,7 @@ def consumer():
     wanted = CHUNK
     gc.disable()
     while True:
-        _, times = stream.pull_chunk(1.0, wanted, as_numpy=True)
+        _, times = stream.pull_chunk(1.0, wanted)
         now = pylsl.local_clock()
         if len(times):
             number, wanted = divmod(-round((times[-1] - start) * SFREQ), CHUNK)

@@ -8,6 +8,7 @@ import pylsl
 from pydantic import Field, field_validator
 
 from opmlive import driver
+from opmlive.arrays import Floats
 from opmlive.driver import Chunk, Driver, OpmliveError, SourceInfo, SourceLost
 from opmlive.errors import suggest
 from opmlive.files.recordings import tesla_per
@@ -42,7 +43,7 @@ class Lsl(Driver):
         if found.channel_format() == pylsl.cf_string:
             raise OpmliveError(f"source.stream: {name!r} carries text, not samples. Name the stream of the sensors.")
         try:
-            self._inlet, header = lsl.open_inlet(found, _BUFFER)
+            self._inlet, header = lsl.open_inlet(found, _BUFFER, as_numpy=True)
         except lsl.LOST as error:
             raise SourceLost(f"The LSL stream {name!r} does not answer. Check its sender and the firewall.") from error
         info, scales, notes = parse(header, self.settings.unit)
@@ -69,16 +70,8 @@ class Lsl(Driver):
     def read(self, timeout: float) -> Chunk | None:
         if self._ready:
             return self._ready.popleft()
-        assert self._inlet
         try:
-            if size := self.settings.chunk:  # one call that returns with the chunk's last sample
-                # Samples that are waiting get only a moment to make up a whole chunk. If they do not, they were
-                # the end of one, and the reads are in step with the sender again.
-                if waiting := min(self._inlet.samples_available(), self._most):
-                    timeout, size = min(timeout, 0.001), -(-waiting // size) * size
-                data, times = self._inlet.pull_chunk(timeout, size, as_numpy=True)
-            else:
-                data, times = self._inlet.pull_chunk(timeout, self._most, min_samples=1, as_numpy=True)
+            data, times = self._pull(timeout)
         except lsl.LOST as error:
             raise SourceLost(f"The LSL stream {self.settings.stream!r} has gone.") from error
         if not len(times):
@@ -91,6 +84,23 @@ class Lsl(Driver):
         if len(chunks) > 1:
             self._ready.extend(chunks[1:])
         return chunks[0]
+
+    def _pull(self, timeout: float) -> tuple[Floats, Floats]:
+        """With a known chunk size, one call to liblsl returns with the chunk's last sample."""
+        inlet, size = self._inlet, self.settings.chunk
+        assert inlet
+        if not size:
+            data, times = inlet.pull_chunk(timeout, self._most, min_samples=1)
+        elif waiting := min(inlet.samples_available(), self._most):
+            # They get only a moment to make up a whole chunk. If they do not, they were the end of one, and the
+            # reads are in step with the sender again.
+            data, times = inlet.pull_chunk(min(timeout, 0.001), -(-waiting // size) * size)
+        elif size > 1:
+            data, times = inlet.pull_chunk(timeout, size)
+        else:  # cheaper than a chunk of one
+            sample, stamp = inlet.pull_sample(timeout)
+            data, times = (sample[None], np.array([stamp])) if stamp else (np.empty(0), np.empty(0))
+        return data, times
 
     def _check_sender(self) -> None:
         """A pulled cable closes no connection. A sender that only pauses still answers by its identity."""

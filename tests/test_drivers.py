@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import threading
 
 import numpy as np
 import pylsl
@@ -218,6 +219,20 @@ def test_lsl_gets_in_step_with_the_senders_chunks():
         collect(driver, 13)
         outlet.push_chunk(np.zeros((10, 1)), 1.022)
         assert len(driver.read(5.0)) == 10
+
+
+def test_lsl_reads_single_samples_whether_it_waits_for_them_or_they_for_it():
+    outlet = pylsl.StreamOutlet(pylsl.StreamInfo(name := unique_name(), "MEG", 2, 100, "float32", name))
+    with make_driver({"driver": "lsl", "stream": name, "unit": "T", "chunk": 1}) as driver:
+        driver.open()
+        assert driver.read(0.01) is None
+        chunks = []
+        for number in range(2):
+            threading.Timer(0.1, outlet.push_sample, ([number, -number], 1 + number / 100)).start()
+            chunks.append(driver.read(5.0))
+        assert [(c.data.tolist(), c.times.tolist()) for c in chunks] == [([[0, 0]], [1.0]), ([[1, -1]], [1.01])]
+        outlet.push_chunk(np.full((3, 2), 7), 1.04)
+        assert collect(driver, 3)[0].tolist() == [[7, 7]] * 3
 
 
 def test_lsl_never_guesses_a_unit():
