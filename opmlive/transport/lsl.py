@@ -5,6 +5,7 @@ import os
 import socket
 from functools import cache
 from pathlib import Path
+from typing import TypeAlias
 from xml.etree.ElementTree import Element, fromstring
 
 import pylsl
@@ -15,7 +16,7 @@ from opmlive.live.events import Event
 from opmlive.priority import patient_threads
 from opmlive.transport.description import Stream, describe
 
-Inlet = pylsl.StreamInlet
+Inlet: TypeAlias = pylsl.StreamInlet
 LOST = (pylsl.util.LostError, pylsl.util.TimeoutError)
 _BUFFER_BYTES = 64e6  # that a stalled consumer may hold up on one stream before it loses samples
 # Discovery by unicast to 127.0.0.1 alone. liblsl's default is multicast and broadcast on every interface.
