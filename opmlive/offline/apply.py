@@ -6,6 +6,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 from opmlive.files.fif_writer import FifWriter, to_mne_info
 from opmlive.files.output import claim, write_table
 from opmlive.files.recordings import Recording, implausible_values
@@ -49,7 +51,7 @@ def apply(
     for note in dict.fromkeys(rig.notes).keys() - set(recording.notes):
         log.warning(note)
     origins = field_channels(chain)
-    with ExitStack() as files:
+    with ExitStack() as files, threadpool_limits(1):  # a second BLAS thread would spin, and gain no time
         writers = {}
         for output, stream in output_streams(chain).items():
             info = to_mne_info(stream.info)
