@@ -4,7 +4,9 @@ MNE can only save a recording that it can read at will, so it writes the header,
 buffers are appended here.
 """
 
+import os
 import struct
+import sys
 import tempfile
 from pathlib import Path
 from types import TracebackType
@@ -20,6 +22,7 @@ from opmlive.geometry.info import set_geometry
 from opmlive.live.chunk import SourceInfo
 
 SPLIT_BYTES = 2_000_000_000  # FIF addresses 2 GiB
+_CACHED_BYTES = 1 << 26  # written before the system is told that it need not keep them in memory
 _UNITS = {"V": FIFF.FIFF_UNIT_V, "Am": FIFF.FIFF_UNIT_AM, "T/m": FIFF.FIFF_UNIT_T_M}
 
 
@@ -53,7 +56,7 @@ class FifWriter:
     def __init__(self, path: Path, info: Any) -> None:
         self._path, self._info = path, info
         self._parts: list[Path] = []
-        self._samples = 0
+        self._samples = self._cached = 0
         self._open_part()
 
     def write(self, data: Floats) -> None:
@@ -65,6 +68,10 @@ class FifWriter:
         self._file.write(struct.pack(">iiii", FIFF.FIFF_DATA_BUFFER, FIFF.FIFFT_FLOAT, buffer.nbytes, 0))
         self._file.write(buffer.data)
         self._samples += len(data)
+        self._cached += buffer.nbytes
+        if self._cached > _CACHED_BYTES and sys.platform == "linux":
+            os.posix_fadvise(self._file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            self._cached = 0
 
     def __enter__(self) -> Self:
         return self
