@@ -36,6 +36,7 @@ from opmlive.transport.endpoints import Endpoints, Port
 CASES = [(32, 1000, 1), (32, 1000, 10), (192, 1000, 10), (432, 5000, 50)]  # channels, Hz, samples per chunk
 CONTENDERS = ["relay", "by_hand", "with_mne_lsl", "opmlive", "relay_busy", "opmlive_busy"]
 ENDPOINTS = Endpoints.of("bench")
+LOG = SCRATCH / "stderr.txt"
 
 
 class Case:
@@ -83,7 +84,7 @@ class Case:
                 self.chunk,
                 *more,
             ]
-        with psutil.Popen(list(map(str, self._prefix + command)), stderr=subprocess.DEVNULL) as process:
+        with LOG.open("a") as log, psutil.Popen(list(map(str, self._prefix + command)), stderr=log) as process:
             try:
                 yield process
             finally:
@@ -91,17 +92,14 @@ class Case:
 
     def measure(self, contender, pushed, seconds, browser):
         """The currents' p50 and p99, share of a core, the field's p50, megabytes, and samples lost on any output."""
+        LOG.write_text("")
         with contextlib.ExitStack() as running:
             process = running.enter_context(self.start(contender))
             outputs = ["roi"] if contender.startswith("relay") else ["roi", "clean", "field"]
             received = [self.shared(f"bench-{output}", 2) for output in outputs]
             for output in outputs:
                 running.enter_context(self.start("consumer", f"bench-{output}"))
-            deadline = time.monotonic() + 60
-            while not all(log[max(self.now(pushed) - 3000, 0) : self.now(pushed)].any() for log in received):
-                if time.monotonic() > deadline:
-                    sys.exit(f"{contender} delivers nothing.")
-                time.sleep(0.2)
+            self.await_outputs(contender, dict(zip(outputs, received, strict=True)), pushed)
             if contender.endswith("busy"):
                 running.enter_context(advice_beside() if contender == "relay_busy" else operator_at_work(browser))
             time.sleep(1.5)
@@ -116,6 +114,13 @@ class Case:
             lost = max(round((self.chunk - log[window, 1]).sum()) for log in received)
         shutil.rmtree(SCRATCH / "runs", ignore_errors=True)
         return *np.percentile(roi, [50, 99]), 100 * share, np.median(field), megabytes, lost
+
+    def await_outputs(self, contender, received, pushed):
+        deadline = time.monotonic() + 60
+        while silent := [name for name, log in received.items() if not log[: self.now(pushed)][-3000:].any()]:
+            if time.monotonic() > deadline:
+                sys.exit(f"{contender} delivers no {' or '.join(silent)}. Its processes said:\n{LOG.read_text()}")
+            time.sleep(0.2)
 
     def now(self, pushed):
         return max(int((local_clock() - pushed[0, 0]) * self.sfreq / self.chunk), 0)
