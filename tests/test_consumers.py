@@ -4,10 +4,12 @@ import itertools
 import re
 import subprocess
 import sys
+import time
 
 import matplotlib.pyplot as plt
 import mne
 import numpy as np
+import psutil
 import pytest
 from live_tools import Services, unique_name, until
 from mne_lsl.stream import EpochsStream, StreamLSL
@@ -59,6 +61,16 @@ def test_the_client_outlives_a_restart_and_reports_the_gap(services):
 def test_the_client_says_when_nobody_is_there():
     with pytest.raises(TimeoutError, match="opmlive run"):
         connect(unique_name(), timeout=0.2)
+
+
+def test_a_consumer_that_waits_for_its_stream_leaves_lsls_ports_to_the_service():
+    code = f"import pylsl; print(flush=True); pylsl.resolve_byprop('name', '{unique_name()}', timeout=60)"
+    with psutil.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE) as waiting:
+        waiting.stdout.readline()
+        time.sleep(3)
+        ports = {socket.laddr.port for socket in waiting.net_connections("udp")} & set(range(16572, 16636))
+        waiting.kill()
+    assert 1 <= len(ports) <= 6
 
 
 @pytest.mark.parametrize(("part", "count"), [("raw", 20), ("clean", 20), ("field", 144)])

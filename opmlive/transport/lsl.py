@@ -29,7 +29,8 @@ _MACHINE: dict[str, dict[str, object]] = {
         "Interfaces": "{127.0.0.1}",
     },
     "lab": {"KnownPeers": "{127.0.0.1}"},
-    "tuning": {"MulticastMinRTT": 0.05, "UnicastMinRTT": 0.25},
+    # Each query holds one of the 64 ports until its MaxRTT is over, so frequent queries must be brief as well.
+    "tuning": {"MulticastMinRTT": 0.05, "UnicastMinRTT": 0.25, "MulticastMaxRTT": 0.5, "UnicastMaxRTT": 0.5},
     "log": {"level": -3},
 }
 
