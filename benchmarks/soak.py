@@ -32,7 +32,7 @@ def soak(minutes):
             while (elapsed := time.monotonic() - start) < 60 * minutes:
                 time.sleep(0.1)
                 for part, inlet in inlets.items():
-                    if len(times := inlet.pull_chunk(0.0, inlet.samples_available() + 1, as_numpy=True)[1]):
+                    if len(times := inlet.pull_chunk(0.0, inlet.samples_available() + 1)[1]):
                         spans[part] = spans.get(part, times)[0], times[-1]
                         counts[part] += len(times)
                 if elapsed >= 10 * len(megabytes):

@@ -43,7 +43,7 @@ class Lsl(Driver):
         if found.channel_format() == pylsl.cf_string:
             raise OpmliveError(f"source.stream: {name!r} carries text, not samples. Name the stream of the sensors.")
         try:
-            self._inlet, header = lsl.open_inlet(found, _BUFFER, as_numpy=True)
+            self._inlet, header = lsl.open_inlet(found, _BUFFER)
         except lsl.LOST as error:
             raise SourceLost(f"The LSL stream {name!r} does not answer. Check its sender and the firewall.") from error
         info, scales, notes = parse(header, self.settings.unit)

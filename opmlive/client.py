@@ -95,7 +95,7 @@ class _Lsl:
     def receive(self, timeout: float) -> tuple[Floats, Floats, int] | None:
         try:
             if not self._ready and (self._inlet or (timeout and self._open())):
-                data, times = self._inlet.pull_chunk(timeout, 1024, min_samples=1, as_numpy=True)
+                data, times = self._inlet.pull_chunk(timeout, 1024, min_samples=1)
                 self._ready.extend(self._gaps.split(data.copy(), times.copy()) if len(times) else ())
         except self._lsl.LOST:
             self._inlet = None

@@ -105,8 +105,7 @@ class Recorder:
                 if info.nominal_srate() > 100:
                     self._report("markers", f"{name} is a stream of samples, not markers. Left out.", "warning")
                     return
-                inlet, _ = lsl.open_inlet(info, 100, as_numpy=True)  # bytes, so that text in any encoding is no error
-                warned = False
+                inlet, warned = lsl.open_inlet(info, seconds=100)[0], False
                 self._report("markers", f"Marker stream {name} is connected.")
                 while not self._stopping.is_set():
                     values, time = inlet.pull_sample(timeout=0.2)

@@ -60,11 +60,14 @@ def resolve(name: str, timeout: float, field: str = "name") -> pylsl.StreamInfo 
     return max(found, key=lambda info: info.created_at(), default=None)
 
 
-def open_inlet(info: pylsl.StreamInfo, seconds: int, as_numpy: bool = False) -> tuple[Inlet, Element]:
-    """A subscribed inlet that buffers `seconds` and raises when its stream is lost, and the stream's header."""
+def open_inlet(info: pylsl.StreamInfo, seconds: int) -> tuple[Inlet, Element]:
+    """A subscribed inlet that buffers `seconds` and raises when its stream is lost, and the stream's header.
+
+    It gives NumPy arrays, and text as bytes, so that no encoding is an error.
+    """
     # Timestamps from this machine are on our clock already, and correcting them would only add noise.
     flags = pylsl.proc_none if info.hostname() == socket.gethostname() else pylsl.proc_clocksync
-    inlet = pylsl.StreamInlet(info, max_buflen=seconds, recover=False, processing_flags=flags, as_numpy=as_numpy)
+    inlet = pylsl.StreamInlet(info, max_buflen=seconds, recover=False, processing_flags=flags, as_numpy=True)
     header = fromstring(inlet.info(timeout=5).as_xml())
     if flags:
         inlet.time_correction(timeout=5)

@@ -66,7 +66,7 @@ class Tap:
         info, chunks = parse(header)[0], deque[Chunk]()
         self._held = info, chunks
         while not self._closing.wait(_POLL) and self._wanted():
-            data, times = inlet.pull_chunk(0.0, inlet.samples_available() + 1, as_numpy=True)
+            data, times = inlet.pull_chunk(0.0, inlet.samples_available() + 1)
             if len(times):
                 lost = round((times[0] - chunks[-1].times[-1]) * info.sfreq) - 1 if chunks else 0
                 chunks.append(Chunk(data, times, lost if lost > 0.02 * info.sfreq else 0))
