@@ -11,11 +11,11 @@ import time
 
 import numpy as np
 import psutil
-from common import EIGHT_REGIONS, OPMLIVE, SCRATCH, machine, memory, rig_of, session, table, timed
+from common import EIGHT_REGIONS, OPMLIVE, SCRATCH, machine, memory, session, setup_of, table, timed
 
+from opmlive.chain.chain import Chain
 from opmlive.files.recordings import open_recording
 from opmlive.geometry.template import builtin_helmet
-from opmlive.live.chain import Chain
 from opmlive.placement import sorm
 from opmlive.placement.methods import spread
 
@@ -114,12 +114,12 @@ def sorm_speed():
 
 def apply_speed(minutes):
     text = f'[source]\ndriver = "simulator"\n[helmet]\naxes = 3\n[sensors]\nslots = {slots(64)}\n{EIGHT_REGIONS}'
-    rig, path, recording, rows = rig_of(text), session(text, "apply"), SCRATCH / "in_raw.fif", []
+    setup, path, recording, rows = setup_of(text), session(text, "apply"), SCRATCH / "in_raw.fif", []
     for length in minutes:
         timed([*OPMLIVE, "simulate", path, "--seconds", 60 * length, "--out", recording, "--overwrite"])
         commands = {"opmlive": [*OPMLIVE, "apply", path, recording, "--out", SCRATCH / "out", "--overwrite"]}
         if length == minutes[0]:
-            operators = Chain(rig, rig.bind(open_recording(recording).info)).operators
+            operators = Chain(setup.sensors.bind(open_recording(recording).info), setup.priors, setup.tables).operators
             np.savez(SCRATCH / "job.npz", roi=operators.roi, field=operators.field(np.eye(192)))
             commands["MNE"] = [sys.executable, "-c", OFFLINE_MNE, SCRATCH]
         runs = {name: [] for name in commands}

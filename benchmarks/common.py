@@ -13,8 +13,8 @@ from pathlib import Path
 
 import psutil
 
-from opmlive.rig import Rig
-from opmlive.session import load_session
+from opmlive.session.schema import load_session
+from opmlive.session.setup import Setup
 from opmlive.transport.lsl import machine_config
 
 SCRATCH = Path(tempfile.mkdtemp(prefix="opmlive-benchmark-"))
@@ -35,8 +35,8 @@ def session(text, name="session"):
     return path
 
 
-def rig_of(text):
-    return Rig.offline(load_session(session(text)))
+def setup_of(text):
+    return Setup.offline(load_session(session(text)))
 
 
 def timed(command, **options):

@@ -24,11 +24,10 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from common import EIGHT_REGIONS, OPMLIVE, SCRATCH, machine, memory, rig_of, session, table
+from common import EIGHT_REGIONS, OPMLIVE, SCRATCH, machine, memory, session, setup_of, table
 from pylsl import local_clock
 
-from opmlive.driver import Context
-from opmlive.live.chain import Chain
+from opmlive.chain.chain import Chain
 from opmlive.placement.methods import spread
 from opmlive.transport.control import request
 from opmlive.transport.endpoints import Endpoints, Port
@@ -46,11 +45,11 @@ class Case:
         self._rows = round(1800 * sfreq / chunk)  # half an hour of chunks
         axes = 1 if channels <= 144 else 3
         self._tables = f'name = "bench"\n[helmet]\naxes = {axes}\n{EIGHT_REGIONS}'
-        helmet = rig_of(self._tables + '[source]\ndriver = "simulator"').helmet
+        helmet = setup_of(self._tables + '[source]\ndriver = "simulator"').geometry.helmet
         slots = [list(helmet.rows)[i] for i in spread(helmet.slot_positions, [], range(144), channels // axes)]
-        rig = rig_of(f'{self._tables}[source]\ndriver = "simulator"\nsfreq = {sfreq}\n[sensors]\nslots = {slots}')
-        driver = rig.session.driver(rig.session.source, Context(lambda: rig))
-        chain = Chain(rig, rig.bind(driver.open()))
+        setup = setup_of(f'{self._tables}[source]\ndriver = "simulator"\nsfreq = {sfreq}\n[sensors]\nslots = {slots}')
+        driver = setup.make_driver()
+        chain = Chain(setup.sensors.bind(driver.open()), setup.priors, setup.tables)
         samples = next(driver.blocks(1.0)).data[:, :channels]
         removed = chain.operators.removed
         np.savez(
@@ -156,7 +155,7 @@ def operator_at_work(browser):
 
 def advice_beside():
     path = session('[source]\ndriver = "simulator"\n[sensors]\nslots = []', "beside")
-    code = "from opmlive.priority import give_way; give_way(); from opmlive.cli import main; main()"
+    code = "from opmlive.core.priority import give_way; give_way(); from opmlive.cli import main; main()"
     return repeating(lambda: subprocess.run([sys.executable, "-c", code, "advise", path], capture_output=True))
 
 

@@ -11,16 +11,17 @@ from dataclasses import replace
 
 import mne
 import numpy as np
-from common import OPMLIVE, SCRATCH, machine, rig_of, table
+from common import OPMLIVE, SCRATCH, machine, setup_of, table
 
 from opmlive.advisor.advice import Advisor
-from opmlive.advisor.bench import Bench
 from opmlive.advisor.evaluation import Evaluation
 from opmlive.advisor.request import Request
-from opmlive.arrays import transform, unit
+from opmlive.advisor.site import Site
+from opmlive.core.arrays import transform, unit
 from opmlive.geometry.fit import Surface, fit_head
+from opmlive.geometry.geometry import Geometry
 from opmlive.geometry.info import helmet_from_info
-from opmlive.geometry.regions import make_regions
+from opmlive.geometry.regions import Vertices
 from opmlive.geometry.template import builtin_helmet, template
 from opmlive.operators.field import qr_transform, ssa_transform
 from opmlive.operators.hfc import make_hfc
@@ -28,27 +29,29 @@ from opmlive.operators.inverse import lcmv, minimum_norm
 from opmlive.placement import methods, qr
 from opmlive.placement.dipoles import Coils, fit_dipoles
 from opmlive.placement.merit import map_errors
-from opmlive.rig import Rig
+from opmlive.session.setup import Setup
 
 TASKS = {"motor": "precentral", "auditory": "transversetemporal"}
 PAPER_SNR = {"motor": -8.4, "auditory": -14.08}  # dB over the whole helmet, in Takeda's simple simulation
 CENTRE = np.array([0.0, 0.008, 0.05])
 
 
-def bench_of(label, hfc_order, more=""):
+def site_of(label, hfc_order, more=""):
     rois = f'[rois]\nleft = "{label}-lh"\nright = "{label}-rh"\n'
-    return Bench(rig_of(f'[source]\ndriver = "simulator"\n[clean]\nhfc_order = {hfc_order}\n{rois}{more}'))
+    return Site(setup_of(f'[source]\ndriver = "simulator"\n[clean]\nhfc_order = {hfc_order}\n{rois}{more}'))
 
 
 def correlations(a, b):
     return np.array([np.corrcoef(x, y)[0, 1] for x, y in zip(a, b, strict=True)])
 
 
-def patches(rig, rng):
+def patches(setup, rng):
     """One random vertex in each region, and unit currents smoothed over 6 mm around it."""
-    centres = [rng.choice(np.flatnonzero(members)) for members in rig.regions.members]
-    distances = np.linalg.norm(rig.head.positions - rig.head.positions[centres, None], axis=2)
-    facing = rig.head.normals[centres] @ rig.head.normals.T > 0  # along the cortex, not across to a fold's other wall
+    centres = [rng.choice(np.flatnonzero(members)) for members in setup.geometry.regions.members]
+    distances = np.linalg.norm(setup.geometry.head.positions - setup.geometry.head.positions[centres, None], axis=2)
+    facing = (
+        setup.geometry.head.normals[centres] @ setup.geometry.head.normals.T > 0
+    )  # along the cortex, not across to a fold's other wall
     moments = facing * np.exp(-(distances**2) / (2 * 0.006**2))
     return centres, moments / moments.sum(axis=1, keepdims=True)
 
@@ -57,17 +60,21 @@ def sorm_against_baselines():
     """Takeda's simple simulation: two patches, white noise of 200 fT, 100 trials, the estimate at the vertex."""
     print("1. Correlation at the source, mean of 200 source pairs, no HFC\n")
     rows = []
-    benches = {task: bench_of(label, 0) for task, label in TASKS.items()}
+    sites = {task: site_of(label, 0) for task, label in TASKS.items()}
     # The paper's motor region is area 4, which lies in the precentral gyrus's rear wall.
-    rig = Rig(benches["motor"].rig.session)
-    rear = {side: rig.labels[f"precentral-{side}"] & (rig.head.normals[:, 1] < 0) for side in ("lh", "rh")}
-    rig.regions = make_regions(rig.head, rear)
-    for task, bench in {"motor, rear wall": Bench(rig), **benches}.items():
+    setup = sites["motor"].setup
+    rear = {
+        side: setup.geometry.labels[f"precentral-{side}"] & (setup.geometry.head.normals[:, 1] < 0)
+        for side in ("lh", "rh")
+    }
+    rois = {side: [Vertices(side, setup.geometry.head.vertices[mask])] for side, mask in rear.items()}
+    setup = Setup(setup.session, geometry=Geometry(setup.geometry.helmet, setup.geometry.head, rois))
+    for task, site in {"motor, rear wall": Site(setup), **sites}.items():
         rng = np.random.default_rng(1)
-        gain, orders = bench.rig.gain, {m: bench.choose(m, {}, 15) for m in ("sorm", "uniform", "norm")}
+        gain, orders = site.setup.priors.gain, {m: site.choose(m, {}, 15) for m in ("sorm", "uniform", "norm")}
         scores = np.zeros((2, 3, 11))
         for _ in range(200):
-            centres, moments = patches(bench.rig, rng)
+            centres, moments = patches(site.setup, rng)
             waves = np.sin(2 * np.pi * np.outer([3, 5], np.arange(200) / 200))
             signal = gain @ moments.T @ waves
             signal *= 2e-13 * 10 ** (PAPER_SNR[task.split(",")[0]] / 20) / signal.std()
@@ -76,7 +83,7 @@ def sorm_against_baselines():
             for m, order in enumerate(orders.values()):
                 for n, count in enumerate(range(5, 16)):
                     chosen, none = order[:count], make_hfc(np.zeros((count, 0)), 0)
-                    gram, patterns = bench.problem.gram[np.ix_(chosen, chosen)], gain[np.ix_(chosen, centres)].T
+                    gram, patterns = site.problem.gram[np.ix_(chosen, chosen)], gain[np.ix_(chosen, centres)].T
                     regularised = gram + 0.1 * np.trace(gram) / gain.shape[1] * np.eye(count)
                     filters = (
                         minimum_norm(patterns, regularised, none),
@@ -103,19 +110,32 @@ def refinement():
     questions = {"plain": Request(add=8, hfc=False), "aware": Request(add=8), "refined": Request(add=8, refine=True)}
     means = {}
     for task, label in TASKS.items():
-        bench, rng = bench_of(label, 1), np.random.default_rng(2)
-        rig, arrays = bench.rig, []
+        site, rng = site_of(label, 1), np.random.default_rng(2)
+        setup, arrays = site.setup, []
         for question in questions.values():
-            rows = np.array([bench.slots.index(step["slot"]) for step in Advisor(bench, [], question).advise()["add"]])
-            expected = rig.prior.expected(rows, np.full(8, rig.variance()))
-            arrays.append((rows, minimum_norm(rig.prior.cross[:, rows], expected, make_hfc(rig.basis[rows], 1))))
+            rows = np.array([site.slots.index(step["slot"]) for step in Advisor(site, [], question).advise()["add"]])
+            expected = setup.priors.sources.expected(
+                rows, np.full(8, setup.tables.clean.variance(setup.tables.sensors.noise))
+            )
+            arrays.append(
+                (
+                    rows,
+                    minimum_norm(
+                        setup.priors.sources.cross[:, rows], expected, make_hfc(setup.geometry.basis[rows], 1)
+                    ),
+                )
+            )
         scores = []
         for _ in range(100):
-            moments = patches(rig, rng)[1].T @ rng.normal(size=(2, 300)) * 2e-8
+            moments = patches(setup, rng)[1].T @ rng.normal(size=(2, 300)) * 2e-8
             moments += rng.standard_normal(moments.shape, dtype="f4") * 1e-7 / np.sqrt(len(moments))
-            data = rig.gain @ moments + np.sqrt(rig.variance()) * rng.normal(size=(144, 300))
-            data += 1e-11 * rig.helmet.orientations @ rng.normal(size=(3, 300))
-            scores.append([correlations(f @ data[rows], rig.regions.weights @ moments).mean() for rows, f in arrays])
+            data = setup.priors.gain @ moments + np.sqrt(
+                setup.tables.clean.variance(setup.tables.sensors.noise)
+            ) * rng.normal(size=(144, 300))
+            data += 1e-11 * setup.geometry.helmet.orientations @ rng.normal(size=(3, 300))
+            scores.append(
+                [correlations(f @ data[rows], setup.geometry.regions.weights @ moments).mean() for rows, f in arrays]
+            )
         means[task] = np.mean(scores, axis=0)
     means["both"] = np.mean(list(means.values()), axis=0)
     table(
@@ -130,14 +150,15 @@ def ssa_on_left_out_subjects():
     full, rng = builtin_helmet(), np.random.default_rng(3)
     kept = sorted(methods.spread(full.positions, [], range(144), 80))
     helmet, time_ms = full.take(kept).with_axes("zy"), np.arange(42, 241, 2)
-    bench = bench_of(
+    site = site_of(
         "transversetemporal",
         0,
         f"[helmet]\naxes = 2\n[sensors]\nblocked = {[s for s in full.names if s not in helmet.rows]}",
     )
-    head, subjects = bench.rig.head, []
+    head, subjects = site.setup.geometry.head, []
     belt = [
-        bench.rig.labels[f"transversetemporal-{h}"] | bench.rig.labels[f"superiortemporal-{h}"] for h in ("lh", "rh")
+        site.setup.geometry.labels[f"transversetemporal-{h}"] | site.setup.geometry.labels[f"superiortemporal-{h}"]
+        for h in ("lh", "rh")
     ]
     for _ in range(16):
         coils = Coils.of(helmet.positions - CENTRE + rng.normal(0, 0.003, 3), helmet.orientations, helmet.coils)
@@ -146,7 +167,7 @@ def ssa_on_left_out_subjects():
             return np.einsum("dck,dk->cd", coils.gain(head.positions[dipoles] - CENTRE), head.normals[dipoles])
 
         maps, starts = np.zeros((160, 100)), []
-        for side, core in zip(belt, bench.rig.regions.members, strict=True):
+        for side, core in zip(belt, site.setup.geometry.regions.members, strict=True):
             near = side & (np.linalg.norm(head.positions - head.positions[core].mean(axis=0), axis=1) < 0.015)
             facing = np.flatnonzero(near & (head.normals[:, 2] > 0.5))  # the supratemporal plane
             for latency, width, size in ((55, 10, 10e-9), (100, 20, -30e-9), (190, 30, 15e-9)):
@@ -161,7 +182,7 @@ def ssa_on_left_out_subjects():
     whole, peak, errors = [], [], []
     for index, (maps, coils, starts) in enumerate(subjects):
         covariance = np.cov(np.hstack([other[0] for i, other in enumerate(subjects) if i != index]))
-        problem = replace(bench.problem, rows=rows_of, covariance=covariance, interference=np.zeros((160, 0)))
+        problem = replace(site.problem, rows=rows_of, covariance=covariance, interference=np.zeros((160, 0)))
         problem = replace(problem, noise=np.array([1e-30, 1e-30, np.inf]))  # the training maps hold their own
         rows = rows_of[methods.ssa(problem, {}, range(80), 18), :2].ravel()
         estimate = ssa_transform(covariance, np.zeros(36), rows, make_hfc(np.zeros((36, 0)), 0)) @ maps[rows]
@@ -204,9 +225,9 @@ def qr_from_two_sensors():
 
 def sensor_count():
     print("5. Dipoles in the right postcentral gyrus; OPMs 3 times as noisy as a CTF 275 system\n")
-    bench = Bench(rig_of('[source]\ndriver = "simulator"\n[clean]\nhfc_order = 0\n[rois]\ns1 = "postcentral-rh"'))
-    evaluation, helmet = Evaluation(bench), bench.rig.helmet
-    base, stacks, moments = bench.choose("uniform", {}, 16), np.arange(1, 9), []
+    site = Site(setup_of('[source]\ndriver = "simulator"\n[clean]\nhfc_order = 0\n[rois]\ns1 = "postcentral-rh"'))
+    evaluation, helmet = Evaluation(site), site.setup.geometry.helmet
+    base, stacks, moments = site.choose("uniform", {}, 16), np.arange(1, 9), []
     for stack in stacks:
         rows = np.tile(base, stack)
         stacked = replace(helmet.take(rows), names=tuple(map(str, range(len(rows)))))
@@ -222,7 +243,7 @@ def sensor_count():
     reference, rows = evaluation.reference(squids, 5.0), []
     for standoff in (0.0065, 0.0):
         positions = evaluation.coils.positions - (0.0065 - standoff) * evaluation.coils.orientations
-        moved = Evaluation(bench)
+        moved = Evaluation(site)
         moved.coils = replace(evaluation.coils, positions=positions)
         for method in ("uniform", "sorm"):
             curve, counts = moved.curve(method, reference), []

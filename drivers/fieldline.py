@@ -14,9 +14,7 @@ from pydantic import Field
 from pylsl import local_clock
 
 from opmlive import driver
-from opmlive.driver import Channel, OpmliveError, SourceInfo, SourceLost
-from opmlive.errors import listing
-from opmlive.names import key
+from opmlive.driver import Channel, OpmliveError, SourceInfo, SourceLost, listing, name_key
 
 from .pumped import Feed, Pumped
 
@@ -187,7 +185,7 @@ class FieldLine(Pumped):
 
     def _calibrate(self) -> None:
         targets, scales = [], []
-        own = {key(sensor): value for sensor, value in self.settings.calibration.items()}
+        own = {name_key(sensor): value for sensor, value in self.settings.calibration.items()}
         for name in self._names:
             sensor, kind = re.split(r":(?=\d+$)", name)
             column = name if int(kind) == _ADC else f"{sensor}_bz" if int(kind) in (_OPEN_LOOP, _CLOSED_LOOP) else ""
@@ -196,7 +194,7 @@ class FieldLine(Pumped):
             reported = self._service.get_calibration_value(name)
             scale = reported["calibration"] if isinstance(reported, dict) else 1.0
             if scale == 1.0:
-                scale = _KNOWN_CALIBRATION.get(int(kind)) or own.get(key(sensor), np.nan)
+                scale = _KNOWN_CALIBRATION.get(int(kind)) or own.get(name_key(sensor), np.nan)
             if column and targets[-1] < 0 and name not in self._told:
                 self._told.add(name)
                 self.report(f"{name} came after the start, and is left out until opmlive starts again.", "warning")

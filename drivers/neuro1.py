@@ -10,13 +10,12 @@ from pydantic import Field
 from pylsl import local_clock
 
 from opmlive import driver
-from opmlive.driver import Channel, OpmliveError, SourceInfo, SourceLost
-from opmlive.errors import listing
-from opmlive.files.lvm import SATURATION
+from opmlive.driver import Channel, OpmliveError, SourceInfo, SourceLost, listing
 
 from .neuro1_protocol import Frame, FrameCounter, FrameParser, command
 from .pumped import Feed, Pumped
 
+SATURATION = 32_700e-12  # saturated channels sit at about 32768.5 pT
 Row = Annotated[int, Field(ge=1, le=64)]
 Port = Annotated[int, Field(ge=1, le=65535)]
 # Each command, with the bits of STS that say it is running and that it is done.

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from opmlive.arrays import Floats
+from opmlive.driver import Floats
 
 _OPEN, _END = b"KCLB", b"DNEB"
 _HEADER = struct.Struct("<4sIIII")

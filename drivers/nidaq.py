@@ -8,8 +8,7 @@ from pydantic import Field
 from pylsl import local_clock
 
 from opmlive import driver
-from opmlive.driver import Channel, OpmliveError, SourceInfo, SourceLost
-from opmlive.errors import suggest
+from opmlive.driver import Channel, OpmliveError, SourceInfo, SourceLost, suggest
 
 from .pumped import Feed, Pumped
 

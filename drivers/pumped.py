@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opmlive.arrays import Floats
-from opmlive.driver import Chunk, Driver, SampleClock, SourceLost
+from opmlive.driver import Chunk, Driver, Floats, SampleClock, SourceLost
 
 WARM_UP = 0.5  # s of deliveries that a clock sees before it stamps any, lest the first be a late one
 _BUFFER = 30.0  # s; older samples are dropped, and counted as lost

@@ -9,8 +9,7 @@ from pydantic import Field
 from pylsl import local_clock
 
 from opmlive import driver
-from opmlive.driver import Channel, OpmliveError, SourceInfo, SourceLost
-from opmlive.errors import listing
+from opmlive.driver import Channel, OpmliveError, SourceInfo, SourceLost, listing
 
 from .pumped import Feed, Pumped
 from .qzfm_lane import PAUSE, SFREQ, TAPS, Lane

@@ -5,8 +5,7 @@ from collections import deque
 
 import numpy as np
 
-from opmlive.arrays import Floats
-from opmlive.driver import SampleClock
+from opmlive.driver import Floats, SampleClock
 
 SFREQ = 200.0
 TAPS = 4  # samples on each side of an interpolated one

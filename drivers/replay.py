@@ -5,8 +5,7 @@ from functools import cached_property
 
 from pydantic import Field
 
-from opmlive.driver import Chunk, SessionPath, SourceInfo
-from opmlive.files.recordings import Recording, implausible_values, open_recording
+from opmlive.driver import Chunk, FileSource, SessionPath, SourceInfo
 
 from .paced import Paced, PacedSettings
 
@@ -19,15 +18,15 @@ class Replay(Paced):
         delay: float = Field(default=0.0, ge=0, le=3600)  # s for consumers to connect before the first sample
 
     @cached_property
-    def _recording(self) -> Recording:
-        return open_recording(self.settings.file, self.settings.condition)
+    def _recording(self) -> FileSource:
+        return self.context.open_file(self.settings.file, self.settings.condition)
 
     def preview(self) -> SourceInfo:
         return self._recording.info
 
     def open(self) -> SourceInfo:
         recording = self._recording
-        for note in recording.notes + implausible_values(recording):
+        for note in recording.warnings():
             self.report(note, "warning")
         self.start(self._play(), recording.info.sfreq, self.settings.delay)
         return recording.info

@@ -7,17 +7,11 @@ import numpy as np
 from pydantic import Field
 
 from opmlive import driver
-from opmlive.arrays import Floats
-from opmlive.driver import Channel, Chunk, OpmliveError, SourceInfo
-from opmlive.errors import suggest
-from opmlive.placement.methods import spread
-from opmlive.transport.description import Stream
-from opmlive.transport.lsl import Outlet
+from opmlive.driver import Channel, Chunk, Floats, OpmliveError, SourceInfo, suggest
+from opmlive.simulation import RANGE
 
 from .paced import Paced, PacedSettings
 
-DEFAULT_SENSORS = 24
-_RANGE = 5e-9  # T
 _BLOCK = 0.02  # s made at a time
 
 
@@ -41,40 +35,27 @@ class Simulator(Paced):
         faults: list[Fault] = Field(default_factory=list)
 
     truth: SourceInfo | None = None  # the helmet's channels without room or noise, then the regions' currents
-    _outlet: Outlet | None = None
+    _outlet: driver.StreamSink | None = None
 
     def open(self) -> SourceInfo:
-        from .simulation import Simulation
+        from opmlive.simulation.ideal import Simulation
+        from opmlive.simulation.sensors import simulated_channels
 
-        rig, settings = self.context.rig(), self.settings
-        helmet, slots = rig.helmet, rig.slots
-        if not rig.array_is_stated:
-            names = list(helmet.rows)
-            free = [index for index, slot in enumerate(names) if slot not in rig.blocked]
-            slots = {
-                names[i]: names[i] for i in spread(helmet.slot_positions, [], free, min(DEFAULT_SENSORS, len(free)))
-            }
-        channels, rows = [], []
-        for sensor, slot in slots.items():
-            for row in rig.sensor_rows(slot):
-                axis = helmet.axes[row]
-                name = helmet.names[row] if sensor == slot else f"{sensor}_b{axis or 'z'}"
-                channels.append(Channel(name, sensor=sensor, axis=axis, limit=_RANGE))
-                rows.append(row)
-        if not channels:
-            raise OpmliveError("sensors: the simulator has no sensor to simulate. List some slots, or leave slots out.")
+        setup, settings = self.context.setup(), self.settings
+        helmet = setup.geometry.helmet
+        channels, rows = simulated_channels(setup)
         self._info = SourceInfo((*channels, Channel("STI", "stim", "")), settings.sfreq)
         for fault in settings.faults:
             if fault.channel not in (names := self._info.names[:-1]):
                 raise OpmliveError(f"source.faults: no channel {fault.channel!r}. {suggest(fault.channel, names)}")
-        self._noise = np.array([rig.own_noise.get(c.sensor, rig.tables.sensors.noise) for c in channels]) * 1e-15
+        self._noise = np.array([setup.sensors.noise(c.sensor) for c in channels]) * 1e-15
         room = settings.interference, settings.gradient, settings.mains
-        self._simulation = Simulation(rig, np.array(rows), self._noise, settings.sfreq, settings.seed, room)
-        regions = (Channel(name, "misc", "Am") for name in rig.regions.names)
+        self._simulation = Simulation(setup, np.array(rows), self._noise, settings.sfreq, settings.seed, room)
+        regions = (Channel(name, "misc", "Am") for name in setup.geometry.regions.names)
         places = zip(helmet.names, helmet.slots, helmet.axes, strict=True)
         fields = (Channel(name, sensor=slot, axis=axis, slot=slot) for name, slot, axis in places)
         self.truth = SourceInfo((*fields, *regions), settings.sfreq, helmet)
-        self._truth_name = f"{rig.session.name}-truth"
+        self._truth_name = f"{setup.session.name}-truth"
         self.start(self.blocks(_BLOCK), settings.sfreq)
         return self._info
 
@@ -99,7 +80,7 @@ class Simulator(Paced):
 
     def read(self, timeout: float) -> Chunk | None:
         assert self.truth
-        self._outlet = self._outlet or Outlet(self._truth_name, Stream(self.truth), "Truth")
+        self._outlet = self._outlet or self.context.stream_sink(self._truth_name, self.truth, "Truth")
         if (chunk := super().read(timeout)) is None:
             return None
         width = len(self._info.channels)
@@ -118,4 +99,4 @@ class Simulator(Paced):
 def _spoil(values: Floats, fault: Fault, hiss: Floats) -> Floats | float:
     if fault.kind in ("noisy", "gain"):
         return values + fault.factor * hiss if fault.kind == "noisy" else values * fault.factor
-    return {"nan": np.nan, "flat": 0.0, "saturated": 1.01 * _RANGE}[fault.kind]
+    return {"nan": np.nan, "flat": 0.0, "saturated": 1.01 * RANGE}[fault.kind]

@@ -19,8 +19,8 @@ from typing import Any, Literal, Protocol, Self
 import numpy as np
 import zmq
 
-from opmlive.arrays import Floats
-from opmlive.errors import OpmliveError
+from opmlive.core.arrays import Floats
+from opmlive.core.errors import OpmliveError
 from opmlive.transport.endpoints import Endpoints, Port
 
 __all__ = ["Client", "Currents", "OpmliveError", "connect"]
@@ -103,7 +103,7 @@ class _Lsl:
         return None if chunk is None else (chunk.data, chunk.times, chunk.lost)
 
     def _open(self) -> bool:
-        from opmlive.live.clock import GapFinder
+        from opmlive.core.clock import GapFinder
         from opmlive.transport.description import parse
 
         if (found := self._lsl.resolve(self._name, timeout=0.6)) is None:

@@ -2,24 +2,27 @@
 
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from importlib.metadata import entry_points
-from typing import TYPE_CHECKING, Any, ClassVar
+from pathlib import Path
+from typing import Any, ClassVar, NoReturn, Protocol
 
-from opmlive.errors import OpmliveError, suggest
-from opmlive.live.chunk import Channel, Chunk, SourceInfo
-from opmlive.live.clock import SampleClock
-from opmlive.live.events import Report, log_event
-from opmlive.settings import SessionPath, Settings
-
-if TYPE_CHECKING:
-    from opmlive.rig import Rig
+from opmlive.core.arrays import Floats
+from opmlive.core.chunk import Channel, Chunk, SourceInfo
+from opmlive.core.clock import SampleClock
+from opmlive.core.errors import OpmliveError, SourceEnded, SourceLost, listing, suggest
+from opmlive.core.events import Report, log_event
+from opmlive.core.names import key as name_key
+from opmlive.core.settings import SessionPath, Settings
+from opmlive.core.units import tesla_per
 
 __all__ = [
     "Channel",
     "Chunk",
+    "Context",
     "Driver",
+    "FileSource",
+    "Floats",
     "OpmliveError",
     "SampleClock",
     "SessionPath",
@@ -27,24 +30,57 @@ __all__ = [
     "SourceEnded",
     "SourceInfo",
     "SourceLost",
+    "StreamSink",
+    "StreamSource",
+    "listing",
+    "name_key",
+    "suggest",
+    "tesla_per",
 ]
 
 
-class SourceLost(OpmliveError):
-    """The device or stream cannot be reached. The service closes the driver and opens it again."""
+class FileSource(Protocol):
+    """A recording in any format that opmlive reads."""
+
+    info: SourceInfo
+
+    def warnings(self) -> list[str]: ...
+
+    def chunks(self) -> Iterator[Chunk]: ...
 
 
-class SourceEnded(Exception):
-    """A finite source has delivered its last sample."""
+class StreamSource(Protocol):
+    """An LSL stream of samples, in SI units and on this machine's clock."""
+
+    def open(self) -> SourceInfo: ...
+
+    def read(self, timeout: float) -> Chunk | None: ...
+
+    def close(self) -> None: ...
+
+
+class StreamSink(Protocol):
+    """An LSL stream that a driver sends beside its samples. It ends when it is dropped."""
+
+    has_consumers: Callable[[], bool]
+
+    def push(self, data: Floats, times: Floats) -> None: ...
+
+
+def _not_lent(*arguments: Any, **keys: Any) -> NoReturn:
+    raise OpmliveError("This driver needs files or streams, which only a session lends. Start it with `opmlive run`.")
 
 
 @dataclass
 class Context:
-    """What the service lends a driver."""
+    """What the service lends a driver, as `self.context`. `Context()` serves to test a device's driver alone."""
 
-    rig: "Callable[[], Rig]"
+    setup: Callable[[], Any] = _not_lent  # the session's geometry and sensors; for the simulator, and not stable
     report: Report = log_event
-    stopping: threading.Event = field(default_factory=threading.Event)
+    stopping: threading.Event = field(default_factory=threading.Event)  # set when the service ends
+    open_file: Callable[[Path, str | None], FileSource] = _not_lent  # a path, and which average of an evoked file
+    stream_source: Callable[..., StreamSource] = _not_lent  # takes the keys of the lsl driver
+    stream_sink: Callable[[str, SourceInfo, str], StreamSink] = _not_lent  # a name, channels and LSL's content type
 
 
 class Driver(ABC):
@@ -85,20 +121,3 @@ class Driver(ABC):
     def report(self, message: str, level: str = "info") -> None:
         """Tell the operator something. Safe from any thread."""
         self.context.report("device", message, level=level)
-
-
-def find_driver(name: str) -> type[Driver]:
-    points = entry_points(group="opmlive.drivers")
-    if name not in points.names:
-        raise OpmliveError(f"source.driver: there is no driver {name!r}. {suggest(name, sorted(points.names))}")
-    try:
-        driver: type[Driver] = points[name].load()
-    except ImportError as error:
-        raise OpmliveError(f"source.driver: {name!r} cannot be loaded ({error}). Install it again.") from error
-    return driver
-
-
-def raw_stream_driver(name: str, context: Context) -> Driver:
-    """A driver for the raw stream of the running session `name`."""
-    driver = find_driver("lsl")
-    return driver(driver.Settings.model_validate({"stream": f"{name}-raw", "timeout": 1}), context)

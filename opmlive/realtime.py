@@ -8,8 +8,8 @@ from typing import Any, Literal
 import numpy as np
 import pylsl
 
-from opmlive.arrays import Floats
-from opmlive.errors import OpmliveError
+from opmlive.core.arrays import Floats
+from opmlive.core.errors import OpmliveError
 from opmlive.files.fif_writer import to_mne_info
 from opmlive.transport import lsl
 from opmlive.transport.description import parse

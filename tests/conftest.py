@@ -26,7 +26,8 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         scratch = Path(tempfile.mkdtemp(prefix="opmlive-tests-"))
         (scratch / "lsl_api.cfg").write_text(machine_config())
-        os.environ.update(LSLAPICFG=str(scratch / "lsl_api.cfg"), OPMLIVE_CACHE=str(scratch / "cache"))
+        cache = os.environ.get("OPMLIVE_TEST_CACHE", str(scratch / "cache"))  # a lasting one saves the lead fields
+        os.environ.update(LSLAPICFG=str(scratch / "lsl_api.cfg"), OPMLIVE_CACHE=cache)
         config.add_cleanup(lambda: shutil.rmtree(scratch, ignore_errors=True))
 
 

@@ -4,9 +4,7 @@ import contextlib
 import time
 
 import numpy as np
-from tools import Log, rig_of
-
-from opmlive.driver import Context
+from tools import Log, setup_of
 
 
 @contextlib.contextmanager
@@ -19,8 +17,8 @@ def running(device):
 
 def make_driver(settings, **more):
     """The driver, to be closed by `with`. Its events are in `driver.context.report`."""
-    rig = rig_of(source=settings | more)
-    return contextlib.closing(rig.session.driver(rig.session.source, Context(lambda: rig, Log())))
+    setup = setup_of(source=settings | more)
+    return contextlib.closing(setup.make_driver(Log()))
 
 
 def collect(driver, samples, timeout=20):

@@ -14,7 +14,7 @@ import pylsl
 import pyxdf
 from tools import write_session
 
-from opmlive.errors import OpmliveError
+from opmlive.core.errors import OpmliveError
 from opmlive.transport.control import request
 from opmlive.transport.endpoints import Endpoints
 

@@ -7,14 +7,13 @@ import mne
 import numpy as np
 import tomlkit
 
-from opmlive.driver import Context
+from opmlive.chain.chain import Chain
+from opmlive.core.chunk import Chunk
 from opmlive.geometry.info import info_from_helmet
 from opmlive.geometry.template import builtin_helmet, template
-from opmlive.live.chain import Chain
-from opmlive.live.chunk import Chunk
 from opmlive.placement.methods import spread
-from opmlive.rig import Rig
-from opmlive.session import parse_session
+from opmlive.session.schema import parse_session
+from opmlive.session.setup import Setup
 
 ROOT = Path(__file__).resolve().parents[1]
 SIMULATOR = {"driver": "simulator"}
@@ -45,17 +44,17 @@ def write_session(path, **tables):
     return Path(path)
 
 
-def rig_of(**tables):
-    return Rig.offline(parse_session(toml(**tables), Path.cwd()))
+def setup_of(**tables):
+    return Setup.offline(parse_session(toml(**tables), Path.cwd()))
 
 
 def simulated(seconds, **tables):
-    """The rig, the array, the source's samples, and the truth."""
-    rig = rig_of(**tables)
-    driver = rig.session.driver(rig.session.source, Context(lambda: rig))
+    """The setup, the array, the source's samples, and the truth."""
+    setup = setup_of(**tables)
+    driver = setup.make_driver()
     source = driver.open()
     both = next(driver.blocks(seconds)).data
-    return rig, rig.bind(source), both[:, : len(source.channels)].copy(), both[:, len(source.channels) :]
+    return setup, setup.sensors.bind(source), both[:, : len(source.channels)].copy(), both[:, len(source.channels) :]
 
 
 class Log(list):
@@ -80,8 +79,8 @@ def chunks_of(samples, sfreq, sizes):
         start = stop
 
 
-def through_chain(rig, array, samples, sizes=(100,), log=None):
-    chain, outputs = Chain(rig, array, Log() if log is None else log), {}
+def through_chain(setup, array, samples, sizes=(100,), log=None):
+    chain, outputs = Chain(array, setup.priors, setup.tables, Log() if log is None else log), {}
     for chunk in chunks_of(samples, array.source.sfreq, sizes):
         for name, result in chain.process(chunk):
             outputs.setdefault(name, []).append(result.data)

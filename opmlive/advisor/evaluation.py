@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from opmlive.advisor.bench import Bench
-from opmlive.arrays import Floats, Ints, sphere_through, transform, unit
-from opmlive.errors import OpmliveError
+from opmlive.advisor.site import Site
+from opmlive.core.arrays import Floats, Ints, sphere_through, transform, unit
+from opmlive.core.errors import OpmliveError
+from opmlive.core.helmet import Helmet
 from opmlive.geometry.fit import Surface, fit_head, guess_rotation
-from opmlive.geometry.helmet import Helmet
 from opmlive.operators.field import reconstruction
 from opmlive.operators.hfc import Hfc, hfc_cost, make_hfc
 from opmlive.operators.inverse import minimum_norm
@@ -31,27 +31,27 @@ def _finite(value: float) -> float | None:
 
 
 class Evaluation:
-    def __init__(self, bench: Bench, orders: tuple[int, int] = (10, 3)) -> None:
-        self._bench, self._rig, self._orders = bench, bench.rig, orders
-        head = self._rig.head
+    def __init__(self, site: Site, orders: tuple[int, int] = (10, 3)) -> None:
+        self._site, self._setup, self._orders = site, site.setup, orders
+        head = self._setup.geometry.head
         self.centre = np.array([0, 0, 0.04])  # MNE's default, for a source space too small to show the skull
         if len(head.positions) > 100:
             self.centre = sphere_through(head.positions[ConvexHull(head.positions, qhull_options="QJ").vertices])[0]
         self._points = head.positions - self.centre
         # Nearly radial dipoles are silent in a sphere, and would only make every figure infinite.
         audible = np.abs((unit(self._points) * head.normals).sum(axis=1)) < 0.85
-        inside = np.flatnonzero(self._rig.regions.dipoles & audible)
+        inside = np.flatnonzero(self._setup.geometry.regions.dipoles & audible)
         if not len(inside):
             raise OpmliveError("rois: every source in the regions is radial, so MEG cannot see it. Enlarge them.")
         self._dipoles = np.random.default_rng(0).permutation(inside)[:_DIPOLES]
-        self.coils = self.coils_of(self._rig.helmet, head.to_head)
+        self.coils = self.coils_of(self._setup.geometry.helmet, head.to_head)
 
     def coils_of(self, helmet: Helmet, to_head: Floats) -> Coils:
         positions = transform(to_head, helmet.positions) - self.centre
         return Coils.of(positions, helmet.orientations @ to_head[:3, :3].T, helmet.coils)
 
     def _sensitivities(self, coils: Coils) -> Floats:
-        return sensitivities(coils, self._points[self._dipoles], self._rig.head.normals[self._dipoles])
+        return sensitivities(coils, self._points[self._dipoles], self._setup.geometry.head.normals[self._dipoles])
 
     @cached_property
     def _own_sensitivities(self) -> Floats:
@@ -59,12 +59,14 @@ class Evaluation:
 
     def _whitener(self, layout: Layout) -> Floats:
         """Takes the measured channels to what HFC keeps of them, in units of their noise."""
-        rows, noise = self._bench.problem.channels(layout)
+        rows, noise = self._site.problem.channels(layout)
         scale = 1 / np.sqrt(noise)
-        return make_hfc(self._rig.basis[rows] * scale[:, None], self._rig.tables.clean.hfc_order).kept * scale
+        return (
+            make_hfc(self._setup.geometry.basis[rows] * scale[:, None], self._setup.tables.clean.hfc_order).kept * scale
+        )
 
     def dipole_uncertainty(self, layout: Layout) -> dict[str, float | None]:
-        rows = self._bench.problem.channels(layout)[0]
+        rows = self._site.problem.channels(layout)[0]
         return _uncertainty(self._whitener(layout) @ self._own_sensitivities[:, rows] if len(rows) else None)
 
     def reference(self, helmet: Helmet, density: float) -> dict[str, Any]:
@@ -72,22 +74,26 @@ class Evaluation:
         to_head = helmet.to_head
         if to_head is None:
             rotation = guess_rotation(helmet.slot_positions, None, None)[0]
-            to_head = fit_head(helmet.slot_positions, rotation, Surface(self._rig.head.positions), 0.035, False)[0]
-        whitened = self._sensitivities(self.coils_of(helmet, to_head)) / np.sqrt(self._rig.variance(density))
+            to_head = fit_head(
+                helmet.slot_positions, rotation, Surface(self._setup.geometry.head.positions), 0.035, False
+            )[0]
+        whitened = self._sensitivities(self.coils_of(helmet, to_head)) / np.sqrt(
+            self._setup.tables.clean.variance(density)
+        )
         return {"channels": len(helmet), "noise": density, **_uncertainty(whitened)}
 
     def score(self, layout: Layout) -> dict[str, Any]:
-        rig, (rows, noise) = self._rig, self._bench.problem.channels(layout)
+        setup, (rows, noise) = self._setup, self._site.problem.channels(layout)
         if not len(rows):
             raise OpmliveError("The array has no working sensor. Fill [sensors], or use --compare with --sensors.")
-        rig.check_order(len(rows))
-        hfc, whitener = make_hfc(rig.basis[rows], rig.tables.clean.hfc_order), self._whitener(layout)
-        brain = rig.prior.channels[np.ix_(rows, rows)]
+        setup.tables.clean.check_order(len(rows))
+        hfc, whitener = make_hfc(setup.geometry.basis[rows], setup.tables.clean.hfc_order), self._whitener(layout)
+        brain = setup.priors.sources.channels[np.ix_(rows, rows)]
         return {
-            **self._bench.figures(layout),
+            **self._site.figures(layout),
             "channels": len(rows),
             **self._takeda(rows, noise, hfc),
-            "statistical_power": round(self._bench.field.score(layout), 4),
+            "statistical_power": round(self._site.field.score(layout), 4),
             **self._marhl(rows, noise, hfc),
             **self._zhdanov(rows),
             "information_capacity": _finite(merit.information_capacity(whitener @ brain @ whitener.T)),
@@ -95,8 +101,8 @@ class Evaluation:
         }
 
     def _takeda(self, rows: Ints, noise: Floats, hfc: Hfc) -> dict[str, Any]:
-        rig, prior = self._rig, self._rig.prior
-        gain, inside = rig.gain[rows], rig.regions.dipoles
+        setup, prior = self._setup, self._setup.priors.sources
+        gain, inside = setup.priors.gain[rows], setup.geometry.regions.dipoles
         expected = prior.expected(rows, noise)
         resolved = (gain[:, inside] * (hfc.precision(expected) @ gain[:, inside])).sum(axis=0)
         figures = {
@@ -104,18 +110,18 @@ class Evaluation:
             "effective_rank": merit.effective_rank(hfc.kept @ gain),
             "resolution": resolved.mean() * BACKGROUND**2 / gain.shape[1],
         }
-        if len(rig.regions):
+        if len(setup.geometry.regions):
             filters = minimum_norm(prior.cross[:, rows], expected, hfc)
             shares = merit.contributions(filters, MOMENT * prior.cross[:, rows] / prior.currents[:, None], noise)
-            figures["cross_talk"] = merit.cross_talk(filters, gain, rig.regions.members).mean()
+            figures["cross_talk"] = merit.cross_talk(filters, gain, setup.geometry.regions.members).mean()
             figures |= dict(zip(("target_share", "leakage_share", "noise_share"), shares.mean(axis=0), strict=True))
         return {name: _finite(float(value)) for name, value in figures.items()}
 
     def _marhl(self, rows: Ints, noise: Floats, hfc: Hfc) -> dict[str, Any]:
-        rig, rng = self._rig, np.random.default_rng(1)
-        table, unseen = rig.tables.reconstruct, np.setdiff1d(np.arange(len(rig.helmet)), rows)
-        loading = with_model_error(noise, rig.covariance, rows)
-        matrix = reconstruction(table.method, rig.covariance, loading, rows, hfc, table.rank)
+        setup, rng = self._setup, np.random.default_rng(1)
+        table, unseen = setup.tables.reconstruct, np.setdiff1d(np.arange(len(setup.geometry.helmet)), rows)
+        loading = with_model_error(noise, setup.priors.covariance, rows)
+        matrix = reconstruction(table.method, setup.priors.covariance, loading, rows, hfc, table.rank)
 
         def estimate(maps: Floats) -> Floats:
             return matrix @ (
@@ -123,11 +129,11 @@ class Evaluation:
             )
 
         def fit_error(dipoles: Any) -> float:
-            true = MOMENT * rig.gain[:, dipoles].sum(axis=1, keepdims=True)
+            true = MOMENT * setup.priors.gain[:, dipoles].sum(axis=1, keepdims=True)
             full, sparse = (fit_dipoles(self.coils, x[:, 0], self._points[dipoles]) for x in (true, estimate(true)))
             return float(np.linalg.norm(full - sparse, axis=1).mean())
 
-        maps = MOMENT * rig.gain[:, self._dipoles]
+        maps = MOMENT * setup.priors.gain[:, self._dipoles]
         errors = merit.map_errors(maps[unseen], estimate(maps)[unseen]) if len(unseen) else (np.nan,) * 3
         mirrored = self._points[self._dipoles[:_FITS], None] * [-1, 1, 1]
         partners = np.linalg.norm(self._points - mirrored, axis=2).argmin(axis=1)
@@ -152,12 +158,12 @@ class Evaluation:
 
     def curve(self, method: str, reference: dict[str, Any] | None) -> dict[str, Any]:
         """The figures as a method fills the helmet, and how many sensors are enough."""
-        bench = self._bench
-        order, goal = bench.choose(method, {}, len(bench.allowed)), bench.goal(method)
-        layouts = [dict.fromkeys(order[:count], bench.problem.noise) for count in range(1, len(order) + 1)]
-        least = hfc_cost(self._rig.tables.clean.hfc_order)
-        layouts = [layout for layout in layouts if len(bench.problem.channels(layout)[0]) > least] or layouts[-1:]
-        points = [{**bench.figures(layout), **self.dipole_uncertainty(layout)} for layout in layouts]
+        site = self._site
+        order, goal = site.choose(method, {}, len(site.allowed)), site.goal(method)
+        layouts = [dict.fromkeys(order[:count], site.problem.noise) for count in range(1, len(order) + 1)]
+        least = hfc_cost(self._setup.tables.clean.hfc_order)
+        layouts = [layout for layout in layouts if len(site.problem.channels(layout)[0]) > least] or layouts[-1:]
+        points = [{**site.figures(layout), **self.dipole_uncertainty(layout)} for layout in layouts]
         full = goal.score(layouts[-1])
         needed = {"enough": next(len(layout) for layout in layouts if goal.score(layout) >= ENOUGH * full)}
         for name in ("moment_uncertainty", "position_uncertainty") if reference else ():

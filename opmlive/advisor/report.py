@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from opmlive.advisor.bench import Bench, Sensor, layout_of
-from opmlive.arrays import transform
+from opmlive.advisor.site import Sensor, Site, layout_of
+from opmlive.core.arrays import transform
 from opmlive.geometry.flat import flatten
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -16,35 +16,35 @@ _STATES = {"filled": "stays", "advised": "put a sensor here", "vacated": "take o
 _LOOK_AHEAD = 10
 
 
-def report(bench: Bench, before: list[Sensor], after: list[Sensor], advice: dict[str, Any] | None) -> str:
+def report(site: Site, before: list[Sensor], after: list[Sensor], advice: dict[str, Any] | None) -> str:
     """Without `advice`, a page on the array as it is."""
     style = (files("opmlive.advisor") / "report.css").read_text(encoding="utf-8")
-    name = escape(bench.rig.session.name)
+    name = escape(site.setup.session.name)
     steps = "".join(f"<li>{escape(step)}</li>" for step in (advice or {}).get("instructions", []))
-    figures = [bench.figures(layout_of(sensors)) for sensors in (before, after)]
+    figures = [site.figures(layout_of(sensors)) for sensors in (before, after)]
     rows = [
         f'<tr><td><span class="key" style="background:{_colour(i)}"></span>{escape(region)}: correlation with its '
         f"true current</td>{''.join(f'<td>{x:.2f}</td>' for x in (f['regions'][region] for f in figures))}</tr>"
-        for i, region in enumerate(bench.rig.regions.names)
+        for i, region in enumerate(site.setup.geometry.regions.names)
     ]
     shares = "".join(f"<td>{figure['field']:.0%}</td>" for figure in figures)
     rows.append(
         f'<tr><td><span class="key" style="background:#1a2330"></span>Share of the field explained</td>{shares}</tr>'
     )
     method = (advice or {}).get("method", "sorm")
-    notes = "".join(f'<p class="note">{escape(note)}</p>' for note in (advice or {}).get("notes", bench.notes))
+    notes = "".join(f'<p class="note">{escape(note)}</p>' for note in (advice or {}).get("notes", site.notes))
     return f"""<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
 <title>Sensors for {name}</title><style>{style}</style>
 <h1>Sensors for {name}</h1>
-<p class="note">{escape(method.upper()) + ", " if advice else ""}HFC order {bench.rig.tables.clean.hfc_order}.
+<p class="note">{escape(method.upper()) + ", " if advice else ""}HFC order {site.setup.tables.clean.hfc_order}.
 The figures are expectations for single samples of a resting brain.</p>
 <main><section>{f"<h2>What to do</h2><ol>{steps}</ol>" if steps else ""}
-<h2>Helmet, from above</h2>{_helmet(bench, before, after)}</section>
+<h2>Helmet, from above</h2>{_helmet(site, before, after)}</section>
 <section><h2>What to expect</h2><table><tr><th></th><th>Before</th><th>After</th></tr>{"".join(rows)}</table>
-<h2>Gain by number of sensors</h2>{_curve(bench, after, method)}
-<h2>Regions</h2>{_cortex(bench)}{notes}</section></main></html>
+<h2>Gain by number of sensors</h2>{_curve(site, after, method)}
+<h2>Regions</h2>{_cortex(site)}{notes}</section></main></html>
 """
 
 
@@ -52,14 +52,14 @@ def _colour(index: int) -> str:
     return _COLOURS[index % len(_COLOURS)]
 
 
-def _helmet(bench: Bench, before: list[Sensor], after: list[Sensor]) -> str:
-    points, radius = flatten(transform(bench.rig.head.to_head, bench.problem.positions))
+def _helmet(site: Site, before: list[Sensor], after: list[Sensor]) -> str:
+    points, radius = flatten(transform(site.setup.geometry.head.to_head, site.problem.positions))
     old, new = layout_of(before), layout_of(after)
     parts = ['<path d="M-34 -536 0 -574 34 -536" fill="none" stroke="#b8c2cc" stroke-width="4"/>']
     parts += [f'<text x="{x}" y="-500" font-size="30">{side}</text>' for x, side in ((-480, "Left"), (480, "Right"))]
-    for slot, (name, (x, y)) in enumerate(zip(bench.slots, 500 * points, strict=True)):
+    for slot, (name, (x, y)) in enumerate(zip(site.slots, 500 * points, strict=True)):
         state = ("filled" if slot in old else "advised") if slot in new else "vacated" if slot in old else ""
-        state = "blocked" if name in bench.rig.blocked else state
+        state = "blocked" if name in site.setup.sensors.blocked else state
         size = min(500 * radius * 2.7 / max(len(name), 4), 24)
         parts.append(
             f'<g class="slot {state}" transform="translate({x:.0f} {-y:.0f})"><circle r="{500 * radius:.0f}"/>'
@@ -73,9 +73,9 @@ def _helmet(bench: Bench, before: list[Sensor], after: list[Sensor]) -> str:
     return f'<svg viewBox="-560 -585 1120 1205" role="img" aria-label="Helmet">{"".join(parts)}</svg>'
 
 
-def _cortex(bench: Bench) -> str:
+def _cortex(site: Site) -> str:
     """The sources as dots, shaded by their normals and drawn from far to near. Regions show through."""
-    head, regions = bench.rig.head, bench.rig.regions
+    head, regions = site.setup.geometry.head, site.setup.geometry.regions
     points = (head.positions - head.positions.mean(axis=0)) * 1500
     views = {"From the left": [[0, -1, 0], [0, 0, 1], [-1, 0, 0]], "From above": np.eye(3)}
     views["From the right"] = [[0, 1, 0], [0, 0, 1], [1, 0, 0]]
@@ -93,15 +93,17 @@ def _cortex(bench: Bench) -> str:
     return f'<svg viewBox="0 0 860 335" role="img" aria-label="Regions">{"".join(parts)}</svg>'
 
 
-def _curve(bench: Bench, sensors: list[Sensor], method: str) -> str:
+def _curve(site: Site, sensors: list[Sensor], method: str) -> str:
     """The advised array, built up sensor by sensor, and dashed beyond it what the best next ones would add."""
-    layout, goal = dict(layout_of(sensors)), bench.goal(method)
-    for _ in range(min(_LOOK_AHEAD, len(bench.free(layout)))):
-        scores = goal.scores_with(layout, bench.problem.noise)
-        layout[max(bench.free(layout), key=scores.__getitem__)] = bench.problem.noise
-    figures = [bench.figures(dict(list(layout.items())[:count])) for count in range(len(layout) + 1)]
+    layout, goal = dict(layout_of(sensors)), site.goal(method)
+    for _ in range(min(_LOOK_AHEAD, len(site.free(layout)))):
+        scores = goal.scores_with(layout, site.problem.noise)
+        layout[max(site.free(layout), key=scores.__getitem__)] = site.problem.noise
+    figures = [site.figures(dict(list(layout.items())[:count])) for count in range(len(layout) + 1)]
     lines = [("#1a2330", [figure["field"] for figure in figures])]
-    lines += [(_colour(i), [f["regions"][name] for f in figures]) for i, name in enumerate(bench.rig.regions.names)]
+    lines += [
+        (_colour(i), [f["regions"][name] for f in figures]) for i, name in enumerate(site.setup.geometry.regions.names)
+    ]
     top, now = np.ceil(max(max(max(values) for _, values in lines), 0.1) * 5) / 5, len(sensors)
     xs = np.linspace(60, 780, len(figures))
     parts = [f'<path d="M{xs[now]:.0f} 20V300" stroke="#f0b429" stroke-width="4"/>']

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from opmlive.errors import OpmliveError, suggest
+from opmlive.core.errors import OpmliveError, suggest
 
 METHODS = ("sorm", "ssa", "qr", "uniform", "norm")
 

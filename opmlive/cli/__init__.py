@@ -7,8 +7,8 @@ import sys
 import click
 
 from opmlive import __version__
-from opmlive.cli import advice, files, live
-from opmlive.errors import OpmliveError
+from opmlive.cli import advice, doctor, files, inspection, live, recordings
+from opmlive.core.errors import OpmliveError
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -24,7 +24,14 @@ def opmlive(verbose: bool) -> None:
     log.setLevel(logging.DEBUG if verbose else logging.INFO)
 
 
-for command in (*live.COMMANDS, *advice.COMMANDS, *files.COMMANDS):
+for command in (
+    *live.COMMANDS,
+    *advice.COMMANDS,
+    *files.COMMANDS,
+    *recordings.COMMANDS,
+    *inspection.COMMANDS,
+    *doctor.COMMANDS,
+):
     opmlive.add_command(command)
 
 

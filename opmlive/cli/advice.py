@@ -7,10 +7,10 @@ import click
 
 from opmlive.advisor.request import METHODS, Request
 from opmlive.cli import options
-from opmlive.errors import OpmliveError
+from opmlive.core.errors import OpmliveError
 
 if TYPE_CHECKING:
-    from opmlive.advisor.bench import Bench, Sensor
+    from opmlive.advisor.site import Sensor, Site
 
 _orders = click.option(
     "--orders",
@@ -21,21 +21,21 @@ _orders = click.option(
 )
 
 
-def _bench(path: Path) -> "Bench":
-    from opmlive.advisor.bench import Bench
-    from opmlive.rig import Rig
-    from opmlive.session import load_session
+def _site(path: Path) -> "Site":
+    from opmlive.advisor.site import Site
+    from opmlive.session.schema import load_session
+    from opmlive.session.setup import Setup
 
-    return Bench(Rig.offline(load_session(path)))
+    return Site(Setup.offline(load_session(path)))
 
 
-def _report(path: Path, bench: "Bench", before: "list[Sensor]", after: "list[Sensor]", advice: Any) -> None:
+def _report(path: Path, site: "Site", before: "list[Sensor]", after: "list[Sensor]", advice: Any) -> None:
     from opmlive.advisor.report import report
 
     if path.suffix.lower() not in (".html", ".htm"):
         raise OpmliveError(f"--report: {path} should end in .html.")
     path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(report(bench, before, after, advice), encoding="utf-8")
+    path.write_text(report(site, before, after, advice), encoding="utf-8")
 
 
 @click.command()
@@ -61,21 +61,21 @@ def _report(path: Path, bench: "Bench", before: "list[Sensor]", after: "list[Sen
 def advise(session: Path, apply: bool, report: Path | None, as_json: bool, **question: Any) -> None:
     """Which slots to fill, and which sensors to move or take away."""
     from opmlive.advisor.advice import Advisor
-    from opmlive.cli import show
+    from opmlive.cli import show, show_advice
 
-    bench = _bench(session)
-    advisor = Advisor(bench, before := bench.sensors(), Request(**question))
+    site = _site(session)
+    advisor = Advisor(site, before := site.sensors(), Request(**question))
     advice = advisor.advise()
     if report:
-        _report(report, bench, before, advisor.sensors, advice)
+        _report(report, site, before, advisor.sensors, advice)
     if apply:
-        from opmlive.files.session_edit import Rearrangement
+        from opmlive.session.edit import Rearrangement
 
-        backup = Rearrangement(bench.rig, {s.name: bench.slots[s.slot] for s in advisor.sensors}).save()
+        backup = Rearrangement(site.setup, {s.name: site.slots[s.slot] for s in advisor.sensors}).save()
         advice["notes"].append(f"{session.name} is updated; the old one is {backup and backup.name}.")
         if any(step["sensor"].startswith("new-") for step in advice["add"]):
             advice["notes"].append("Replace new-1 and so on under [sensors.map] by the added sensors' names.")
-    show.result(advice, as_json, show.advice)
+    show.result(advice, as_json, show_advice.advice)
 
 
 @click.command()
@@ -102,21 +102,21 @@ def evaluate(
     as_json: bool,
 ) -> None:
     """Score the array of each session, side by side."""
-    from opmlive.advisor.bench import layout_of
     from opmlive.advisor.evaluation import Evaluation
-    from opmlive.cli import show
+    from opmlive.advisor.site import layout_of
+    from opmlive.cli import show, show_advice
     from opmlive.files.helmets import read_helmet
 
-    benches = [_bench(path) for path in sessions]
-    evaluations = [Evaluation(bench, orders) for bench in benches]
-    first, arrays = benches[0], []
-    for path, bench, evaluation in zip(sessions, benches, evaluations, strict=True):
-        if layout := layout_of(bench.sensors()):
+    sites = [_site(path) for path in sessions]
+    evaluations = [Evaluation(site, orders) for site in sites]
+    first, arrays = sites[0], []
+    for path, site, evaluation in zip(sessions, sites, evaluations, strict=True):
+        if layout := layout_of(site.sensors()):
             arrays.append({"name": path.stem, **evaluation.score(layout)})
         elif not (compare or curve or reference):  # a helmet alone, such as `design` makes, is scored as full
-            bench.notes[:] = bench.rig.notes
+            site.notes[:] = site.setup.geometry.notes
             arrays.append(
-                {"name": f"{path.stem}, full", **evaluation.score(dict.fromkeys(bench.allowed, bench.problem.noise))}
+                {"name": f"{path.stem}, full", **evaluation.score(dict.fromkeys(site.allowed, site.problem.noise))}
             )
     for other in compare:
         slots = first.choose(other, {}, sensors or len(first.sensors()))
@@ -128,8 +128,8 @@ def evaluate(
         result["curve"] = evaluations[0].curve(method, result.get("reference"))
     if report:
         _report(report, first, own := first.sensors(), own, None)
-    result["notes"] = list(dict.fromkeys(note for bench in benches for note in bench.notes))
-    show.result(result, as_json, show.evaluation)
+    result["notes"] = list(dict.fromkeys(note for site in sites for note in site.notes))
+    show.result(result, as_json, show_advice.evaluation)
 
 
 @click.command()
@@ -145,21 +145,21 @@ def plan(
 ) -> None:
     """Cover the whole helmet in the fewest runs."""
     from opmlive.advisor import planning
-    from opmlive.cli import show
+    from opmlive.cli import show, show_advice
     from opmlive.files.output import claim
-    from opmlive.files.session_edit import Rearrangement
+    from opmlive.session.edit import Rearrangement
 
-    bench = _bench(session)
+    site = _site(session)
     fixed = int(anchors) if anchors.isdecimal() else [name.strip() for name in anchors.split(",") if name.strip()]
-    result = planning.plan(bench, sensors, fixed, method)
+    result = planning.plan(site, sensors, fixed, method)
     if write:
         paths = [session.with_stem(f"{session.stem}_run-{n}") for n in range(1, len(result["runs"]) + 1)]
         for path in paths:
             claim(path, overwrite)
         for path, run in zip(paths, result["runs"], strict=True):
-            path.write_text(Rearrangement(bench.rig, run["sensors"]).session().text, encoding="utf-8")
+            path.write_text(Rearrangement(site.setup, run["sensors"]).session().text, encoding="utf-8")
             run["session"] = str(path)
-    show.result(result, as_json, show.plan)
+    show.result(result, as_json, show_advice.plan)
 
 
 @click.command()
@@ -191,9 +191,9 @@ def design(
 ) -> None:
     """A free-form array of least noise amplification."""
     from opmlive.cli import show
+    from opmlive.core.helmet import MAX_CHANNELS
     from opmlive.files.helmets import read_scalp
     from opmlive.files.output import claim, write_table
-    from opmlive.geometry.helmet import MAX_CHANNELS
     from opmlive.placement import design as optimiser
     from opmlive.placement.volumes import HelmetVolume, ScalpVolume
 

@@ -12,13 +12,13 @@ from rich.panel import Panel
 from scipy.signal import sosfilt, sosfilt_zi
 
 from opmlive.advisor.advice import Advisor
-from opmlive.advisor.bench import Bench
 from opmlive.advisor.request import Request
-from opmlive.arrays import Floats
+from opmlive.advisor.site import Site
 from opmlive.cli import show
 from opmlive.cli.serve import serving
-from opmlive.live.service import Service, Setup
-from opmlive.session import parse_session
+from opmlive.core.arrays import Floats
+from opmlive.service.service import Service, Wiring
+from opmlive.session.schema import parse_session
 from opmlive.transport.tap import Tap
 
 _HELD, _SETTLING = 8.0, 1.0  # s that are scored, less the time that the filter needs to settle
@@ -48,7 +48,7 @@ class _View:
     def __init__(self, service: Service, address: str | None) -> None:
         self._service, self._address = service, address
         self._scores = {"Accuracy": "measuring"}
-        self._advised: tuple[Setup, str] | None = None
+        self._advised: tuple[Wiring, str] | None = None
         self._rate = 0.0
 
     def follow(self) -> None:
@@ -66,7 +66,7 @@ class _View:
 
     def _score(self, taps: dict[str, Tap]) -> None:
         held = {part: latest[1] for part, tap in taps.items() if (latest := tap.latest(_HELD))}
-        chain = self._service.setup.chain
+        chain = self._service.wiring.chain
         if len(held) < len(taps) or chain is None:
             return
         start, stop = max(chunk.times[0] for chunk in held.values()), min(chunk.times[-1] for chunk in held.values())
@@ -76,7 +76,7 @@ class _View:
         for part in ("raw", "truth"):  # through the same filter as the outputs
             data[part] = sosfilt(chain.sos, data[part], axis=0, zi=sosfilt_zi(chain.sos)[..., None] * data[part][0])[0]
         data = {part: values[round(_SETTLING * chain.array.source.sfreq) :] for part, values in data.items()}
-        channels, slots, regions = len(chain.array), len(chain.rig.helmet), chain.rig.regions.names
+        channels, slots, regions = len(chain.array), len(chain.priors.helmet), chain.priors.regions.names
         before, after = (1e12 * data[part][:, :channels].std() for part in ("raw", "clean"))
         field = _correlation(data["field"][:, :slots], data["truth"][:, :slots])[~chain.operators.measured]
         currents = _correlation(data["roi"][:, : len(regions)], data["truth"][:, slots:])
@@ -87,19 +87,19 @@ class _View:
         }
 
     def _next_slot(self) -> str:
-        setup = self._service.setup
-        if not self._advised or self._advised[0] is not setup:
-            bench = Bench(setup.rig)
-            step = Advisor(bench, bench.sensors(), Request(add=1)).advise()["add"][0]
-            self._advised = setup, f"{step['slot']} (expected correlation +{step['gain']:.3f})"
+        wiring = self._service.wiring
+        if not self._advised or self._advised[0] is not wiring:
+            site = Site(wiring.setup)
+            step = Advisor(site, site.sensors(), Request(add=1)).advise()["add"][0]
+            self._advised = wiring, f"{step['slot']} (expected correlation +{step['gain']:.3f})"
         return self._advised[1]
 
     def panel(self, title: str) -> Panel:
         service = self._service
-        status, setup = service.status(), service.setup
+        status, wiring = service.status(), service.wiring
         latency, source = status["processing"]["latency"], status["source"]
         rows = {
-            "Array": f"{len(setup.array.slots)} simulated sensors in {len(setup.rig.helmet.rows)} slots",
+            "Array": f"{len(wiring.array.slots)} simulated sensors in {len(wiring.setup.geometry.helmet.rows)} slots",
             "Streams": ", ".join(status["streams"]),
             "Rate": f"{self._rate:.0f} samples/s; {source['samples']} so far, {source['lost']} lost",
             "Latency": f"{latency * 1e3:.2f} ms from sample to currents" if latency else "measuring",

@@ -27,7 +27,7 @@ def _service_command(role: Any, summary: str) -> click.Command:
     @options.duration
     def command(session: Path, duration: float | None) -> None:
         from opmlive.cli.serve import serving
-        from opmlive.session import load_session
+        from opmlive.session.schema import load_session
 
         with serving(load_session(session), role) as (service, _):
             service.run(duration)
@@ -50,18 +50,18 @@ def ctl(context: click.Context, session: str, as_json: bool) -> None:
 def _ctl(name: str, summary: str, *parameters: Callable[[Any], Any], timeout: float = 30.0) -> None:
     @click.pass_obj
     def command(shared: tuple[str, bool], as_json: bool, **arguments: Any) -> None:
-        from opmlive.cli import show
+        from opmlive.cli import show, show_replies
         from opmlive.transport.control import request
         from opmlive.transport.endpoints import Endpoints
 
         target = Path(shared[0])
         if target.suffix.lower() == ".toml" or target.is_file():
-            from opmlive.session import load_session
+            from opmlive.session.schema import load_session
 
             endpoints = load_session(target).endpoints
         else:
             endpoints = Endpoints.of(shared[0])
-        show.result(request(endpoints, name, timeout, **arguments), as_json or shared[1], show.REPLIES[name])
+        show.result(request(endpoints, name, timeout, **arguments), as_json or shared[1], show_replies.REPLIES[name])
 
     for parameter in (options.as_json, *reversed(parameters)):
         command = parameter(command)
@@ -98,20 +98,6 @@ def keys(folder: Path) -> None:
     click.echo(f"Set keys under [zeromq] to {folder}. Another machine needs server.key and client.key_secret.")
 
 
-@click.command()
-@click.argument("session", type=options.PATH, required=False)
-@options.as_json
-def doctor(session: Path | None, as_json: bool) -> None:
-    """Check liblsl, vendor packages, ports, disk and a session."""
-    from opmlive.cli import show
-    from opmlive.cli.doctor import examine
-
-    findings = examine(session)
-    show.result(findings, as_json, show.findings)
-    if not findings["ok"]:
-        raise SystemExit(1)
-
-
 COMMANDS = [
     demo,
     _service_command("run", "Acquire, record, process and stream."),
@@ -119,5 +105,4 @@ COMMANDS = [
     _service_command("process", "Process the stream NAME-raw, from this machine or another."),
     ctl,
     keys,
-    doctor,
 ]

@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from opmlive.advisor.request import METHODS
+from opmlive.core.errors import OpmliveError
 
 
 class Number(click.FloatRange):
@@ -37,3 +38,8 @@ add = click.option("--add", type=click.IntRange(0), default=0, metavar="K", help
 move = click.option("--move", type=click.IntRange(0), default=0, metavar="M", help="Move at most M sensors.")
 remove = click.option("--remove", type=click.IntRange(0), default=0, metavar="N", help="Take away the N cheapest.")
 report = click.option("--report", type=PATH, metavar="FILE.html", help="Write a page with pictures.")
+
+
+def require_fif(out: Path) -> None:
+    if out.suffix != ".fif":
+        raise OpmliveError(f"--out: {out} should end in .fif.")

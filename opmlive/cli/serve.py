@@ -7,10 +7,10 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
+from opmlive.core.errors import OpmliveError
 from opmlive.dashboard.launch import check_access, launch
-from opmlive.errors import OpmliveError
-from opmlive.live.service import Role, Service
-from opmlive.session import Session
+from opmlive.service.service import Role, Service
+from opmlive.session.schema import Session
 
 
 class _Queueing(logging.Handler):

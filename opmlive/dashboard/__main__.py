@@ -7,7 +7,7 @@ import sys
 import threading
 from pathlib import Path
 
-from opmlive.priority import give_way
+from opmlive.core.priority import give_way
 
 
 def main() -> None:

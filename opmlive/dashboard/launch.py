@@ -8,9 +8,9 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from opmlive.errors import OpmliveError
-from opmlive.live.events import Report, log
-from opmlive.session import DashboardTable, Session
+from opmlive.core.errors import OpmliveError
+from opmlive.core.events import Report, log
+from opmlive.session.schema import DashboardTable, Session
 from opmlive.transport.endpoints import Port, is_loopback
 
 

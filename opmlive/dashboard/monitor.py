@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from opmlive.core.chunk import Chunk, SourceInfo
+from opmlive.core.errors import OpmliveError
+from opmlive.core.triggers import Onsets
 from opmlive.dashboard import plots
-from opmlive.errors import OpmliveError
 from opmlive.geometry.flat import flatten
-from opmlive.live.averaging import Averager
-from opmlive.live.chunk import Chunk, SourceInfo
-from opmlive.live.triggers import Onsets
+from opmlive.operators.averaging import Averager
 from opmlive.transport.control import request
 from opmlive.transport.endpoints import Endpoints
 from opmlive.transport.tap import Tap

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from opmlive.arrays import Floats
-from opmlive.live.chunk import Chunk
+from opmlive.core.arrays import Floats
+from opmlive.core.chunk import Chunk
 from opmlive.operators.noise import spectra
 
 SECONDS = 5.0

@@ -12,8 +12,8 @@ from socketserver import TCPServer
 from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
+from opmlive.core.errors import OpmliveError
 from opmlive.dashboard.monitor import Monitor
-from opmlive.errors import OpmliveError
 from opmlive.transport.endpoints import is_loopback
 
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}

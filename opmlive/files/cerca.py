@@ -8,15 +8,16 @@ from pathlib import Path
 
 import numpy as np
 
-from opmlive.arrays import Floats
-from opmlive.errors import OpmliveError
+from opmlive.core.arrays import Floats
+from opmlive.core.chunk import Channel, Kind
+from opmlive.core.errors import OpmliveError
+from opmlive.core.helmet import QUSPIN_COIL, Helmet
+from opmlive.core.names import key, split_axis
+from opmlive.core.units import tesla_per
 from opmlive.files.helmets import read_table
-from opmlive.files.recordings import Recording, tesla_per
+from opmlive.files.recordings import Recording
 from opmlive.files.sidecars import ChannelRow, read_channels, read_rate
 from opmlive.files.text import read_text
-from opmlive.geometry.helmet import QUSPIN_COIL, Helmet
-from opmlive.live.chunk import Channel, Kind
-from opmlive.names import key, split_axis
 
 _VOLTS_PER_NT = 2.7  # at gain 1x
 

@@ -11,11 +11,11 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
-from opmlive.arrays import Floats
-from opmlive.errors import OpmliveError, listing, suggest
+from opmlive.core.arrays import Floats
+from opmlive.core.chunk import Channel, Projectors, SourceInfo
+from opmlive.core.errors import OpmliveError, listing, suggest
 from opmlive.files.recordings import Recording
 from opmlive.geometry.info import helmet_from_info, is_magnetometer
-from opmlive.live.chunk import Channel, Projectors, SourceInfo
 
 ADC_VOLTS = 5 / 2**24  # per count of a FieldLine chassis' ADC
 _SAMPLE_TYPES = {FIFF.FIFFT_FLOAT: ">f4", FIFF.FIFFT_DOUBLE: ">f8", FIFF.FIFFT_INT: ">i4"}

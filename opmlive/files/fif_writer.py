@@ -16,10 +16,10 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
-from opmlive.arrays import Floats
+from opmlive.core.arrays import Floats
+from opmlive.core.chunk import SourceInfo
 from opmlive.files.fif import tags
 from opmlive.geometry.info import set_geometry
-from opmlive.live.chunk import SourceInfo
 
 SPLIT_BYTES = 2_000_000_000  # FIF addresses 2 GiB
 _CACHED_BYTES = 1 << 26  # written before the system is told that it need not keep them in memory

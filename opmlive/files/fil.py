@@ -5,13 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from opmlive.arrays import Floats
-from opmlive.errors import OpmliveError, listing
+from opmlive.core.arrays import Floats
+from opmlive.core.chunk import Channel
+from opmlive.core.errors import OpmliveError, listing
+from opmlive.core.helmet import QUSPIN_COIL
+from opmlive.core.units import tesla_per
 from opmlive.files.helmets import read_table
-from opmlive.files.recordings import Recording, tesla_per
+from opmlive.files.recordings import Recording
 from opmlive.files.sidecars import read_channels, read_rate
-from opmlive.geometry.helmet import QUSPIN_COIL
-from opmlive.live.chunk import Channel
 
 
 class Reader(Recording):

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from opmlive.arrays import Floats
-from opmlive.errors import OpmliveError, reading
+from opmlive.core.arrays import Floats
+from opmlive.core.errors import OpmliveError, reading
+from opmlive.core.helmet import POINT_COIL, Helmet
 from opmlive.files.text import Row, find_header, number, read_rows, read_text
-from opmlive.geometry.helmet import POINT_COIL, Helmet, make_helmet
+from opmlive.geometry.helmet import make_helmet
 from opmlive.geometry.info import helmet_from_info
 from opmlive.geometry.template import template
 

@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from opmlive.arrays import Floats
-from opmlive.errors import OpmliveError
-from opmlive.files.recordings import Recording, tesla_per
+from opmlive.core.arrays import Floats
+from opmlive.core.chunk import Channel
+from opmlive.core.errors import OpmliveError
+from opmlive.core.units import tesla_per
+from opmlive.files.recordings import Recording
 from opmlive.files.text import encoding_of
-from opmlive.live.chunk import Channel
 
 SATURATION = 32_700e-12  # saturated channels sit at about 32768.5 pT
 _RATES = (375.0, 750.0, 1500.0)

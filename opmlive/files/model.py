@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from opmlive.arrays import Floats
-from opmlive.errors import OpmliveError, listing, reading
-from opmlive.geometry.helmet import Helmet
+from opmlive.core.arrays import Floats
+from opmlive.core.errors import OpmliveError, listing, reading
+from opmlive.core.helmet import Helmet
 
 VERSION = 1
 

@@ -4,7 +4,7 @@ import csv
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from opmlive.errors import OpmliveError
+from opmlive.core.errors import OpmliveError
 
 
 def claim(path: Path, overwrite: bool, inputs: Iterable[Path | None] = ()) -> None:

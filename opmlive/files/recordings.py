@@ -8,23 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from opmlive.arrays import Floats
-from opmlive.errors import OpmliveError, listing, reading
-from opmlive.geometry.helmet import Helmet
-from opmlive.live.chunk import Channel, Chunk, SourceInfo
-from opmlive.live.clock import GapFinder
+from opmlive.core.arrays import Floats
+from opmlive.core.chunk import Channel, Chunk, SourceInfo
+from opmlive.core.clock import GapFinder
+from opmlive.core.errors import OpmliveError, listing, reading
+from opmlive.core.helmet import Helmet
 
 BLOCK_VALUES = 250_000  # per block: large enough for speed, small enough for the processor's cache
 _FORMATS = {".fif": "fif", ".gz": "fif", ".bin": "fil", ".cmeg": "cerca", ".lvm": "lvm", ".xdf": "xdf"}
-_FIELD_UNITS = {"t": 1.0, "mt": 1e-3, "ut": 1e-6, "µt": 1e-6, "μt": 1e-6, "nt": 1e-9, "pt": 1e-12, "ft": 1e-15}
-_PREFIXES = {"": "", "milli": "m", "micro": "u", "nano": "n", "pico": "p", "femto": "f"}
-
-
-def tesla_per(unit: str) -> float | None:
-    """The size of a unit of field, such as fT or picotesla. None for any other unit."""
-    word = unit.strip().lower()
-    prefix = word.removesuffix("s").removesuffix("tesla")
-    return _FIELD_UNITS.get(_PREFIXES[prefix] + "t" if "tesla" in word and prefix in _PREFIXES else word)
 
 
 class Recording(ABC):
@@ -53,6 +44,10 @@ class Recording(ABC):
                 elif len(data):
                     yield from gaps.split(data, times)
                 count += len(data)
+
+    def warnings(self) -> list[str]:
+        """All that seems amiss with the file or its first samples."""
+        return self.notes + implausible_values(self)
 
     @property
     def block_size(self) -> int:

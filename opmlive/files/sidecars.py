@@ -4,9 +4,9 @@ import json
 from dataclasses import dataclass
 from pathlib import Path
 
-from opmlive.errors import OpmliveError, reading
+from opmlive.core.chunk import Kind
+from opmlive.core.errors import OpmliveError, reading
 from opmlive.files.text import find_header, heading, number, read_rows, read_text
-from opmlive.live.chunk import Kind
 
 _COLUMNS = {
     "name": ("name",),

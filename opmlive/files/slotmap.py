@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from opmlive.errors import OpmliveError
+from opmlive.core.errors import OpmliveError
+from opmlive.core.names import key, split_axis
 from opmlive.files.text import Row, find_header, read_rows
-from opmlive.names import key, split_axis
 
 WHAT = "a table with the columns sensor and slot"
 COLUMNS = {

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from opmlive.errors import OpmliveError, reading
+from opmlive.core.errors import OpmliveError, reading
 
 MAX_TABLE_BYTES = 5_000_000
 _MARKS = [

@@ -8,8 +8,8 @@ from xml.etree.ElementTree import Element, fromstring
 
 import numpy as np
 
-from opmlive.arrays import Floats
-from opmlive.errors import OpmliveError
+from opmlive.core.arrays import Floats
+from opmlive.core.errors import OpmliveError
 from opmlive.files.recordings import Recording
 from opmlive.files.xdf_writer import CLOCK_OFFSET, MAGIC, SAMPLES, STREAM_HEADER, sample_layout
 from opmlive.transport.description import parse

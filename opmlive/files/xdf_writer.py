@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element, tostring
 
 import numpy as np
 
-from opmlive.arrays import Floats
+from opmlive.core.arrays import Floats
 from opmlive.transport.description import add_fields
 
 MAGIC = b"XDF:"

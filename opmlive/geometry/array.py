@@ -1,16 +1,16 @@
 """The array: which sensor sits in which slot, and so which source channel measures which helmet channel."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from opmlive.arrays import Floats, Ints
-from opmlive.errors import OpmliveError, listing, suggest
-from opmlive.geometry.helmet import Helmet
-from opmlive.live.chunk import Channel, SourceInfo
-from opmlive.names import key
+from opmlive.core.arrays import Floats, Ints
+from opmlive.core.chunk import Channel, SourceInfo
+from opmlive.core.errors import OpmliveError, listing, suggest
+from opmlive.core.helmet import Helmet
+from opmlive.core.names import key
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +21,7 @@ class Array:
     columns: Ints  # in the source
     rows: Ints  # in the helmet
     gains: Floats
+    noise: Floats  # fT/√Hz, as stated
     notes: tuple[str, ...]
 
     def __len__(self) -> int:
@@ -61,8 +62,14 @@ def own_slots(source: SourceInfo, helmet: Helmet) -> dict[str, str]:
     return slots
 
 
-def bind(source: SourceInfo, helmet: Helmet, slots: Mapping[str, str], gains: Mapping[str, float]) -> Array:
-    """Give each magnetometer whose sensor has a slot its helmet channel."""
+def bind(
+    source: SourceInfo,
+    helmet: Helmet,
+    slots: Mapping[str, str],
+    gains: Mapping[str, float],
+    noise_of: Callable[[str], float],
+) -> Array:
+    """Give each magnetometer whose sensor has a slot its helmet channel. `noise_of` a sensor is in fT/√Hz."""
     by_key = {key(sensor): slot for sensor, slot in slots.items()}
     channels, columns, rows, homeless = [], list[int](), list[int](), []
     for column, channel in enumerate(source.channels):
@@ -90,7 +97,9 @@ def bind(source: SourceInfo, helmet: Helmet, slots: Mapping[str, str], gains: Ma
     if homeless:
         notes.append(f"The helmet lacks the axis of {listing(homeless)}, so these are recorded but not processed.")
     placed = SourceInfo(tuple(channels), source.sfreq, helmet, source.projectors)
-    return Array(placed, np.array(columns), np.array(rows), _gains([channels[c] for c in columns], gains), tuple(notes))
+    used = [channels[column] for column in columns]
+    noise = np.array([noise_of(channel.sensor) for channel in used])
+    return Array(placed, np.array(columns), np.array(rows), _gains(used, gains), noise, tuple(notes))
 
 
 def _gains(channels: list[Channel], gains: Mapping[str, float]) -> Floats:

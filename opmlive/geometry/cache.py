@@ -47,7 +47,7 @@ def _store(path: Path, arrays: Arrays) -> None:
     partial = path.with_suffix(f".{uuid.uuid4().hex}.part")
     try:
         with partial.open("wb") as file:
-            np.savez(file, allow_pickle=False, **arrays)
+            np.savez(file, **arrays)  # type: ignore[arg-type]
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)

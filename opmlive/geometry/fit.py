@@ -7,8 +7,8 @@ from scipy.optimize import least_squares
 from scipy.spatial import ConvexHull
 from scipy.spatial.transform import Rotation
 
-from opmlive.arrays import Floats, sphere_through, transform, unit
-from opmlive.errors import OpmliveError
+from opmlive.core.arrays import Floats, sphere_through, transform, unit
+from opmlive.core.errors import OpmliveError
 from opmlive.geometry.template import template
 
 LEAST_GAP = 0.003  # no sensor comes closer to the template's scalp, m

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from opmlive.arrays import Floats, sphere_through, unit
+from opmlive.core.arrays import Floats, sphere_through, unit
 
 
 def flatten(positions: Floats) -> tuple[Floats, float]:

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from opmlive.arrays import Floats, Ints
-from opmlive.errors import OpmliveError
+from opmlive.core.arrays import Floats, Ints
+from opmlive.core.errors import OpmliveError
+from opmlive.core.helmet import Helmet
 from opmlive.geometry.cache import cached
-from opmlive.geometry.helmet import Helmet
 from opmlive.geometry.template import template
 
 ASK_FRONT = (

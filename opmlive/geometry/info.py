@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from opmlive.arrays import Floats
+from opmlive.core.arrays import Floats
+from opmlive.core.helmet import Helmet
+from opmlive.core.names import split_axis
 from opmlive.geometry.cache import cached
-from opmlive.geometry.helmet import Helmet, make_helmet
-from opmlive.names import split_axis
+from opmlive.geometry.helmet import make_helmet
 from opmlive.operators.hfc import MAX_ORDER, hfc_cost
 
 _MEG_KIND, _TESLA, _HEAD_FRAME = 1, 112, 4  # FIFF constants; importing MNE for them would slow every start

@@ -10,14 +10,14 @@ from mne.io.constants import FIFF
 from rich.console import Console
 from rich.progress import track
 
-from opmlive.arrays import Floats, Ints, transform
-from opmlive.errors import OpmliveError, listing, reading
+from opmlive.core.arrays import Floats, Ints, transform
+from opmlive.core.errors import OpmliveError, listing, reading
+from opmlive.core.helmet import POINT_COIL, Helmet
+from opmlive.core.names import key, split_axis
 from opmlive.geometry.fit import Surface, fit_head, guess_rotation, largest_scale
 from opmlive.geometry.head import Anatomy, Head
-from opmlive.geometry.helmet import POINT_COIL, Helmet
 from opmlive.geometry.info import info_from_helmet
 from opmlive.geometry.template import template
-from opmlive.names import key, split_axis
 
 _STANDOFF = 0.0065  # scalp to the centre of a vapour cell, m
 _SKULL_AND_SCALP = 0.011
@@ -98,6 +98,11 @@ def _from_bem(helmet: Helmet, anatomy: Anatomy) -> Head:
 def _from_forward(helmet: Helmet, path: Path) -> Head:
     with reading(path, "a forward solution (head.forward)"):
         forward = mne.read_forward_solution(path)
+    return head_from_forward(helmet, forward, f"head.forward: {path.name}")
+
+
+def head_from_forward(helmet: Helmet, forward: Any, where: str) -> Head:
+    """The head of an `mne.Forward`. Errors call it `where`."""
     spaces = forward["src"]
     positions, normals, hemis, vertices = _dipoles(spaces)
     if forward["source_ori"] == FIFF.FIFFV_MNE_FIXED_ORI or (hemis >= 0).all():
@@ -113,7 +118,7 @@ def _from_forward(helmet: Helmet, path: Path) -> Head:
     rows = [by_place.get((key(slot), axis or "z")) for slot, axis in zip(helmet.slots, helmet.axes, strict=True)]
     if missing := [name for name, row in zip(helmet.names, rows, strict=True) if row is None]:
         raise OpmliveError(
-            f"head.forward: {path.name} lacks these helmet channels: {listing(missing)}. It has "
+            f"{where} lacks these helmet channels: {listing(missing)}. It has "
             f"{listing(forward.ch_names, 3)}. Compute it for the whole helmet, or leave [helmet] out."
         )
     device = forward["info"]["dev_head_t"]

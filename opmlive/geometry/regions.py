@@ -5,10 +5,28 @@ from pathlib import Path
 
 import numpy as np
 
-from opmlive.arrays import Bools, Floats, transform
-from opmlive.errors import OpmliveError, reading, suggest
+from opmlive.core.arrays import Bools, Floats, Ints, transform
+from opmlive.core.errors import OpmliveError, reading, suggest
 from opmlive.geometry.head import Head
 from opmlive.geometry.template import template
+
+
+@dataclass(frozen=True)
+class Ball:
+    centre: tuple[float, float, float]  # m
+    radius: float
+    frame: str = "head"  # or "mri"
+
+
+@dataclass(frozen=True, eq=False)
+class Vertices:
+    """A FreeSurfer label's vertices."""
+
+    hemi: str  # "lh" or "rh"
+    numbers: Ints
+
+
+Part = str | Path | Ball | Vertices  # of a region; text names an atlas label, and a path a .label file
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +78,11 @@ def label_file(head: Head, path: Path) -> Bools:
 
     with reading(path, "a FreeSurfer label named like lh.NAME.label or NAME-lh.label"):
         label = mne.read_label(path, verbose="error")
-    return (head.hemis == ("lh", "rh").index(label.hemi)) & np.isin(head.vertices, label.vertices)
+    return on_vertices(head, Vertices(label.hemi, label.vertices))
+
+
+def on_vertices(head: Head, vertices: Vertices) -> Bools:
+    return (head.hemis == ("lh", "rh").index(vertices.hemi)) & np.isin(head.vertices, vertices.numbers)
 
 
 def atlas(head: Head, annotation: Path | None) -> dict[str, Bools]:

@@ -5,7 +5,8 @@ from importlib.resources import files
 
 import numpy as np
 
-from opmlive.geometry.helmet import FIELDLINE_COIL, Helmet, make_helmet
+from opmlive.core.helmet import FIELDLINE_COIL, Helmet
+from opmlive.geometry.helmet import make_helmet
 
 
 @cache

@@ -8,22 +8,22 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from opmlive.chain.chain import OUTPUTS, Chain
+from opmlive.chain.outputs import field_channels, output_streams
+from opmlive.core.events import log, log_event
 from opmlive.files.fif_writer import FifWriter, to_mne_info
 from opmlive.files.output import claim, write_table
 from opmlive.files.recordings import Recording, implausible_values
 from opmlive.geometry.array import Array, own_slots
-from opmlive.live.chain import OUTPUTS, Chain
-from opmlive.live.events import log, log_event
-from opmlive.live.streams import field_channels, output_streams
-from opmlive.rig import Rig
-from opmlive.session import Session
+from opmlive.session.schema import Session
+from opmlive.session.setup import Setup
 
 
-def bind_recording(rig: Rig, recording: Recording) -> Array:
+def bind_recording(setup: Setup, recording: Recording) -> Array:
     """The recording's channels where the session puts them, with a warning for all that seems amiss."""
-    array = rig.bind(recording.info)
+    array = setup.sensors.bind(recording.info)
     notes = [*recording.notes, *implausible_values(recording), *array.notes]
-    recorded = own_slots(recording.info, rig.helmet)
+    recorded = own_slots(recording.info, setup.geometry.helmet)
     if moved := [sensor for sensor, slot in array.slots.items() if recorded.get(sensor, slot) != slot]:
         notes.append(
             f"The recording has sensor {moved[0]} in {recorded[moved[0]]}, the session in {array.slots[moved[0]]}. "
@@ -41,14 +41,14 @@ def apply(
     paths = {output: out / f"{output}_raw.fif" for output in OUTPUTS}
     for path in paths.values():
         claim(path, overwrite, [recording.path])
-    rig, events, done = Rig(session, recording.info), [], 0
+    setup, events, done = Setup(session, recording.info), [], 0
 
     def report(kind: str, message: str, level: str = "info", **details: Any) -> None:
         events.append((round(done / recording.info.sfreq, 3), kind, message))
         log_event(kind, f"At {events[-1][0]:.2f} s: {message}", level)
 
-    chain = Chain(rig, bind_recording(rig, recording), report)
-    for note in dict.fromkeys(rig.notes).keys() - set(recording.notes):
+    chain = Chain(bind_recording(setup, recording), setup.priors, setup.tables, report)
+    for note in dict.fromkeys(setup.geometry.notes).keys() - set(recording.notes):
         log.warning(note)
     origins = field_channels(chain)
     with ExitStack() as files, threadpool_limits(1):  # a second BLAS thread would spin, and gain no time

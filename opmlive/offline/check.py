@@ -5,24 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from opmlive.arrays import Floats
-from opmlive.errors import OpmliveError
+from opmlive.core.arrays import Floats
+from opmlive.core.errors import OpmliveError
 from opmlive.geometry.array import Array
 from opmlive.operators.hfc import make_hfc
 from opmlive.operators.noise import noise_floor
 from opmlive.operators.wiring import LEAST_CHANNELS, RoomFit, diagnose, fit_room, homogeneous_r2
-from opmlive.rig import Rig
+from opmlive.session.setup import Setup
 
 _FITS = 3.0  # a slot explains a sensor if it leaves less than this many typical misfits
 
 
-def check(rig: Rig, array: Array, samples: Floats) -> dict[str, Any]:
+def check(setup: Setup, array: Array, samples: Floats) -> dict[str, Any]:
     """`samples` has all of the source's columns. The session's gains are applied first."""
     sfreq = array.source.sfreq
     if len(samples) < sfreq / 4:
         raise OpmliveError(f"{len(samples) / sfreq:.2f} s of data is too short to check. Give a few seconds.")
     data = samples[:, array.columns].astype(float)
-    limits = np.minimum([channel.limit for channel in array.channels], rig.tables.health.saturation)
+    limits = np.minimum([channel.limit for channel in array.channels], setup.tables.health.saturation)
     usable = (np.abs(data) < limits).all(axis=0) & (data != data[0]).any(axis=0)
     usable &= [not channel.bad for channel in array.channels]
     channels: list[dict[str, Any]] = [
@@ -32,14 +32,14 @@ def check(rig: Rig, array: Array, samples: Floats) -> dict[str, Any]:
     live = [channel for channel, ok in zip(channels, usable, strict=True) if ok]
     data, rows = (data * array.gains)[:, usable], array.rows[usable]
     result: dict[str, Any] = {"version": 1, "channels": channels, "fit": None, "lines": [], "notes": []}
-    fit = fit_room(data, sfreq, rig.basis[rows]) if len(rows) >= LEAST_CHANNELS else None
+    fit = fit_room(data, sfreq, setup.geometry.basis[rows]) if len(rows) >= LEAST_CHANNELS else None
     factors: Floats = np.ones(len(rows))
     if fit:
-        before = homogeneous_r2(fit.line[1], rig.basis[rows])
-        factors, rows = _find_faults(rig, array, fit, live, rows)
-        after = homogeneous_r2(fit.line[1] * factors[:, None], rig.basis[rows])
+        before = homogeneous_r2(fit.line[1], setup.geometry.basis[rows])
+        factors, rows = _find_faults(setup, array, fit, live, rows)
+        after = homogeneous_r2(fit.line[1] * factors[:, None], setup.geometry.basis[rows])
         result["fit"] = {"frequency": float(fit.line[0]), "r2_before": round(before, 3), "r2_after": round(after, 3)}
-        result["lines"] = _lines(rig, array, live, factors)
+        result["lines"] = _lines(setup, array, live, factors)
         if fit.directions < 2:
             result["notes"].append("The interference keeps to one direction, so a wrong slot looks like a wrong gain.")
     elif len(rows) < LEAST_CHANNELS:
@@ -47,16 +47,20 @@ def check(rig: Rig, array: Array, samples: Floats) -> dict[str, Any]:
     else:
         result["notes"].append("The interference is too weak to tell the wiring. Record again with the door open.")
     if live:
-        floors = noise_floor(data * factors, make_hfc(rig.basis[rows], 2 if len(rows) >= 32 else 1).removed.T, sfreq)
+        floors = noise_floor(
+            data * factors, make_hfc(setup.geometry.basis[rows], 2 if len(rows) >= 32 else 1).removed.T, sfreq
+        )
         for channel, floor in zip(live, floors, strict=True):
             channel["noise"] = round(float(floor) * 1e15, 1) if np.isfinite(floor) else None
     faults = any(channel["fault"] for channel in channels)
     return {**result, "verdict": "faults" if faults else "ok" if fit else "undecided"}
 
 
-def _find_faults(rig: Rig, array: Array, fit: RoomFit, channels: list[dict[str, Any]], rows: Any) -> tuple[Floats, Any]:
+def _find_faults(
+    setup: Setup, array: Array, fit: RoomFit, channels: list[dict[str, Any]], rows: Any
+) -> tuple[Floats, Any]:
     """Note each channel's fault in place. Returns the factors and helmet rows that mend them."""
-    helmet, expected = rig.helmet, fit.predict(rig.basis)
+    helmet, expected = setup.geometry.helmet, fit.predict(setup.geometry.basis)
     factors, rows = np.ones(len(rows)), rows.copy()
     found = [diagnose(fit, observed, expected[row]) for observed, row in zip(fit.observed, rows, strict=True)]
     suspects = {channel["sensor"] for channel, (fault, _) in zip(channels, found, strict=True) if fault}
@@ -81,7 +85,7 @@ def _find_faults(rig: Rig, array: Array, fit: RoomFit, channels: list[dict[str, 
     return factors, rows
 
 
-def _lines(rig: Rig, array: Array, channels: list[dict[str, Any]], factors: Floats) -> list[str]:
+def _lines(setup: Setup, array: Array, channels: list[dict[str, Any]], factors: Floats) -> list[str]:
     """Whole tables for the session file, to stand in place of those that are there."""
 
     def table(name: str, values: dict[str, Any]) -> list[str]:

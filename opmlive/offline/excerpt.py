@@ -7,13 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from opmlive.arrays import Floats
-from opmlive.driver import Context, Driver, SourceEnded, raw_stream_driver
-from opmlive.errors import OpmliveError
+from opmlive.core.arrays import Floats
+from opmlive.core.chunk import Chunk, SourceInfo
+from opmlive.core.errors import OpmliveError
+from opmlive.driver import Driver, SourceEnded
 from opmlive.files.recordings import open_recording
-from opmlive.live.chunk import Chunk, SourceInfo
-from opmlive.rig import Rig
-from opmlive.session import Session
+from opmlive.session.drivers import make_context, raw_stream_driver
+from opmlive.session.schema import Session
+from opmlive.session.setup import Setup
 from opmlive.transport import lsl
 
 
@@ -24,12 +25,12 @@ def excerpt(session: Session, path: Path | None, seconds: float) -> tuple[Source
     lsl.configure(session.tables.lsl.scope)
     if lsl.resolve(f"{session.name}-raw", timeout=1.0):
         return from_raw_stream(session, seconds)
-    return _listen(session.driver(session.source, Context(lambda: Rig(session))), seconds)
+    return _listen(Setup(session).make_driver(), seconds)
 
 
 def from_raw_stream(session: Session, seconds: float) -> tuple[SourceInfo, Floats]:
     lsl.configure(session.tables.lsl.scope)
-    return _listen(raw_stream_driver(session.name, Context(lambda: Rig(session))), seconds)
+    return _listen(raw_stream_driver(session.name, make_context(lambda: Setup(session))), seconds)
 
 
 def _listen(driver: Driver, seconds: float) -> tuple[SourceInfo, Floats]:

@@ -12,11 +12,11 @@ from typing import Any
 import mne
 import numpy as np
 
-from opmlive.errors import OpmliveError
+from opmlive.core.chunk import SourceInfo
+from opmlive.core.errors import OpmliveError
 from opmlive.files import xdf
 from opmlive.files.fif_writer import FifWriter, to_mne_info
 from opmlive.files.recordings import Recording
-from opmlive.live.chunk import SourceInfo
 
 _LONG = 0.1  # of the run: a channel that was out for longer is bad, rather than its stretches
 

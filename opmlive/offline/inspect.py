@@ -5,22 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from opmlive.errors import OpmliveError
+from opmlive.core.errors import OpmliveError
+from opmlive.core.helmet import Helmet
+from opmlive.core.names import key
 from opmlive.files import slotmap
 from opmlive.files.helmets import is_fif, read_helmet
 from opmlive.files.model import read_model
 from opmlive.files.recordings import Recording, implausible_values, is_recording, open_recording
 from opmlive.files.text import find_header, read_rows
-from opmlive.geometry.helmet import Helmet
-from opmlive.names import key
-from opmlive.rig import Rig
-from opmlive.session import load_session
+from opmlive.session.schema import load_session
+from opmlive.session.setup import Setup
 
 
 def inspect(path: Path) -> dict[str, Any]:
     suffix = path.suffix.lower()
     if suffix == ".toml":
-        return _session(Rig.offline(load_session(path)))
+        return _session(Setup.offline(load_session(path)))
     if suffix == ".npz":
         return {"kind": "model", "channels": [{"name": name} for name in read_model(path)[0]], "warnings": []}
     if is_recording(path):
@@ -82,20 +82,25 @@ def _recording(recording: Recording) -> dict[str, Any]:
     }
 
 
-def _session(rig: Rig) -> dict[str, Any]:
-    from opmlive.live.filters import design, group_delay
+def _session(setup: Setup) -> dict[str, Any]:
+    from opmlive.operators.filters import design, group_delay
 
-    session, helmet, clean = rig.session, rig.helmet, rig.tables.clean
-    warnings = rig.notes
-    if rig.source:
-        array = rig.bind(rig.source)
+    session, helmet, clean = setup.session, setup.geometry.helmet, setup.tables.clean
+    warnings = setup.geometry.notes
+    if setup.source:
+        array = setup.sensors.bind(setup.source)
         rows, warnings = dict(zip((c.name for c in array.channels), array.rows, strict=True)), [*warnings, *array.notes]
     else:
-        rows = {helmet.names[row]: row for slot in rig.slots.values() for row in rig.sensor_rows(slot)}
-    sensors = {slot: sensor for sensor, slot in rig.slots.items()}
-    _ = rig.pinned, rig.failed, rig.own_noise, rig.covariance  # each checks its keys
-    rig.check_order(len(rows))
-    known = rig.source.sfreq if rig.source else getattr(session.source, "sfreq", None)
+        rows = {helmet.names[row]: row for slot in setup.sensors.slots.values() for row in setup.sensors.rows(slot)}
+    sensors = {slot: sensor for sensor, slot in setup.sensors.slots.items()}
+    _ = (
+        setup.sensors.pinned,
+        setup.sensors.failed,
+        setup.sensors.own_noise,
+        setup.priors.covariance,
+    )  # each checks its keys
+    setup.tables.clean.check_order(len(rows))
+    known = setup.source.sfreq if setup.source else getattr(session.source, "sfreq", None)
     sfreq = known or max(1000.0, 4 * max([0, *clean.band, *clean.notch]))  # the delay hardly depends on the rate
     return {
         "kind": "session",
@@ -103,8 +108,10 @@ def _session(rig: Rig) -> dict[str, Any]:
         "driver": session.driver.__name__.lower(),
         **({"sfreq": known} if known else {}),
         "slots": len(helmet.rows),
-        "sensors": len(rig.slots),
-        "regions": dict(zip(rig.regions.names, rig.regions.members.sum(axis=1).tolist(), strict=True)),
+        "sensors": len(setup.sensors.slots),
+        "regions": dict(
+            zip(setup.geometry.regions.names, setup.geometry.regions.members.sum(axis=1).tolist(), strict=True)
+        ),
         "hfc_order": clean.hfc_order,
         "band": clean.band,
         "group_delay": group_delay(design(clean.band, clean.notch, sfreq), clean.band, sfreq),

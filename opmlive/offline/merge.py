@@ -6,19 +6,19 @@ from pathlib import Path
 import mne
 import numpy as np
 
-from opmlive.arrays import Floats, Ints
-from opmlive.errors import OpmliveError, listing, suggest
+from opmlive.chain.chain import Chain
+from opmlive.chain.outputs import output_streams
+from opmlive.core.arrays import Floats, Ints
+from opmlive.core.chunk import SourceInfo
+from opmlive.core.errors import OpmliveError, listing, suggest
+from opmlive.core.events import log
+from opmlive.core.triggers import Onsets
 from opmlive.files.fif_writer import to_mne_info
 from opmlive.files.recordings import Recording
 from opmlive.geometry.array import Array, own_slots
-from opmlive.live.averaging import Averager
-from opmlive.live.chain import Chain
-from opmlive.live.chunk import SourceInfo
-from opmlive.live.events import log
-from opmlive.live.streams import output_streams
-from opmlive.live.triggers import Onsets
+from opmlive.operators.averaging import Averager
 from opmlive.operators.hfc import hfc_cost, make_hfc
-from opmlive.rig import Rig
+from opmlive.session.setup import Setup
 
 _MOVED = 0.2  # the anchors' relative difference, beyond noise, from which the head is said to have moved
 _FLOOR = 1e-4  # the least noise of an average, as a share of the prior's variance
@@ -44,7 +44,7 @@ class Average:
     info: SourceInfo  # of the whole helmet
 
 
-def average(rig: Rig, recording: Recording, array: Array, epochs: Epochs) -> Average:
+def average(setup: Setup, recording: Recording, array: Array, epochs: Epochs) -> Average:
     source, name = array.source, recording.path.name
     triggers = [source.names[column] for column in source.columns("stim")]
     if not triggers or epochs.trigger not in (None, *triggers) or (epochs.trigger is None and len(triggers) > 1):
@@ -54,7 +54,7 @@ def average(rig: Rig, recording: Recording, array: Array, epochs: Epochs) -> Ave
     which = triggers.index(epochs.trigger or triggers[0])
     onsets = Onsets(source.channels[source.columns("stim")[which]].unit == "V")
     before, after = round(-epochs.tmin * source.sfreq), round(epochs.tmax * source.sfreq) + 1
-    averager, chain = Averager(before, after, len(array)), Chain(rig, array)
+    averager, chain = Averager(before, after, len(array)), Chain(array, setup.priors, setup.tables)
     good, seen = chain.operators.good.copy(), set[int]()
     for chunk in recording.chunks():
         for _, clean in chain.process(chunk, lambda output: output == "clean"):
@@ -69,33 +69,33 @@ def average(rig: Rig, recording: Recording, array: Array, epochs: Epochs) -> Ave
         raise OpmliveError(
             f"{name} has no whole epoch to average. Its trigger codes are: {listing(sorted(seen)) or 'none'}."
         )
-    rig.check_order(int(good.sum()) or 1)
+    setup.tables.clean.check_order(int(good.sum()) or 1)
     field = output_streams(chain)["field"].info
-    helmet = replace(field, channels=field.channels[: len(rig.helmet)])
+    helmet = replace(field, channels=field.channels[: len(setup.geometry.helmet)])
     return Average(name, array.rows[good], averager.mean[:, good], averager.noise[:, good], averager.count, helmet)
 
 
-def array_of(rig: Rig, recording: Recording, stated: bool) -> Array:
+def array_of(setup: Setup, recording: Recording, stated: bool) -> Array:
     """A run's own array: as its session states it, or else as its recording tells it."""
     for note in recording.notes:
         log.warning(note)
     if stated:
-        return rig.bind(recording.info)
-    if not (slots := own_slots(recording.info, rig.helmet)):
+        return setup.sensors.bind(recording.info)
+    if not (slots := own_slots(recording.info, setup.geometry.helmet)):
         raise OpmliveError(
             f"{recording.path} does not say where its sensors sat. Give each run's session with --array."
         )
-    return rig.bind(recording.info, slots)
+    return setup.sensors.bind(recording.info, slots)
 
 
-def head_movements(rig: Rig, runs: list[Average]) -> list[str]:
+def head_movements(setup: Setup, runs: list[Average]) -> list[str]:
     """Warnings for the runs in which the anchors saw another response than in the first."""
     anchors = sorted(set.intersection(*(set(run.rows.tolist()) for run in runs)))
-    order = rig.tables.clean.hfc_order
+    order = setup.tables.clean.hfc_order
     if len(anchors) < hfc_cost(order) + 2:
         return [f"The runs share {len(anchors)} channels, too few to tell whether the head moved."] * (len(runs) > 1)
     # HFC over the anchors alone also removes what each run's own HFC added to them.
-    kept = make_hfc(rig.basis[anchors], order).kept.T
+    kept = make_hfc(setup.geometry.basis[anchors], order).kept.T
 
     def seen(run: Average) -> tuple[Floats, float]:
         columns = [run.rows.tolist().index(row) for row in anchors]
@@ -116,33 +116,33 @@ def head_movements(rig: Rig, runs: list[Average]) -> list[str]:
     return warnings
 
 
-def join(rig: Rig, runs: list[Average]) -> Floats:
+def join(setup: Setup, runs: list[Average]) -> Floats:
     """The field (helmet channels, samples) that explains every run through that run's own HFC.
 
     Each run has lost its own few patterns. The anchors tie the runs together, and the prior settles the rest.
     A white part in the prior lets measured channels keep what the head model cannot explain.
     """
-    covariance = rig.prior.channels + 0.05 * np.diag(np.diag(rig.prior.channels))
+    covariance = setup.priors.sources.channels + 0.05 * np.diag(np.diag(setup.priors.sources.channels))
     precision, evidence = np.linalg.inv(covariance), np.zeros((len(covariance), len(runs[0].mean)))
     for run in runs:
         # Only the runs' relative noise matters; its level is kept low, so that the data decide.
         variance = _FLOOR * np.diag(covariance).mean() * max(other.trials for other in runs) / run.trials
-        projector = make_hfc(rig.basis[run.rows], rig.tables.clean.hfc_order).projector / variance
+        projector = make_hfc(setup.geometry.basis[run.rows], setup.tables.clean.hfc_order).projector / variance
         precision[np.ix_(run.rows, run.rows)] += projector
         evidence[run.rows] += projector @ run.mean.T
     return np.linalg.solve(precision, evidence)
 
 
-def merge(rig: Rig, runs: list[Average], epochs: Epochs, out: Path) -> None:
+def merge(setup: Setup, runs: list[Average], epochs: Epochs, out: Path) -> None:
     sfreq = runs[0].info.sfreq
     if odd := [run.name for run in runs if abs(run.info.sfreq / sfreq - 1) > 1e-6]:
         raise OpmliveError(f"{listing(odd)} and {runs[0].name} have different rates. Resample them to one.")
-    for warning in head_movements(rig, runs):
+    for warning in head_movements(setup, runs):
         log.warning(warning)
     info, measured = to_mne_info(runs[0].info), np.concatenate([run.rows for run in runs])
-    info["bads"] = [name for row, name in enumerate(rig.helmet.names) if row not in measured]
+    info["bads"] = [name for row, name in enumerate(setup.geometry.helmet.names) if row not in measured]
     if info["bads"]:
         log.warning(f"No run measured {listing(info['bads'])}: these are estimates, and marked bad.")
     trials, tmin = min(run.trials for run in runs), -round(-epochs.tmin * sfreq) / sfreq
-    evoked = mne.EvokedArray(join(rig, runs), info, tmin, f"{len(runs)} runs merged", trials, verbose="error")
+    evoked = mne.EvokedArray(join(setup, runs), info, tmin, f"{len(runs)} runs merged", trials, verbose="error")
     evoked.save(out, overwrite=True, verbose="error")

@@ -4,19 +4,18 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
-from opmlive.driver import Context
-from opmlive.errors import OpmliveError
+from opmlive.core.errors import OpmliveError
 from opmlive.files.fif_writer import FifWriter, to_mne_info
-from opmlive.rig import Rig
-from opmlive.session import Session
+from opmlive.session.schema import Session
+from opmlive.session.setup import Setup
 
 
 def simulate(session: Session, seconds: float, out: Path, truth: Path | None, advance: Callable[[float], None]) -> None:
-    rig = Rig(session)
-    driver = session.driver(session.source, Context(lambda: rig))
+    setup = Setup(session)
+    driver = setup.make_driver()
     if not hasattr(driver, "blocks") or not hasattr(driver, "truth"):
         raise OpmliveError('Only the simulator can simulate. Set driver = "simulator" under [source].')
-    source = rig.bind(driver.open()).source
+    source = setup.sensors.bind(driver.open()).source
     left, width = max(round(seconds * source.sfreq), 1), len(source.channels)
     with ExitStack() as files:
         measured = files.enter_context(FifWriter(out, to_mne_info(source)))

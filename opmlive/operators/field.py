@@ -7,7 +7,7 @@ gets back the estimated brain signal that HFC took from it.
 
 import numpy as np
 
-from opmlive.arrays import Floats, Ints
+from opmlive.core.arrays import Floats, Ints
 from opmlive.operators.hfc import Hfc
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from opmlive.arrays import Floats
+from opmlive.core.arrays import Floats
 
 MAX_ORDER = 3
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from opmlive.arrays import Floats
+from opmlive.core.arrays import Floats
 from opmlive.operators.hfc import Hfc
 
 LCMV_LOADING = 0.1  # of the mean variance, as in Takeda et al. (2023), equation 10

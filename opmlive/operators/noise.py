@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from opmlive.arrays import Floats
+from opmlive.core.arrays import Floats
 
 FLOOR_BAND = (55.0, 95.0)  # Hz: above most of the brain, within every OPM's bandwidth
 

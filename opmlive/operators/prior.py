@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from opmlive.arrays import Bools, Floats, Ints
+from opmlive.core.arrays import Bools, Floats, Ints
 
 # Root sum of squares of all resting sources, A·m. It gives about 0.5 pT on the scalp, as resting MEG has.
 BACKGROUND = 1e-7

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from opmlive.arrays import Bools, Floats
+from opmlive.core.arrays import Bools, Floats
 from opmlive.operators.hfc import hfc_cost, make_hfc
 from opmlive.operators.noise import spectra
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from opmlive.arrays import Floats
-from opmlive.errors import OpmliveError
+from opmlive.core.arrays import Floats
+from opmlive.core.errors import OpmliveError
 from opmlive.operators.hfc import hfc_cost
 from opmlive.placement.harmonics import components, field_basis, noise_amplification, sensor_basis
 from opmlive.placement.methods import spread

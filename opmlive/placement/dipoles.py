@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import least_squares
 
-from opmlive.arrays import Floats, Ints, unit
+from opmlive.core.arrays import Floats, Ints, unit
 
 _AXIAL_GRADIOMETERS = {4002: 0.05, 5001: 0.05, 6001: 0.05}  # baselines by MNE coil type: Magnes, CTF, KIT
 _SEARCH = 0.05  # m that a fit may go from its start along each axis

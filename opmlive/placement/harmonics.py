@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import sph_harm_y_all
 
-from opmlive.arrays import Floats
+from opmlive.core.arrays import Floats
 from opmlive.operators.hfc import hfc_cost
 
 

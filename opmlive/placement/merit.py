@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from opmlive.arrays import Bools, Floats
+from opmlive.core.arrays import Bools, Floats
 
 
 def effective_rank(gain: Floats) -> float:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from opmlive.arrays import Floats, Ints
+from opmlive.core.arrays import Floats, Ints
 from opmlive.operators.prior import MODEL_ERROR
 from opmlive.placement.papers import QR_NOISE, sorm_lambda
 from opmlive.placement.problem import Layout, Problem

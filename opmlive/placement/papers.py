@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from opmlive.arrays import Floats
+from opmlive.core.arrays import Floats
 from opmlive.placement.residual import Residual
 
 QR_NOISE = 1e-9  # so slight that the first picks are QR's pivots, and all later ones maximise the determinant

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from opmlive.arrays import Floats, Ints
+from opmlive.core.arrays import Floats, Ints
 from opmlive.operators.prior import MODEL_ERROR
 from opmlive.placement.residual import with_interference
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from opmlive.arrays import Floats
+from opmlive.core.arrays import Floats
 
 _UNBOUNDED = 1e6  # the variance of interference, in mean channel variances
 

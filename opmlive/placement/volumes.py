@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from opmlive.arrays import Floats, sphere_through
+from opmlive.core.arrays import Floats, sphere_through
 
 _GOLDEN = np.pi * (3 - np.sqrt(5))
 _INSIDE = 1e-6  # points keep this far from the walls, so that rounding never puts one outside

@@ -8,7 +8,7 @@ from typing import Any
 
 import zmq
 
-from opmlive.errors import OpmliveError
+from opmlive.core.errors import OpmliveError
 from opmlive.transport.endpoints import Endpoints, Port
 
 VERSION = 1

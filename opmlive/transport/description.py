@@ -2,33 +2,25 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import Any
 from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
 from opmlive import __version__
-from opmlive.arrays import Floats
-from opmlive.errors import OpmliveError
-from opmlive.files.recordings import tesla_per
-from opmlive.geometry.helmet import POINT_COIL, make_helmet
-from opmlive.live.chunk import Channel, Kind, Projectors, SourceInfo
-from opmlive.names import split_axis
+from opmlive.core.arrays import Floats
+from opmlive.core.chunk import Channel, Kind, Projectors, SourceInfo
+from opmlive.core.errors import OpmliveError
+from opmlive.core.helmet import POINT_COIL
+from opmlive.core.names import split_axis
+from opmlive.core.stream import Stream
+from opmlive.core.units import tesla_per
+from opmlive.geometry.helmet import make_helmet
 
 VERSION = 1
 _LOC = [f"{vector}{axis}" for vector in ("R0", "Ex", "Ey", "Ez") for axis in "xyz"]
 _FIFF_KINDS = {"mag": 1, "stim": 3, "misc": 502}
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
-
-
-@dataclass(frozen=True)
-class Stream:
-    """An output stream: its channels, further facts about some of them by name, and facts about the whole."""
-
-    info: SourceInfo
-    per_channel: Mapping[str, Mapping[str, object]] = field(default_factory=dict)
-    facts: Mapping[str, object] = field(default_factory=dict)
 
 
 def add_fields(parent: Element, fields: Mapping[str, object]) -> Element:

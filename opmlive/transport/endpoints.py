@@ -11,7 +11,7 @@ import zmq
 import zmq.auth
 from zmq.auth.thread import ThreadAuthenticator
 
-from opmlive.errors import OpmliveError, reading
+from opmlive.core.errors import OpmliveError, reading
 
 
 class Port(IntEnum):

@@ -10,11 +10,12 @@ from xml.etree.ElementTree import Element, fromstring
 
 import pylsl
 
-from opmlive.arrays import Floats
-from opmlive.errors import OpmliveError
-from opmlive.live.events import Event
-from opmlive.priority import patient_threads
-from opmlive.transport.description import Stream, describe
+from opmlive.core.arrays import Floats
+from opmlive.core.errors import OpmliveError
+from opmlive.core.events import Event
+from opmlive.core.priority import patient_threads
+from opmlive.core.stream import Stream
+from opmlive.transport.description import describe
 
 Inlet: TypeAlias = pylsl.StreamInlet
 LOST = (pylsl.util.LostError, pylsl.util.TimeoutError)

@@ -7,8 +7,8 @@ import uuid
 import numpy as np
 import zmq
 
-from opmlive.live.chunk import Chunk, SourceInfo
-from opmlive.live.events import Event
+from opmlive.core.chunk import Chunk, SourceInfo
+from opmlive.core.events import Event
 from opmlive.transport.endpoints import Endpoints, Port
 
 VERSION = 1

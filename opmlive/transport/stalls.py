@@ -12,7 +12,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from opmlive.live.events import Report
+from opmlive.core.events import Report
 
 _CHECKS = 2  # in a row at which bytes wait, and the consumer has taken none since the check before
 _TCP_INFO = struct.Struct("=120xQ16xI")  # tcpi_bytes_acked and tcpi_notsent_bytes of linux/tcp.h

@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from opmlive.live.chunk import Chunk, SourceInfo
+from opmlive.core.chunk import Chunk, SourceInfo
 from opmlive.transport import lsl
 from opmlive.transport.description import parse
 

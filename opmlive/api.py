@@ -1,0 +1,1 @@
+"""opmlive for MNE users."""

@@ -1,0 +1,1 @@
+"""Chunks in, chunks out. The chain is given arrays and settings, and does no I/O."""

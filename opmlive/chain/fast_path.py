@@ -1,0 +1,89 @@
+"""The currents alone, in the fewest possible steps, for samples about which nothing is unusual.
+
+Between two chunks the processor's caches go cold, and each NumPy call then costs tens of microseconds whatever
+its size. So all that can be prepared is prepared beforehand, and the rest of the chain follows later.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from opmlive.chain.guard import Guard
+from opmlive.chain.operators import Operators
+from opmlive.core.arrays import Floats, column_index
+from opmlive.core.chunk import Chunk
+from opmlive.geometry.array import Array
+from opmlive.operators.filters import BLOCK, BlockFilter
+
+
+class _Workspace(NamedTuple):
+    """Views and matrices for one chunk length."""
+
+    steps: Floats  # (samples, channels): the chunk less the sample before it
+    flat: Floats
+    mixed: Floats  # (samples, regions): the last rows of `stack`
+    stack: Floats  # the filter's state, that earlier sample's currents, and `mixed`
+    to_output: Floats
+    to_state: Floats
+
+
+class FastPath:
+    """Runs ahead of the rest of the chain and gives the same currents. `arm` it whenever the rest has caught up."""
+
+    def __init__(self, array: Array, block_filter: BlockFilter, regions: int) -> None:
+        self._array, self._filter, self._order = array, block_filter, block_filter.order
+        self._stack = np.zeros((self._order + 1 + BLOCK, regions))
+        triggers = array.source.columns("stim")
+        self._triggers = column_index(triggers) if len(triggers) else None
+        self._operators: Operators | None = None
+        self._samples_left = 0  # samples that may still run ahead
+
+    def arm(self, operators: Operators, state: Floats, guard: Guard, samples: int) -> None:
+        """Go on from the filter's `state`, (order, channels), for at most so many samples."""
+        if not operators.roi.any():
+            return
+        if operators is not self._operators:
+            self._prepare(operators)
+        self._stack[: self._order] = state.dot(operators.roi)
+        self._stack[self._order] = guard.last.dot(operators.roi)
+        self._last = guard.last[self._good] / self._gains
+        self._reach, self._samples_left = guard.reach / self._most_gain, samples
+
+    def disarm(self) -> None:
+        self._samples_left = 0
+
+    def _prepare(self, operators: Operators) -> None:
+        array, self._operators = self._array, operators
+        self._good = column_index(np.flatnonzero(operators.good))
+        columns, self._gains = array.columns[self._good], array.gains[self._good]
+        self._columns = None if len(columns) == len(array.source.channels) else column_index(columns)
+        self._weights, self._most_gain = operators.roi[self._good] * self._gains[:, None], np.abs(self._gains).max()
+        self._steps = np.zeros((BLOCK, len(columns)))
+        self._workspaces: dict[int, _Workspace] = {}
+
+    def _workspace(self, samples: int) -> _Workspace:
+        order, steps = self._order, self._steps[:samples]
+        linear = self._filter.maps[samples]
+        whole = np.insert(linear, order, linear[:, order:].sum(axis=1), axis=1)  # adds the earlier sample back
+        stack = self._stack[: order + 1 + samples]
+        space = _Workspace(steps, steps.ravel(), stack[order + 1 :], stack, whole[order:].copy(), whole[:order].copy())
+        return self._workspaces.setdefault(samples, space)
+
+    def currents(self, chunk: Chunk) -> Floats | None:
+        """Currents and triggers, or None if the chunk must go through the chain. Call `advance` before the next."""
+        data, samples = chunk.data, len(chunk.times)
+        if samples > self._samples_left or samples > BLOCK or chunk.lost:
+            return None
+        steps, flat, mixed, stack, to_output, _ = self._workspaces.get(samples) or self._workspace(samples)
+        np.subtract(data if self._columns is None else data[:, self._columns], self._last, steps)
+        if not -self._reach < flat.item(flat.argmin()) <= flat.item(flat.argmax()) < self._reach:  # false for NaN
+            return None
+        steps.dot(self._weights, mixed)
+        if self._triggers is None:
+            return to_output.dot(stack)
+        return np.concatenate((to_output.dot(stack), data[:, self._triggers]), axis=1)
+
+    def advance(self, samples: int) -> None:
+        space = self._workspaces[samples]
+        self._stack[: self._order] = space.to_state.dot(space.stack)
+        self._samples_left -= samples

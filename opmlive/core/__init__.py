@@ -1,0 +1,1 @@
+"""What every layer shares: errors, names, units, chunks, clocks, events and triggers."""

@@ -1,0 +1,58 @@
+"""The exceptions that users and drivers meet, and helpers that word them."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+class OpmliveError(Exception):
+    """A problem that the user can mend. The message names the cause and the remedy."""
+
+
+class SourceLost(OpmliveError):
+    """The device or stream cannot be reached. The service closes the driver and opens it again."""
+
+
+class SourceEnded(Exception):
+    """A finite source has delivered its last sample."""
+
+
+def suggest(word: str, options: Iterable[str]) -> str:
+    """A sentence that names the valid value nearest to `word`."""
+
+    def likeness(option: str) -> tuple[float, int]:
+        """Of equally similar names, the one that starts the same wins. O and 0 are easily confused."""
+        a, b = (text.lower().replace("o", "0")[:100] for text in (word, option))
+        return difflib.SequenceMatcher(None, a, b).ratio(), sum(a.startswith(b[:end]) for end in range(len(b) + 1))
+
+    if not (names := list(options)):
+        return "There are none to choose from."
+    best = max(names, key=likeness)
+    return f"Did you mean {best!r}?" if likeness(best)[0] >= 0.5 else f"Choose from: {listing(names)}."
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Names joined by commas, cut short when there are many."""
+    words = [str(name) for name in names]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+@contextmanager
+def reading(path: Path, what: str) -> Iterator[None]:
+    """Turn a parser's failure on `path` into an error that says which file is at fault.
+
+    Third-party parsers raise nearly any exception type on a damaged file, hence the wide net.
+    """
+    if not path.is_file():
+        raise OpmliveError(f"{path}: no such file. Check the path to {what}.")
+    try:
+        yield
+    except OpmliveError:
+        raise
+    except Exception as error:
+        cause = (str(error) or type(error).__name__) if path.stat().st_size else "it is empty"
+        raise OpmliveError(
+            f"{path} cannot be read as {what} ({cause}). Check that it is the right file and was copied whole."
+        ) from error

@@ -1,0 +1,92 @@
+"""A helmet: slots, each with one to three channels of known position and orientation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from opmlive.core.arrays import Floats, Ints
+from opmlive.core.errors import OpmliveError, suggest
+from opmlive.core.names import key, split_axis
+
+MAX_CHANNELS = 2048
+# MNE's coil types.
+POINT_COIL, QUSPIN_COIL, FIELDLINE_COIL = 2000, 8002, 8101
+
+
+@dataclass(frozen=True, eq=False)
+class Helmet:
+    """One entry per channel, in the helmet's own frame, in metres."""
+
+    names: tuple[str, ...]
+    slots: tuple[str, ...]
+    axes: tuple[str, ...]
+    positions: Floats  # (channels, 3)
+    frames: Floats  # (channels, 3, 3): rows ex, ey and the sensitive direction
+    coils: Ints
+    to_head: Floats | None = None  # 4 x 4, where the head's place in the helmet is known
+    notes: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def orientations(self) -> Floats:
+        return self.frames[:, 2]
+
+    @cached_property
+    def rows(self) -> dict[str, list[int]]:
+        """The channels of each slot, with slots in the helmet's order."""
+        rows: dict[str, list[int]] = {}
+        for row, slot in enumerate(self.slots):
+            rows.setdefault(slot, []).append(row)
+        return rows
+
+    @property
+    def slot_positions(self) -> Floats:
+        return self.positions[[rows[0] for rows in self.rows.values()]]
+
+    @cached_property
+    def _by_key(self) -> dict[str, str]:
+        return {key(slot): slot for slot in self.rows}
+
+    def find(self, name: str) -> str | None:
+        """The slot that `name` means, as the helmet spells it. A channel's name finds its slot."""
+        if name in self.rows:
+            return name
+        return self._by_key.get(key(name)) or self._by_key.get(key(split_axis(name)[0]))
+
+    def slot_at(self, position: Floats) -> str | None:
+        """The slot at exactly this position, give or take a file's rounding."""
+        distances = np.linalg.norm(self.positions - position, axis=1)
+        return self.slots[int(distances.argmin())] if distances.min() < 1e-4 else None
+
+    def require(self, name: str, where: str) -> str:
+        if slot := self.find(name):
+            return slot
+        raise OpmliveError(f"{where}: the helmet has no slot {name!r}. {suggest(name, self.rows)}")
+
+    def row(self, slot: str, axis: str) -> int | None:
+        """The channel of `slot` that measures `axis`. An unnamed axis is the radial one, z."""
+        rows = self.rows[slot]
+        if not axis and len(rows) == 1:
+            return rows[0]
+        return next((row for row in rows if (self.axes[row] or "z") == (axis or "z")), None)
+
+    def take(self, rows: Sequence[int] | Ints) -> "Helmet":
+        index = np.asarray(rows, dtype=int)
+        names, slots, axes = (tuple(x[i] for i in index) for x in (self.names, self.slots, self.axes))
+        geometry = self.positions[index], self.frames[index], self.coils[index]
+        return Helmet(names, slots, axes, *geometry, self.to_head, self.notes)
+
+    def with_axes(self, axes: str) -> "Helmet":
+        """A one-axis helmet with tangential channels added, named like L101_by."""
+        rows = np.repeat(np.arange(len(self)), len(axes))
+        per_channel = tuple(axes) * len(self)
+        frames = np.array(
+            [np.roll(self.frames[row], "zyx".index(a), axis=0) for row, a in zip(rows, per_channel, strict=True)]
+        )
+        wide = self.take(rows)
+        names = tuple(f"{slot}_b{axis}" for slot, axis in zip(wide.slots, per_channel, strict=True))
+        return replace(wide, names=names, axes=per_channel, frames=frames)

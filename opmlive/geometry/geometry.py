@@ -1,0 +1,82 @@
+"""What stays fixed during a visit: the helmet, the head in it, and the regions."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from opmlive.core.arrays import Bools, Floats
+from opmlive.core.errors import OpmliveError
+from opmlive.core.helmet import Helmet
+from opmlive.geometry import regions
+from opmlive.geometry.head import ASK_FRONT, Anatomy, Head, load_head
+from opmlive.geometry.info import interference_basis
+from opmlive.geometry.regions import Ball, Part, Regions, Vertices
+
+DEFAULT_REGIONS = {"left_motor": ["precentral-lh"], "right_motor": ["precentral-rh"]}
+
+
+class Geometry:
+    """Whatever is slow to compute is computed on first use.
+
+    `anatomy` says where the head comes from, or is the head itself. `rois` has the parts of each region; None
+    stands for the two motor regions. `atlas` is the participant's lh.*.annot.
+    """
+
+    def __init__(
+        self,
+        helmet: Helmet,
+        anatomy: Anatomy | Head,
+        rois: Mapping[str, Sequence[Part]] | None = None,
+        atlas: Path | None = None,
+    ) -> None:
+        self.helmet, self.anatomy = helmet, anatomy
+        self._rois, self._atlas = rois, atlas
+
+    @cached_property
+    def head(self) -> Head:
+        return self.anatomy if isinstance(self.anatomy, Head) else load_head(self.helmet, self.anatomy)
+
+    @cached_property
+    def placed_helmet(self) -> Helmet:
+        """The helmet with the transform to the head, where that is known or could be fitted."""
+        return replace(self.helmet, to_head=self.head.to_head) if self.head.front_known else self.helmet
+
+    @cached_property
+    def basis(self) -> Floats:
+        """The fields of distant sources, (helmet channels, 15)."""
+        return interference_basis(self.helmet)
+
+    @cached_property
+    def labels(self) -> dict[str, Bools]:
+        """Each atlas label's dipoles."""
+        return regions.atlas(self.head, self._atlas)
+
+    @cached_property
+    def regions(self) -> Regions:
+        wanted = self._rois
+        if wanted is None:
+            wanted = DEFAULT_REGIONS if self.head.front_known and "precentral-lh" in self.labels else {}
+        elif wanted and not self.head.front_known:
+            raise OpmliveError(f"helmet.front: {ASK_FRONT}")
+        members = {
+            name: np.any([self._dipoles(part, f"rois.{name}") for part in parts], axis=0)
+            for name, parts in wanted.items()
+        }
+        return regions.make_regions(self.head, members)
+
+    def _dipoles(self, part: Part, where: str) -> Bools:
+        if isinstance(part, Ball):
+            return regions.ball(self.head, np.array(part.centre), part.radius, part.frame, where)
+        if isinstance(part, Vertices):
+            return regions.on_vertices(self.head, part)
+        if isinstance(part, Path):
+            return regions.label_file(self.head, part)
+        return regions.atlas_label(self.labels, part, where)
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user should know about how the geometry was understood."""
+        return [*self.helmet.notes, *self.head.notes, *([] if self.head.front_known else [ASK_FRONT])]

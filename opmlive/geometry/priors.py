@@ -1,0 +1,51 @@
+"""What the operators assume before any data arrive. It holds arrays alone, over all of the helmet's channels."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from opmlive.core.arrays import Floats
+from opmlive.core.chunk import Projectors
+from opmlive.core.helmet import Helmet
+from opmlive.core.names import key, split_axis
+from opmlive.geometry.geometry import Geometry
+from opmlive.geometry.regions import Regions
+from opmlive.operators.prior import Prior, focused, source_prior
+
+
+@dataclass(frozen=True, eq=False)
+class Priors:
+    helmet: Helmet
+    regions: Regions
+    gain: Floats  # (channels, dipoles), T per A·m, less what projectors have taken from the source's data
+    basis: Floats  # (channels, 15): the fields of distant sources
+    sources: Prior  # of equally active dipoles
+    covariance: Floats  # (channels, channels), T²: the prior of the field's reconstruction
+
+
+def make_priors(
+    geometry: Geometry, projectors: Projectors | None, slots: Mapping[str, str], focus: float = 0.0
+) -> Priors:
+    """`slots`, by sensor, places the channels that `projectors` name. `focus` is the regions' share of the power."""
+    gain = geometry.head.gain.astype(float)
+    if projectors:
+        patterns = _on_helmet(projectors, geometry.helmet, slots)
+        gain -= patterns @ (patterns.T @ gain)
+    sources = source_prior(gain, geometry.regions.weights)
+    covariance = focused(sources, gain, geometry.regions.dipoles, focus)
+    return Priors(geometry.placed_helmet, geometry.regions, gain, geometry.basis, sources, covariance)
+
+
+def _on_helmet(projectors: Projectors, helmet: Helmet, slots: Mapping[str, str]) -> Floats:
+    """An orthonormal basis of the projected patterns, (helmet channels, patterns)."""
+    vectors, strengths, _ = np.linalg.svd(projectors.vectors.T, full_matrices=False)
+    patterns = np.zeros((len(helmet), int((strengths > 1e-6 * strengths[0]).sum())))
+    by_key = {key(sensor): slot for sensor, slot in slots.items()}
+    for name, vector in zip(projectors.names, vectors, strict=True):
+        sensor, axis = split_axis(name)
+        slot = by_key.get(key(sensor)) or helmet.find(sensor)
+        row = helmet.row(slot, axis) if slot else None
+        if row is not None:
+            patterns[row] = vector[: patterns.shape[1]]
+    return patterns

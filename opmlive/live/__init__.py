@@ -1,1 +1,0 @@
-"""The sample path and the service around it."""

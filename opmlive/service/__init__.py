@@ -1,0 +1,1 @@
+"""The loop, and what surrounds it: acquisition, recording and commands."""

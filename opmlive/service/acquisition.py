@@ -1,0 +1,103 @@
+"""Keeps a driver delivering: notices silence and loss, reconnects with back-off, and marks the gaps."""
+
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+from opmlive.core.chunk import Chunk, SourceInfo
+from opmlive.core.events import Report
+from opmlive.driver import Driver, SourceEnded
+
+POLL = 0.05  # s that one read may wait, and so how long other work may have to wait for the loop
+_SILENCE = 2.0
+_FIRST_RETRY, _LAST_RETRY = 0.25, 5.0
+
+
+class Acquisition:
+    """`on_open` is called away from the sample path with each new connection's description."""
+
+    def __init__(self, driver: Driver, sfreq: float, report: Report, on_open: Callable[[SourceInfo], None]) -> None:
+        self.driver, self.sfreq = driver, sfreq
+        self.samples = self.lost = 0
+        self.state = "connected"  # or silent, lost
+        self._report, self._on_open = report, on_open
+        self._stopping = driver.context.stopping
+        self._reopening: threading.Thread | None = None
+        self._last_time: float | None = None
+        self._last_arrival = time.monotonic()
+        self.interrupted = False
+        self._untold, self._told_at = 0, -1.0
+
+    def read(self, timeout: float) -> Chunk | None:
+        if self._reopening:
+            self._reopening.join(timeout)
+            if not self._reopening.is_alive():
+                self._reopening = None
+            return None
+        try:
+            return self.driver.read(timeout)
+        except SourceEnded:
+            raise
+        except Exception as error:  # whatever a driver does, the recording and the streams stay open
+            self.state, self.interrupted = "lost", True
+            self._report("source_lost", f"The source is lost: {error} Trying again.", "error")
+            self._reopening = threading.Thread(target=self._reopen, name="reconnect", daemon=True)
+            self._reopening.start()
+            return None
+
+    def replace(self, driver: Driver) -> None:
+        """Go on with another driver, which is open already."""
+        self.driver.close()
+        self.driver, self.interrupted = driver, True
+
+    def bridge(self, chunk: Chunk) -> None:
+        """Give the first chunk after an interruption the number of samples that fell into it."""
+        if self._last_time is not None:
+            missing = (chunk.times[0] - self._last_time) * self.sfreq - 1
+            by_our_clock = (time.monotonic() - self._last_arrival) * self.sfreq
+            chunk.lost = max(round(missing if -1 < missing < 2 * by_our_clock + self.sfreq else by_our_clock), 0)
+        self.interrupted = False
+
+    def count(self, chunk: Chunk, now: float) -> None:
+        self.samples += len(chunk.times)
+        self._last_time, self._last_arrival = chunk.times.item(-1), now
+        if self.state != "connected":
+            self.state = "connected"
+            self._report("source_back", "The source is delivering again.")
+        if chunk.lost:
+            self.lost += chunk.lost
+            self._untold += chunk.lost
+            self.watch(now)
+
+    def watch(self, now: float) -> None:
+        """Report silence, and lost samples at most once a second."""
+        if self.state == "connected" and now - self._last_arrival > _SILENCE:
+            self.state = "silent"
+            self._report("source_silent", f"No samples for {_SILENCE:g} s. Check the device.", "warning")
+        if self._untold and now - self._told_at > 1:
+            message = f"Gap: {self._untold} samples ({self._untold / self.sfreq:.3f} s) were lost."
+            self._report("gap", message, "warning", samples=self._untold)
+            self._untold, self._told_at = 0, now
+
+    def status(self) -> dict[str, Any]:
+        age = time.monotonic() - self._last_arrival
+        return {"state": self.state, "sfreq": self.sfreq, "samples": self.samples, "lost": self.lost, "age": age}
+
+    def close(self) -> None:
+        if self._reopening:
+            self._reopening.join(timeout=3)
+        self.driver.close()
+
+    def _reopen(self) -> None:
+        delay, told = _FIRST_RETRY, ""
+        while True:
+            try:
+                self.driver.close()
+                if not self._stopping.wait(delay):
+                    self._on_open(self.driver.open())
+                return
+            except Exception as error:
+                if str(error) != told:
+                    self._report("source_retry", told := str(error), "warning")
+                delay = min(2 * delay, _LAST_RETRY)

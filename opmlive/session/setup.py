@@ -1,0 +1,71 @@
+"""A session and its source, with the geometry, sensors and priors that follow from them."""
+
+import threading
+from dataclasses import replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from opmlive.core.chunk import SourceInfo
+from opmlive.core.events import Report, log_event
+from opmlive.driver import Driver
+from opmlive.geometry.geometry import Geometry
+from opmlive.geometry.priors import Priors, make_priors
+from opmlive.session.drivers import make_context
+from opmlive.session.geometry import geometry_of
+from opmlive.session.schema import Session
+from opmlive.session.sensors import Sensors
+
+
+class Setup:
+    """Each part is built on first use, unless it is given. Code below the commands takes only the parts it needs."""
+
+    def __init__(
+        self,
+        session: Session,
+        source: SourceInfo | None = None,
+        geometry: Geometry | None = None,
+        priors: Priors | None = None,
+    ) -> None:
+        self.session, self.tables, self.source = session, session.tables, source
+        self._geometry, self._priors = geometry, priors
+
+    @classmethod
+    def offline(cls, session: Session) -> Self:
+        """The setup as far as it can be known without connecting to a device."""
+        return cls(session, cls(session).make_driver().preview())
+
+    def rearranged(self, session: Session, source: SourceInfo | None) -> Self:
+        """This setup with another [sensors] table or source. All that is slow to compute is shared."""
+        projected = any(info and info.projectors for info in (source, self.source))  # those priors follow the slots
+        return type(self)(session, source, self.geometry, None if projected else self._priors)
+
+    def make_driver(self, report: Report = log_event, stopping: threading.Event | None = None) -> Driver:
+        return self.session.driver(self.session.source, make_context(lambda: self, report, stopping))
+
+    @property
+    def geometry(self) -> Geometry:
+        if self._geometry is None:
+            self._geometry = geometry_of(self.session, self.source)
+        return self._geometry
+
+    @cached_property
+    def sensors(self) -> Sensors:
+        return Sensors(self.tables.sensors, self.geometry.helmet, self.source)
+
+    @property
+    def priors(self) -> Priors:
+        if self._priors is None:
+            self._priors = self._make_priors()
+        return self._priors
+
+    def _make_priors(self) -> Priors:
+        table, projectors = self.tables.reconstruct, self.source.projectors if self.source else None
+        priors = make_priors(self.geometry, projectors, self.sensors.slots if projectors else {}, table.focus)
+        if not table.training:
+            return priors
+        from opmlive.session.training import Trainer
+
+        trained = Trainer(self.tables, self.geometry, self.sensors, priors).covariance(table.training)
+        return replace(priors, covariance=trained * np.trace(priors.covariance) / np.trace(trained))

@@ -1,0 +1,133 @@
+"""Helmet tables and slot maps, as people save them."""
+
+import csv
+
+import numpy as np
+import pytest
+import scipy.io
+from tools import write_helmet
+
+from opmlive.core.errors import OpmliveError
+from opmlive.files.helmets import read_helmet
+from opmlive.files.output import write_table
+from opmlive.files.slotmap import read_slot_map
+from opmlive.geometry.template import builtin_helmet
+
+HELMET = builtin_helmet(2).take(range(0, 288, 7))
+MAP = "sensor\tslot\nLJ\tL101\n00:01\tR305\n"
+
+
+def each_line(change):
+    return lambda text: "\n".join(map(change, text.splitlines())) + "\n"
+
+
+SAVES = {
+    "bom": lambda text: text.encode("utf-8-sig"),
+    "utf-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+    "utf-16 unmarked": lambda text: text.encode("utf-16-le"),
+    "old mac": lambda text: text.replace("\n", "\r"),
+    "commas": lambda text: text.replace("\t", ","),
+    "german excel": lambda text: "sep=;\n" + text.replace("\t", ";").replace(".", ","),
+    "quoted decimal commas": each_line(lambda line: ",".join(f'"{x}"' for x in line.replace(".", ",").split("\t"))),
+    "spaces": lambda text: text.replace("\t", "   "),
+    "stray spaces": lambda text: text.replace("\t", " \t ").replace("\n", " \n"),
+    "upper case": str.upper,
+    "title and empty rows": lambda text: (
+        "Our helmet, März 2024\t\n\t\t\n".encode("cp1252") + text.replace("\n", "\n\t\n").encode()
+    ),
+    "empty columns": each_line(lambda line: f"\t{line}\t\t"),
+    "a row of units": lambda text: text.replace("\n", "\n\t(m)\t(m)\t(m)\n" if "Px" in text else "\n", 1),
+    "no header": lambda text: text.split("\n", 1)[1],
+    "title, no header": lambda text: "Visit 3\n" + text.split("\n", 1)[1],
+    "columns reversed": each_line(lambda line: "\t".join(reversed(line.split("\t")))),
+}
+
+
+def save(path, text, how):
+    content = SAVES[how](text)
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return path
+
+
+@pytest.mark.parametrize("how", SAVES)
+def test_a_saved_helmet_is_the_clean_one(tmp_path, how):
+    helmet = read_helmet(save(tmp_path / "h.csv", write_helmet(tmp_path / "h.tsv", HELMET).read_text(), how))
+    assert (helmet.slots, helmet.axes) == (HELMET.slots, HELMET.axes)
+    np.testing.assert_allclose(
+        np.c_[helmet.positions, helmet.orientations], np.c_[HELMET.positions, HELMET.orientations]
+    )
+
+
+@pytest.mark.parametrize("how", SAVES)
+def test_a_saved_map_is_the_clean_one(tmp_path, how):
+    assert read_slot_map(save(tmp_path / "m.csv", MAP, how)) == {"LJ": "L101", "00:01": "R305"}
+
+
+@pytest.mark.parametrize("scale", [1, 100, 1000])
+@pytest.mark.parametrize("rows", [range(144), [23, 24, 36, 37, 48]], ids=["full", "patch"])
+def test_units_come_from_the_size_of_a_head(tmp_path, scale, rows):
+    helmet = builtin_helmet().take(rows)
+    np.testing.assert_allclose(read_helmet(write_helmet(tmp_path / "h.tsv", helmet, scale)).positions, helmet.positions)
+
+
+def test_bare_numbers_make_slots_and_keep_signs(tmp_path):
+    full = builtin_helmet(3)
+    np.savetxt(tmp_path / "h.txt", np.c_[full.positions, -2.5 * full.orientations])
+    helmet = read_helmet(tmp_path / "h.txt")
+    assert len(helmet.rows) == 144
+    np.testing.assert_allclose(helmet.orientations, -full.orientations, atol=1e-12)
+
+
+def test_channels_without_geometry_are_left_out_with_a_note(tmp_path):
+    path = write_helmet(tmp_path / "h.tsv", HELMET)
+    path.write_text(path.read_text() + "A\tn/a\tn/a\tn/a\t0\t0\t1\nB\t0.1\t0\t0\t0\t0\t0\nHelmet: adult S\n")
+    helmet = read_helmet(path)
+    assert helmet.names == HELMET.names
+    assert "A, B" in helmet.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda text: text + "A\t0.1\tabc\t0\t0\t0\t1\n", "line 44: 'abc' should be the number Py"),
+        (lambda text: text + text.splitlines()[1], "share a name"),
+        (lambda text: text.replace("\t", ",").replace(".", ","), "decimal commas"),
+        (lambda text: "", "empty"),
+        (lambda text: text.splitlines()[0], "no channel"),
+        (lambda text: text * 2000, "limit"),
+    ],
+    ids=["text", "twice", "ambiguous commas", "empty", "header only", "huge"],
+)
+def test_a_broken_helmet_is_refused(tmp_path, change, words):
+    path = write_helmet(tmp_path / "h.tsv", HELMET)
+    path.write_text(change(path.read_text()))
+    with pytest.raises(OpmliveError, match=words):
+        read_helmet(path)
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_fieldtrip_before_version_7_3(tmp_path, compressed):
+    grad = {
+        "label": np.array(HELMET.names, object)[:, None],
+        "coilpos": HELMET.positions * 100,
+        "coilori": HELMET.orientations,
+    }
+    scipy.io.savemat(tmp_path / "h.mat", {"data": {"grad": grad}}, do_compression=compressed)
+    helmet = read_helmet(tmp_path / "h.mat")
+    assert helmet.names == HELMET.names
+    np.testing.assert_allclose(helmet.positions, HELMET.positions)
+
+
+def test_a_map_may_have_spares_and_notes_but_no_sensor_twice(tmp_path):
+    (path := tmp_path / "m.csv").write_text(
+        'Slot;Notes;Sensor ID\nL101;"noisy;\nold";LJ\nL102;;\n;spare;BB\nL103;;none\n'
+    )
+    assert read_slot_map(path) == {"LJ": "L101"}
+    path.write_text(MAP + "lj\tL102\n")
+    with pytest.raises(OpmliveError, match="line 2 and in L102 on line 4"):
+        read_slot_map(path)
+
+
+def test_names_never_become_formulas(tmp_path):
+    write_table(tmp_path / "t.csv", ["name", "x"], [["=1+1", -0.5]])
+    assert list(csv.reader((tmp_path / "t.csv").read_text().splitlines()))[1] == ["'=1+1", "-0.5"]
