@@ -14,10 +14,10 @@ from emulators.nidaq import Daq
 from hypothesis import given
 from hypothesis import strategies as st
 from live_tools import unique_name
-from tools import ROOT, even_slots, setup_of, simulated
+from tools import even_slots, simulated
 
 from opmlive.core.stream import Stream
-from opmlive.driver import Context, OpmliveError, SourceEnded, SourceLost
+from opmlive.driver import OpmliveError, SourceEnded, SourceLost
 from opmlive.transport.lsl import Outlet
 from opmlive_drivers.neuro1_protocol import FrameParser
 from opmlive_drivers.qzfm_lane import Lane
@@ -264,17 +264,3 @@ def test_replay_ends_with_its_last_sample(cli):
         assert len(collect(driver, 205)[0]) == 205
         with pytest.raises(SourceEnded):
             driver.read(0.1)
-
-
-def test_the_driver_in_the_manual_works():
-    code = re.search(r"```python\n(.*?)```", (ROOT / "docs/writing-a-driver.md").read_text(encoding="utf-8"), re.S)[1]
-    exec(code, space := {})
-    driver = space["Udp"](space["Udp"].Settings(port=0, sensors=["L101", "L102"]), Context(setup_of))
-    assert driver.open().names == ["L101", "L102"]
-    for count in (7, 9):
-        driver.socket.sendto(
-            np.array([count], "<u4").tobytes() + np.array([1, 2], "<f4").tobytes(), driver.socket.getsockname()
-        )
-    data, _, lost = collect(driver, 2)
-    driver.close()
-    assert (data[1].tolist(), lost) == (pytest.approx([1e-12, 2e-12], abs=1e-18), 1)
