@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from opmlive.advisor.request import METHODS
+from opmlive.advisor.request import GOALS, MAX_WINDOW, METHODS
 from opmlive.core.errors import OpmliveError
 
 
@@ -33,6 +33,27 @@ method = click.option(
     show_default=True,
     help="sorm serves the regions; ssa and qr the whole field; uniform and norm are baselines.",
 )
+goal = click.option(
+    "--goal",
+    type=click.Choice(GOALS, case_sensitive=False),
+    default="detect",
+    show_default=True,
+    help="detect: see activity anywhere in the regions. net: follow each region's net moment.",
+)
+event = click.option("--event", type=int, metavar="CODE", help="The trigger code. Default: each code by itself.")
+band = click.option(
+    "--band",
+    type=(Number(0, 1e5),) * 2,
+    metavar="LOW HIGH",
+    help="Look for a change of power in this band, Hz, instead of an evoked response.",
+)
+window = click.option(
+    "--window",
+    type=(Number(-MAX_WINDOW, MAX_WINDOW),) * 2,
+    metavar="START STOP",
+    help="Where to look, in seconds from the event. Default: 0 0.5, or 0.25 1.25 with --band.",
+)
+trigger = click.option("--trigger", metavar="CHANNEL", help="The trigger channel, if a run has several.")
 refine = click.option("--refine", is_flag=True, help="Improve the added sensors' slots by swaps.")
 add = click.option("--add", type=click.IntRange(0), default=0, metavar="K", help="Add K sensors. The default is 1.")
 move = click.option("--move", type=click.IntRange(0), default=0, metavar="M", help="Move at most M sensors.")
