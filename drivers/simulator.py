@@ -1,10 +1,10 @@
 """Simulated sensors on a simulated head. The truth goes out as the LSL stream NAME-truth."""
 
 from collections.abc import Iterator
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from opmlive import driver
 from opmlive.driver import Channel, Chunk, Floats, OpmliveError, SourceInfo, suggest
@@ -13,6 +13,14 @@ from opmlive.simulation import RANGE
 from .paced import Paced, PacedSettings
 
 _BLOCK = 0.02  # s made at a time
+_WORLD_OF = {
+    "movement": "lab",
+    "evoked": "lab",
+    "evoked_regions": "lab",
+    "run": "lab",
+    "interference": "ideal",
+    "gradient": "ideal",
+}
 
 
 class Fault(driver.Settings):
@@ -29,29 +37,62 @@ class Simulator(Paced):
     class Settings(PacedSettings):
         sfreq: float = Field(default=1000.0, ge=100, le=100_000)
         seed: int = Field(default=0, ge=0)
+        world: Literal["ideal", "lab"] = "ideal"
+        movement: float = Field(default=1.0, ge=0, le=100)  # 0 is still, 3 restless
+        evoked: float = Field(default=30e-9, ge=0, le=1e-5)  # A·m
+        evoked_regions: list[str] | None = Field(default=None, max_length=16)
+        run: int = Field(default=0, ge=0)
         interference: float = Field(default=20e-12, ge=0, le=1e-8)
         gradient: float = Field(default=1e-12, ge=0, le=1e-8)
         mains: float = Field(default=50.0, ge=0)
         faults: list[Fault] = Field(default_factory=list)
 
+        @model_validator(mode="after")
+        def _keys_of_this_world(self) -> Self:
+            for key in sorted(self.model_fields_set & _WORLD_OF.keys()):
+                if _WORLD_OF[key] != self.world:
+                    raise ValueError(f'{key} is a key of world = "{_WORLD_OF[key]}". Set that, or leave {key} out')
+            return self
+
     truth: SourceInfo | None = None  # the helmet's channels without room or noise, then the regions' currents
     _outlet: driver.StreamSink | None = None
 
     def open(self) -> SourceInfo:
-        from opmlive.simulation.ideal import Simulation
-        from opmlive.simulation.sensors import simulated_channels
+        # These load SciPy's filters, which checking a session file does not need.
+        from opmlive.simulation.ideal import IdealRun
+        from opmlive.simulation.lab import LabRun, LabWorld
+        from opmlive.simulation.sensors import mounting_of
 
         setup, settings = self.context.setup(), self.settings
-        helmet = setup.geometry.helmet
-        channels, rows = simulated_channels(setup)
-        self._info = SourceInfo((*channels, Channel("STI", "stim", "")), settings.sfreq)
+        geometry, mounting = setup.geometry, mounting_of(setup.sensors)
+        helmet = geometry.helmet
+        self._info = mounting.info(settings.sfreq)
+        names = self._info.names[:-1]
         for fault in settings.faults:
-            if fault.channel not in (names := self._info.names[:-1]):
+            if fault.channel not in names:
                 raise OpmliveError(f"source.faults: no channel {fault.channel!r}. {suggest(fault.channel, names)}")
-        self._noise = np.array([setup.sensors.noise(c.sensor) for c in channels]) * 1e-15
-        room = settings.interference, settings.gradient, settings.mains
-        self._simulation = Simulation(setup, np.array(rows), self._noise, settings.sfreq, settings.seed, room)
-        regions = (Channel(name, "misc", "Am") for name in setup.geometry.regions.names)
+        self._simulation: IdealRun | LabRun
+        if settings.world == "lab":
+            world = LabWorld(geometry, settings.seed, evoked_regions=settings.evoked_regions)
+            self._simulation = world.run(
+                mounting,
+                settings.sfreq,
+                number=settings.run,
+                movement=settings.movement,
+                evoked=settings.evoked,
+                mains=settings.mains,
+            )
+        else:
+            self._simulation = IdealRun(
+                geometry,
+                mounting,
+                settings.sfreq,
+                settings.seed,
+                interference=settings.interference,
+                gradient=settings.gradient,
+                mains=settings.mains,
+            )
+        regions = (Channel(name, "misc", "Am") for name in geometry.regions.names)
         places = zip(helmet.names, helmet.slots, helmet.axes, strict=True)
         fields = (Channel(name, sensor=slot, axis=axis, slot=slot) for name, slot, axis in places)
         self.truth = SourceInfo((*fields, *regions), settings.sfreq, helmet)
@@ -61,18 +102,17 @@ class Simulator(Paced):
 
     def blocks(self, seconds: float) -> Iterator[Chunk]:
         """Samples at full speed. The columns are the source's, then the truth's."""
-        sfreq, rngs = (
-            self.settings.sfreq,
-            np.random.default_rng([self.settings.seed, 0, 0, 1]).spawn(len(self.settings.faults)),
-        )
+        sfreq = self.settings.sfreq
+        rngs = np.random.default_rng([self.settings.seed, 0, 0, 1]).spawn(len(self.settings.faults))
         samples, count = round(seconds * sfreq), 0
         while True:
             block = self._simulation.next(samples)
-            times = np.arange(count, count := count + samples) / sfreq
+            times = np.arange(count, count + samples) / sfreq
+            count += samples
             for fault, rng in zip(self.settings.faults, rngs, strict=True):
                 column = self._info.names.index(fault.channel)
                 during = (times >= fault.start) & (times < (np.inf if fault.stop is None else fault.stop))
-                hiss = rng.standard_normal(during.sum()) * self._noise[column] * np.sqrt(sfreq / 2)
+                hiss = rng.standard_normal(during.sum()) * self._simulation.noise[column] * np.sqrt(sfreq / 2)
                 block.measured[during, column] = _spoil(block.measured[during, column], fault, hiss)
             yield Chunk(
                 np.concatenate([block.measured, block.triggers[:, None], block.truth], axis=1, dtype="f4"), times
@@ -81,7 +121,8 @@ class Simulator(Paced):
     def read(self, timeout: float) -> Chunk | None:
         assert self.truth
         self._outlet = self._outlet or self.context.stream_sink(self._truth_name, self.truth, "Truth")
-        if (chunk := super().read(timeout)) is None:
+        chunk = super().read(timeout)
+        if chunk is None:
             return None
         width = len(self._info.channels)
         if self._outlet.has_consumers():

@@ -1,28 +1,64 @@
 """Which channels the simulator has."""
 
-from opmlive.core.chunk import Channel
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from opmlive.core.arrays import Floats, Ints
+from opmlive.core.chunk import Channel, SourceInfo
 from opmlive.core.errors import OpmliveError
+from opmlive.core.helmet import Helmet
 from opmlive.placement.methods import spread
-from opmlive.session.setup import Setup
+from opmlive.session.sensors import Sensors
 from opmlive.simulation import RANGE
 
 DEFAULT_SENSORS = 24
 
 
-def simulated_channels(setup: Setup) -> tuple[list[Channel], list[int]]:
-    """The session's sensors, or else some that are evenly spread; and the helmet row that each channel measures."""
-    helmet, slots = setup.geometry.helmet, setup.sensors.slots
-    if not setup.sensors.are_stated:
-        names = list(helmet.rows)
-        free = [index for index, slot in enumerate(names) if slot not in setup.sensors.blocked]
-        slots = {names[i]: names[i] for i in spread(helmet.slot_positions, [], free, min(DEFAULT_SENSORS, len(free)))}
+@dataclass(frozen=True, eq=False)
+class Mounting:
+    """Sensors in a helmet, channel by channel."""
+
+    channels: tuple[Channel, ...]
+    rows: Ints  # in the helmet
+    noise: Floats  # T/√Hz, as stated
+
+    def info(self, sfreq: float) -> SourceInfo:
+        """The simulator as a source: these channels, then the trigger."""
+        return SourceInfo((*self.channels, Channel("STI", "stim", "")), sfreq)
+
+
+def mount(
+    helmet: Helmet,
+    slots: Mapping[str, str] | Sequence[str],
+    rows_of: Callable[[str], Sequence[int] | Ints] | None = None,
+    noise_of: Callable[[str], float] = lambda sensor: 15.0,
+) -> Mounting:
+    """`slots` are by sensor, or else lend the sensors their names.
+
+    `rows_of` a slot are the helmet channels that are measured there, by default all. `noise_of` a sensor is in fT/√Hz.
+    """
+    by_sensor = slots if isinstance(slots, Mapping) else {slot: slot for slot in slots}
     channels, rows = [], []
-    for sensor, slot in slots.items():
-        for row in setup.sensors.rows(slot):
+    for sensor, slot in by_sensor.items():
+        for row in rows_of(slot) if rows_of else helmet.rows[slot]:
             axis = helmet.axes[row]
             name = helmet.names[row] if sensor == slot else f"{sensor}_b{axis or 'z'}"
             channels.append(Channel(name, sensor=sensor, axis=axis, limit=RANGE))
             rows.append(row)
     if not channels:
         raise OpmliveError("sensors: the simulator has no sensor to simulate. List some slots, or leave slots out.")
-    return channels, rows
+    noise = np.array([noise_of(channel.sensor) for channel in channels]) * 1e-15
+    return Mounting(tuple(channels), np.array(rows), noise)
+
+
+def mounting_of(sensors: Sensors) -> Mounting:
+    """The session's sensors, or else some that are evenly spread."""
+    helmet = sensors.helmet
+    if sensors.are_stated:
+        return mount(helmet, sensors.slots, sensors.rows, sensors.noise)
+    names = list(helmet.rows)
+    free = [index for index, slot in enumerate(names) if slot not in sensors.blocked]
+    chosen = spread(helmet.slot_positions, [], free, min(DEFAULT_SENSORS, len(free)))
+    return mount(helmet, [names[index] for index in chosen], sensors.rows, sensors.noise)

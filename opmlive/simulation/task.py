@@ -1,0 +1,62 @@
+"""The task that every simulated participant does: hear tones, and move the hand that a cue names."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from opmlive.core.arrays import Floats
+
+TONE, LEFT_HAND, RIGHT_HAND = 1, 2, 3  # trigger codes
+TRIAL = 3.0  # s from one hand cue to the next
+TONE_EVERY = 0.75  # s
+_PULSE = 0.01  # s that a trigger lasts
+_PATCH_WIDTH = 0.006  # m
+
+# Atlas labels, left then right, and their places in an adult head for anatomies that have no atlas.
+AUDITORY = {"transversetemporal-lh": (-0.048, 0.010, 0.048), "transversetemporal-rh": (0.048, 0.012, 0.048)}
+MOTOR = {"precentral-lh": (-0.037, 0.014, 0.096), "precentral-rh": (0.037, 0.016, 0.096)}
+
+
+@dataclass(frozen=True)
+class Block:
+    measured: Floats  # (samples, measured channels), T: brain, room and sensor noise
+    triggers: Floats  # (samples,)
+    truth: Floats  # (samples, helmet channels + regions): the brain's field in T, and the regions' currents in A·m
+    sources: Floats  # (samples, task sources), A·m: the evoked sources, then the left and the right mu rhythm
+
+
+@dataclass(frozen=True)
+class Task:
+    """What the task does at some times."""
+
+    triggers: Floats  # (samples,)
+    response: Floats  # (samples,): the evoked waveform, whose peak at 100 ms is about 1
+    rhythm: Floats  # (samples, 2): the share of the left and the right hemisphere's mu rhythm that remains
+
+
+def task_at(times: Floats, seed: int) -> Task:
+    """`times` are in s from the start. `seed` orders the hand cues."""
+    times = times + 1e-9  # so that rounding puts no onset a sample late
+    trials, in_trial = np.divmod(times, TRIAL)
+    numbers, which = np.unique(trials.astype(int), return_inverse=True)
+    left = np.array([np.random.default_rng([seed, number]).random() < 0.5 for number in numbers])[which]
+    since_tone = (times + TONE_EVERY / 2) % TONE_EVERY
+    since_tone[times < TONE_EVERY / 2] = TONE_EVERY
+
+    response = bump(since_tone, 0.1, 0.018) - 0.3 * bump(since_tone, 0.05, 0.008) - 0.5 * bump(since_tone, 0.19, 0.03)
+    # Moving a hand damps the rhythm on the other side, from 0.2 s to 2 s after the cue.
+    damping = 0.75 * np.clip(np.minimum(in_trial - 0.2, 2.2 - in_trial) / 0.2, 0, 1)
+    cues = np.where(left, LEFT_HAND, RIGHT_HAND) * (in_trial < _PULSE)
+    return Task(cues + TONE * (since_tone < _PULSE), response, 1 - damping[:, None] * np.c_[~left, left])
+
+
+def bump(times: Floats, latency: float, width: float) -> Floats:
+    return np.exp(-(((times - latency) / width) ** 2) / 2)
+
+
+def patch(positions: Floats, normals: Floats, within: np.ndarray, centre: int) -> Floats:
+    """Moments (dipoles,) of a patch of cortex around dipole `centre`, whose net moment is 1 A·m."""
+    distances = np.linalg.norm(positions - positions[centre], axis=1)
+    falloff = np.exp(-(distances**2) / (2 * _PATCH_WIDTH**2))
+    moments = within * falloff * np.maximum(normals @ normals[centre], 0)
+    return moments / np.linalg.norm(moments @ normals)
