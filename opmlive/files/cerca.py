@@ -15,7 +15,7 @@ from opmlive.core.helmet import QUSPIN_COIL, Helmet
 from opmlive.core.names import key, split_axis
 from opmlive.core.units import tesla_per
 from opmlive.files.helmets import read_table
-from opmlive.files.recordings import Recording
+from opmlive.files.reader import Recording
 from opmlive.files.sidecars import ChannelRow, read_channels, read_rate
 from opmlive.files.text import read_text
 

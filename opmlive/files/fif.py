@@ -1,140 +1,223 @@
-"""FIF recordings, raw or averaged, with FieldLine's channel names understood."""
+"""FIF recordings, raw or averaged, and MNE's objects in memory."""
 
+import gzip
 import json
 import re
-import struct
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any
 
 import mne
 import numpy as np
 from mne.io.constants import FIFF
 
 from opmlive.core.arrays import Floats
-from opmlive.core.chunk import Channel, Projectors, SourceInfo
+from opmlive.core.chunk import Chunk
 from opmlive.core.errors import OpmliveError, listing, suggest
-from opmlive.files.recordings import Recording
-from opmlive.geometry.info import helmet_from_info, is_magnetometer
+from opmlive.files.fif_tags import Tag, tags
+from opmlive.files.mne_info import from_mne_info, is_fieldline_adc
+from opmlive.files.reader import Annotation, Recording
 
 ADC_VOLTS = 5 / 2**24  # per count of a FieldLine chassis' ADC
+_JOIN = 1.0  # s that count as lost where pieces were joined: nothing tells how long it was
+_JOINS = ("edge boundary", "bad boundary", "boundary", "edge")
 _SAMPLE_TYPES = {FIFF.FIFFT_FLOAT: ">f4", FIFF.FIFFT_DOUBLE: ">f8", FIFF.FIFFT_INT: ">i4"}
 
 
-class Tag(NamedTuple):
-    kind: int
-    type: int
-    start: int  # of its content
-    size: int
+def open_fif(path: Path, condition: str | None = None) -> Recording:
+    with mne.use_log_level("error"):
+        try:
+            raw = mne.io.read_raw_fif(path, allow_maxshield="yes", on_split_missing="ignore")
+        except ValueError:
+            return _open_average(path, condition)
+        return _RawFile(path, raw)
 
 
-def tags(file: BinaryIO) -> Iterator[Tag]:
-    """A FIF file's tags in the order of storage."""
-    position = file.seek(0)
-    while len(header := file.read(16)) == 16:
-        kind, data_type, size, _ = struct.unpack(">iiIi", header)
-        yield Tag(kind, data_type, position + 16, size)
-        position = file.seek(position + 16 + size)
+def recording_of(instance: Any, path: Path | None = None) -> Recording:
+    """An MNE Raw, Epochs or Evoked as a recording. Epochs follow each other, with a gap between."""
+    path = path or Path(f"<{type(instance).__name__}>")
+    if isinstance(instance, mne.io.BaseRaw):
+        return _Raw(path, instance)
+    if isinstance(instance, mne.Evoked):
+        return _Epochs(path, instance, instance.data[None], int(instance.nave))
+    return _Epochs(path, instance, instance.get_data(picks="all", verbose="error"), 1)
 
 
-class Reader(Recording):
+def _open_average(path: Path, condition: str | None) -> Recording:
+    averages: dict[str, Any] = {}
+    for number, evoked in enumerate(mne.read_evokeds(path, proj=False, allow_maxshield="yes"), 1):
+        name = evoked.comment or ""
+        if evoked.kind == "average":
+            averages[f"{name} #{number}" if name in averages else name] = evoked
+    if not averages:
+        raise OpmliveError(f"{path} holds standard errors only. Save the average itself.")
+    if condition is not None and condition not in averages:
+        raise OpmliveError(f"{path} has no condition {condition!r}. {suggest(condition, averages)}")
+    recording = recording_of(averages[next(iter(averages)) if condition is None else condition], path)
+    recording.conditions = tuple(averages)
+    if condition is None and len(averages) > 1:
+        recording.notes.append(f"{path.name} holds {listing(averages)}; the first is used.")
+    return recording
+
+
+class _FromMne(Recording):
     format = "FIF"
 
-    def __init__(self, path: Path, condition: str | None = None) -> None:
+    def __init__(self, path: Path, info: Any) -> None:
         super().__init__(path)
-        self._tail: Floats | None = None  # samples that are in memory: an average, or the rest of a cut buffer
-        with mne.use_log_level("error"):
-            try:
-                self._raw = mne.io.read_raw_fif(path, allow_maxshield="yes", on_split_missing="ignore")
-            except ValueError:
-                info = self._read_average(condition)
-            else:
-                info, self._stored = self._raw.info, int(self._raw.n_times)
-                self.samples = self._stored
-                self._salvage(Path(self._raw.filenames[-1]))
-        self._learn(info)
-
-    def _read_average(self, condition: str | None) -> Any:
-        averages = {evoked.comment or "": evoked for evoked in mne.read_evokeds(self.path, proj=False)}
-        self.conditions = tuple(averages)
-        if condition is not None and condition not in averages:
-            raise OpmliveError(f"{self.path} has no condition {condition!r}. {suggest(condition, averages)}")
-        if condition is None and len(averages) > 1:
-            self.notes.append(f"{self.path.name} holds {listing(averages)}; the first is used.")
-        evoked = averages[self.conditions[0] if condition is None else condition]
-        self._stored, self._tail = 0, evoked.data.T
-        self.samples, self.tmin = len(evoked.times), float(evoked.times[0])
-        return evoked.info
-
-    def _salvage(self, path: Path) -> None:
-        """MNE counts a cut buffer in full and then fails on it. Read its whole samples here."""
-        if path.suffix == ".gz":
-            return
-        size, channels = path.stat().st_size, self._raw.info["chs"]
-        with path.open("rb") as file:
-            *_, last = tags(file)
-        if last.kind == FIFF.FIFF_DATA_BUFFER and last.start + last.size > size:
-            dtype = np.dtype(_SAMPLE_TYPES.get(last.type, ">i2"))
-            width = dtype.itemsize * len(channels)
-            self._stored -= last.size // width
-            counts = np.fromfile(path, dtype, (size - last.start) // width * len(channels), offset=last.start)
-            self._tail = counts.reshape(-1, len(channels)) * np.array([c["cal"] * c["range"] for c in channels])
-            self.samples = self._stored + len(self._tail)
-        if last.kind == FIFF.FIFF_DATA_BUFFER or last.start + last.size > size:
-            self._note_truncation()
-
-    def _learn(self, info: Any) -> None:
-        channels = [_channel(channel, channel["ch_name"] in info["bads"]) for channel in info["chs"]]
-        self._scales = np.array([ADC_VOLTS if _is_adc(c) and c["cal"] * c["range"] == 1 else 1 for c in info["chs"]])
-        mags = [channel.name for channel in channels if channel.kind == "mag"]
-        self._describe(channels, float(info["sfreq"]), helmet_from_info(info, mags))
-        self.info = SourceInfo(self.info.channels, self.info.sfreq, self.info.helmet, _applied(info, mags))
-        if _is_old_hedscan(info, mags):
+        self.info, self.mne_info = from_mne_info(info, self.notes), info
+        self.date, self.line_frequency = info["meas_date"], info["line_freq"]
+        in_counts = [is_fieldline_adc(c["ch_name"]) and c["cal"] * c["range"] == 1 for c in info["chs"]]
+        self._scales = np.where(in_counts, ADC_VOLTS, 1.0)
+        if _is_old_hedscan(info):
             self.notes.append(
                 "This looks like an early HEDscan file, whose Bz is reported to be inverted. If so, add "
                 '"*_bz*" = -1 under [sensors.gain].'
             )
 
+    def chunks(self) -> Iterator[Chunk]:
+        return super().chunks() if self.path.is_file() else self._chunks()
+
+    def _scaled(self, data: Floats) -> Floats:
+        return data if (self._scales == 1).all() else data * self._scales
+
+
+class _Epochs(_FromMne):
+    """An average, or several epochs: `data` is (epochs, channels, samples)."""
+
+    def __init__(self, path: Path, instance: Any, data: Floats, trials: int) -> None:
+        super().__init__(path, instance.info)
+        self._data = data
+        self.samples, self.tmin, self.trials = len(data) * len(instance.times), float(instance.times[0]), trials
+
     def _read(self) -> Iterator[tuple[Floats, None]]:
-        rescale = (self._scales != 1).any()
-        for start in range(0, self._stored, self.block_size):
-            stop = min(start + self.block_size, self._stored)
-            data = self._raw.get_data(start=start, stop=stop, verbose="error").T
-            yield data * self._scales if rescale else data, None
-        if self._tail is not None and len(self._tail):
-            yield self._tail * self._scales, None
+        return ((self._scaled(epoch.T.copy()), None) for epoch in self._data)
+
+    def _chunks(self) -> Iterator[Chunk]:
+        sfreq = self.info.sfreq
+        for number, (data, _) in enumerate(self._read()):
+            times = (number * len(data) + np.arange(len(data))) / sfreq
+            yield Chunk(data, times, round(_JOIN * sfreq) if number else 0)
 
 
-def _is_adc(channel: dict[str, Any]) -> bool:
-    return re.fullmatch(r"\d+:00:0+", channel["ch_name"]) is not None
+class _Raw(_FromMne):
+    def __init__(self, path: Path, raw: Any) -> None:
+        super().__init__(path, raw.info)
+        self._raw, self.samples, self.first_sample = raw, int(raw.n_times), int(raw.first_samp)
+        for found in raw.annotations:
+            onset, duration = float(found["onset"] - raw.first_time), float(found["duration"])
+            channels, extras = tuple(found.get("ch_names", ())), dict(found.get("extras") or {})
+            annotation = Annotation(onset, duration, str(found["description"]), channels, extras)
+            # On reading a pause, MNE annotates it once more.
+            if not (_is_pause(annotation) and annotation in self.annotations):
+                self.annotations.append(annotation)
+
+    def _samples(self, start: int, stop: int) -> Floats:
+        return self._scaled(self._raw.get_data(picks="all", start=start, stop=stop, verbose="error").T)
+
+    def _read(self) -> Iterator[tuple[Floats, None]]:
+        for start in range(0, self.samples, self.block_size):
+            yield self._samples(start, min(start + self.block_size, self.samples)), None
+
+    def _chunks(self) -> Iterator[Chunk]:
+        sfreq = self.info.sfreq
+        pauses, joins = self._breaks()
+        edges = {0, self.samples, *joins, *(edge for pause in pauses for edge in pause)}
+        end = 0  # of the last piece
+        for start, stop in pairwise(sorted(edge for edge in edges if 0 <= edge <= self.samples)):
+            if any(first <= start < last for first, last in pauses):
+                continue
+            lost = start - end + joins.get(start, 0) if end else 0
+            for first in range(start, stop, self.block_size):
+                last = min(first + self.block_size, stop)
+                yield Chunk(self._samples(first, last), np.arange(first, last) / sfreq, lost)
+                lost = 0
+            end = stop
+
+    def numbered_chunks(self, with_pauses: bool = False) -> Iterator[tuple[int, Chunk]]:
+        chunks = super()._chunks() if with_pauses else self.chunks()
+        return ((round(chunk.times[0] * self.info.sfreq), chunk) for chunk in chunks)
+
+    def _breaks(self) -> tuple[list[tuple[int, int]], dict[int, int]]:
+        """The first and the next sample of each pause; and for the sample after each join, how many are lost."""
+        sfreq = self.info.sfreq
+        pauses, joins, counted = [], {}, {}
+        for annotation in self.annotations:
+            start, stop = round(annotation.onset * sfreq), round((annotation.onset + annotation.duration) * sfreq)
+            gap = re.fullmatch(r"BAD_gap (\d+) samples", annotation.text)  # our own exports tell the length
+            if _is_pause(annotation):
+                pauses.append((start, stop))
+            elif annotation.text.lower() in _JOINS:
+                joins[start] = round(_JOIN * sfreq)
+            elif gap:
+                counted[stop] = int(gap[1])
+        return pauses, joins | counted
 
 
-def _channel(channel: dict[str, Any], bad: bool) -> Channel:
-    name = channel["ch_name"]
-    if _is_adc(channel) or re.fullmatch(r"Input-\d+", name):  # early files type the ADC as a magnetometer
-        return Channel(name, "stim", "V")
-    if channel["kind"] == FIFF.FIFFV_STIM_CH or re.fullmatch(r"di\d+", name):
-        return Channel(name, "stim", "")
-    if is_magnetometer(channel) and not re.fullmatch(r"ai\d+|.*hpiin.*", name):
-        return Channel(name, bad=bad)
-    units = {FIFF.FIFF_UNIT_V: "V", FIFF.FIFF_UNIT_T_M: "T/m", FIFF.FIFF_UNIT_AM: "Am"}
-    return Channel(name, "misc", units.get(channel["unit"], ""))
+class _RawFile(_Raw):
+    """Knows of missing parts, and reads the whole samples of a cut buffer, on which MNE fails."""
+
+    def __init__(self, path: Path, raw: Any) -> None:
+        super().__init__(path, raw)
+        self.files = [path, *(Path(name) for name in raw.filenames[1:])]
+        self._stored = self.samples
+        self._tail: Floats = np.zeros((0, len(self.info.channels)))
+        last, links = _survey(self.files[-1])
+        if FIFF.FIFFV_ROLE_NEXT_FILE in links:
+            missing = links[FIFF.FIFFV_ROLE_NEXT_FILE] or f"{path.stem}-{len(self.files)}{path.suffix}"
+            self.notes.append(
+                f"{path.name} goes on in {missing}, which is missing: only its first {self.samples} samples were read. "
+                "Put that part beside it, under that name."
+            )
+        if len(self.files) == 1 and FIFF.FIFFV_ROLE_PREV_FILE in links:
+            self.notes.append(f"{path.name} is a later part of a split recording. Name the first part to read it all.")
+        if self.files[-1].suffix != ".gz":
+            self._salvage(self.files[-1], last)
+
+    def _salvage(self, path: Path, last: Tag) -> None:
+        size, channels = path.stat().st_size, self._raw.info["chs"]
+        is_buffer, is_cut = last.kind == FIFF.FIFF_DATA_BUFFER, last.start + last.size > size
+        if is_buffer and is_cut:
+            dtype = np.dtype(_SAMPLE_TYPES.get(last.type, ">i2"))
+            width = dtype.itemsize * len(channels)
+            self._stored -= last.size // width
+            counts = np.fromfile(path, dtype, (size - last.start) // width * len(channels), offset=last.start)
+            calibration = np.array([channel["cal"] * channel["range"] for channel in channels])
+            self._tail = self._scaled(counts.reshape(-1, len(channels)) * calibration)
+            self.samples = self._stored + len(self._tail)
+        if is_buffer or is_cut:
+            self._note_truncation()
+
+    def _samples(self, start: int, stop: int) -> Floats:
+        if stop <= self._stored:
+            return super()._samples(start, stop)
+        tail = self._tail[max(start - self._stored, 0) : stop - self._stored]
+        return np.concatenate((super()._samples(start, self._stored), tail)) if start < self._stored else tail.copy()
 
 
-def _applied(info: Any, mags: list[str]) -> Projectors | None:
-    """The active projectors that touch the magnetometers, over all the channels that they name."""
-    active = [p["data"] for p in info["projs"] if p["active"] and set(p["data"]["col_names"]) & set(mags)]
-    names = list(dict.fromkeys(name for data in active for name in data["col_names"]))
-    blocks = []
-    for data in active:
-        blocks.append(np.zeros((len(data["data"]), len(names))))
-        blocks[-1][:, [names.index(name) for name in data["col_names"]]] = data["data"]
-    return Projectors(tuple(names), np.concatenate(blocks)) if blocks else None
+def _survey(path: Path) -> tuple[Tag, dict[int, str]]:
+    """A file's last tag, and the other parts that it refers to: their names, if given, by their role."""
+    links, role = {}, None
+    with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as file:
+        for tag in tags(file):
+            if tag.kind == FIFF.FIFF_REF_ROLE:
+                role = int.from_bytes(file.read(4))
+                links[role] = ""
+            elif tag.kind == FIFF.FIFF_REF_FILE_NAME and role is not None:
+                links[role] = re.split(r"[\\/]", file.read(tag.size).decode("latin1"))[-1]
+    return tag, links
 
 
-def _is_old_hedscan(info: Any, mags: list[str]) -> bool:
+def _is_pause(annotation: Annotation) -> bool:
+    return annotation.text.lower().startswith("bad_acq_skip")
+
+
+def _is_old_hedscan(info: Any) -> bool:
     try:
         description = json.loads(info["description"] or "")
     except ValueError:
         return False
-    return isinstance(description, dict) and "gui" not in description and any("_bz" in name for name in mags)
+    if not isinstance(description, dict) or "gui" in description or "opmlive" in description:
+        return False
+    return any("_bz" in name for name in info["ch_names"])

@@ -4,74 +4,71 @@ MNE can only save a recording that it can read at will, so it writes the header,
 buffers are appended here.
 """
 
+import io
 import os
+import shutil
 import struct
 import sys
-import tempfile
 from pathlib import Path
 from types import TracebackType
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import mne
 import numpy as np
 from mne.io.constants import FIFF
 
 from opmlive.core.arrays import Floats
-from opmlive.core.chunk import SourceInfo
-from opmlive.files.fif import tags
-from opmlive.geometry.info import set_geometry
+from opmlive.files.fif_tags import TAG_BYTES, int_tag, saved_bytes, tag_bytes, tags
+from opmlive.files.mne_info import to_mne_info
+from opmlive.files.reader import Annotation
+
+__all__ = ["FifWriter", "to_mne_info"]
 
 SPLIT_BYTES = 2_000_000_000  # FIF addresses 2 GiB
 _CACHED_BYTES = 1 << 26  # written before the system is told that it need not keep them in memory
-_UNITS = {"V": FIFF.FIFF_UNIT_V, "Am": FIFF.FIFF_UNIT_AM, "T/m": FIFF.FIFF_UNIT_T_M}
+_SPARE_BYTES = 1 << 13  # before the samples, so that the header can grow without moving them
 
 
-def to_mne_info(source: SourceInfo) -> Any:
-    info = mne.create_info(source.names, source.sfreq, [channel.kind for channel in source.channels])
-    helmet = source.helmet
-    for channel, described in zip(source.channels, info["chs"], strict=True):
-        if channel.kind == "misc":
-            described["unit"] = _UNITS.get(channel.unit, FIFF.FIFF_UNIT_NONE)
-        elif helmet and (row := source.helmet_row(channel)) is not None:
-            set_geometry(described, helmet, row)
-        elif channel.kind == "mag":
-            described["coil_type"] = FIFF.FIFFV_COIL_POINT_MAGNETOMETER
-    info["bads"] = [channel.name for channel in source.channels if channel.bad]
-    if helmet and helmet.to_head is not None:
-        info["dev_head_t"] = mne.Transform("meg", "head", helmet.to_head)
-    return info
-
-
-def _tag(kind: int, data_type: int, content: bytes, last: bool = False) -> bytes:
-    return struct.pack(">iiii", kind, data_type, len(content), -1 if last else 0) + content
-
-
-def _int_tag(kind: int, value: int) -> bytes:
-    return _tag(kind, FIFF.FIFFT_INT, struct.pack(">i", value))
+class _Part(NamedTuple):
+    path: Path  # until the file is whole
+    first_sample: int
+    header_bytes: int
 
 
 class FifWriter:
-    """Writes `path`, and NAME-1.fif and so on beyond 2 GB. After an exception it leaves no file behind."""
+    """Writes `path`, and NAME-1.fif and so on beyond 2 GB. After an exception it leaves no file behind.
 
-    def __init__(self, path: Path, info: Any) -> None:
-        self._path, self._info = path, info
-        self._parts: list[Path] = []
-        self._samples = self._cached = 0
+    Bad channels and annotations are often known only after the last sample. So `info` and `annotations` may be
+    changed until the writer is left.
+    """
+
+    def __init__(self, path: Path, info: Any, first_sample: int = 0) -> None:
+        self.info = info
+        self.annotations: list[Annotation] = []
+        self.samples = 0
+        self._path, self._first_sample = path, first_sample
+        self._parts: list[_Part] = []
+        self._cached = 0
         self._open_part()
 
     def write(self, data: Floats) -> None:
         """Append samples (samples, channels)."""
         buffer = data.astype(">f4", order="C")
-        if self._file.tell() + buffer.nbytes > SPLIT_BYTES:
+        if self._file.tell() + buffer.nbytes > SPLIT_BYTES + _SPARE_BYTES:
             self._close_part(more=True)
             self._open_part()
         self._file.write(struct.pack(">iiii", FIFF.FIFF_DATA_BUFFER, FIFF.FIFFT_FLOAT, buffer.nbytes, 0))
         self._file.write(buffer.data)
-        self._samples += len(data)
+        self.samples += len(data)
         self._cached += buffer.nbytes
         if self._cached > _CACHED_BYTES and sys.platform == "linux":
             os.posix_fadvise(self._file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
             self._cached = 0
+
+    def pause_until(self, sample: int) -> None:
+        """Write zeros up to this sample, as MNE has them in a pause."""
+        while self.samples < sample:
+            self.write(np.zeros((min(sample - self.samples, 1000), self.info["nchan"])))
 
     def __enter__(self) -> Self:
         return self
@@ -80,36 +77,74 @@ class FifWriter:
         try:
             if kind is None:
                 self._close_part(more=False)
+                for part in self._parts:
+                    self._renew_header(part)
                 for index, part in enumerate(self._parts):
-                    part.replace(self._name(index))
+                    part.path.replace(self._name(index))
         finally:
+            self._file.raw.close()  # not the buffer: flushing it would fail again on a full disk
             for part in self._parts:
-                self._file.raw.close()  # not the buffer: flushing it would fail again on a full disk
-                part.unlink(missing_ok=True)
+                part.path.unlink(missing_ok=True)
 
     def _name(self, index: int) -> Path:
         return self._path.with_stem(f"{self._path.stem}-{index}") if index else self._path
 
+    def _header(self, first_sample: int, least_bytes: int = 0) -> bytes:
+        """All that comes before the first buffer, padded to a length."""
+        stub = mne.io.RawArray(np.zeros((self.info["nchan"], 1)), self.info, first_sample, verbose="error")
+        saved = saved_bytes(stub, annotation_fields(self.annotations, self._first_sample / self.info["sfreq"]))
+        end = next(tag.start - TAG_BYTES for tag in tags(io.BytesIO(saved)) if tag.kind == FIFF.FIFF_DATA_BUFFER)
+        samples_begin = saved.rindex(int_tag(FIFF.FIFF_BLOCK_START, FIFF.FIFFB_RAW_DATA), 0, end)
+        padding = tag_bytes(FIFF.FIFF_NOP, FIFF.FIFFT_BYTE, bytes(max(least_bytes - end - TAG_BYTES, 0)))
+        return saved[:samples_begin] + padding + saved[samples_begin:end]
+
     def _open_part(self) -> None:
-        stub = mne.io.RawArray(np.zeros((self._info["nchan"], 1)), self._info, self._samples, verbose="error")
-        with tempfile.TemporaryDirectory() as folder:
-            stub.save(saved := Path(folder, "stub_raw.fif"), verbose="error")
-            with saved.open("rb") as file:
-                end = next(tag.start - 16 for tag in tags(file) if tag.kind == FIFF.FIFF_DATA_BUFFER)
-            header = saved.read_bytes()[:end]
-        self._parts.append(self._name(len(self._parts)).with_suffix(".part"))
-        self._file = self._parts[-1].open("wb")
-        self._file.write(header)
+        first_sample = self._first_sample + self.samples
+        header = self._header(first_sample)
+        part = _Part(self._name(len(self._parts)).with_suffix(".part"), first_sample, len(header) + _SPARE_BYTES)
+        self._parts.append(part)
+        self._file = part.path.open("wb")
+        self._file.seek(part.header_bytes)
+
+    def _renew_header(self, part: _Part) -> None:
+        header = self._header(part.first_sample, part.header_bytes)
+        if len(header) == part.header_bytes:
+            with part.path.open("r+b") as file:
+                file.write(header)
+            return
+        longer = part.path.with_suffix(".longer")
+        try:
+            with part.path.open("rb") as old, longer.open("wb") as new:
+                new.write(header)
+                old.seek(part.header_bytes)
+                shutil.copyfileobj(old, new)
+            longer.replace(part.path)
+        finally:
+            longer.unlink(missing_ok=True)
 
     def _close_part(self, more: bool) -> None:
-        ending = _int_tag(FIFF.FIFF_BLOCK_END, FIFF.FIFFB_RAW_DATA)
+        ending = [int_tag(FIFF.FIFF_BLOCK_END, FIFF.FIFFB_RAW_DATA)]
         if more:
-            ending += (
-                _int_tag(FIFF.FIFF_BLOCK_START, FIFF.FIFFB_REF)
-                + _int_tag(FIFF.FIFF_REF_ROLE, FIFF.FIFFV_ROLE_NEXT_FILE)
-                + _int_tag(FIFF.FIFF_REF_FILE_NUM, len(self._parts))
-                + _int_tag(FIFF.FIFF_BLOCK_END, FIFF.FIFFB_REF)
-            )
-        ending += _int_tag(FIFF.FIFF_BLOCK_END, FIFF.FIFFB_MEAS) + _tag(FIFF.FIFF_NOP, FIFF.FIFFT_VOID, b"", last=True)
-        self._file.write(ending)
+            ending += [
+                int_tag(FIFF.FIFF_BLOCK_START, FIFF.FIFFB_REF),
+                int_tag(FIFF.FIFF_REF_ROLE, FIFF.FIFFV_ROLE_NEXT_FILE),
+                int_tag(FIFF.FIFF_REF_FILE_NUM, len(self._parts)),
+                int_tag(FIFF.FIFF_BLOCK_END, FIFF.FIFFB_REF),
+            ]
+        ending.append(int_tag(FIFF.FIFF_BLOCK_END, FIFF.FIFFB_MEAS))
+        ending.append(tag_bytes(FIFF.FIFF_NOP, FIFF.FIFFT_VOID, b"", last=True))
+        self._file.write(b"".join(ending))
         self._file.close()
+
+
+def annotation_fields(annotations: list[Annotation], first_time: float) -> dict[str, list[Any]]:
+    """The arguments of `raw.annotations.append`, for a Raw whose first sample is at `first_time` seconds."""
+    if not annotations:
+        return {}
+    return {
+        "onset": [first_time + annotation.onset for annotation in annotations],
+        "duration": [annotation.duration for annotation in annotations],
+        "description": [annotation.text for annotation in annotations],
+        "ch_names": [annotation.channels for annotation in annotations],
+        "extras": [dict(annotation.extras) for annotation in annotations],
+    }

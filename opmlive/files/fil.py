@@ -11,7 +11,7 @@ from opmlive.core.errors import OpmliveError, listing
 from opmlive.core.helmet import QUSPIN_COIL
 from opmlive.core.units import tesla_per
 from opmlive.files.helmets import read_table
-from opmlive.files.recordings import Recording
+from opmlive.files.reader import Recording
 from opmlive.files.sidecars import read_channels, read_rate
 
 

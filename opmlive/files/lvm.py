@@ -11,7 +11,7 @@ from opmlive.core.arrays import Floats
 from opmlive.core.chunk import Channel
 from opmlive.core.errors import OpmliveError
 from opmlive.core.units import tesla_per
-from opmlive.files.recordings import Recording
+from opmlive.files.reader import Recording
 from opmlive.files.text import encoding_of
 
 SATURATION = 32_700e-12  # saturated channels sit at about 32768.5 pT

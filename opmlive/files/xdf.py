@@ -10,7 +10,7 @@ import numpy as np
 
 from opmlive.core.arrays import Floats
 from opmlive.core.errors import OpmliveError
-from opmlive.files.recordings import Recording
+from opmlive.files.reader import Recording
 from opmlive.files.xdf_writer import CLOCK_OFFSET, MAGIC, SAMPLES, STREAM_HEADER, sample_layout
 from opmlive.transport.description import parse
 
@@ -35,7 +35,7 @@ class Reader(Recording):
         self._offsets: dict[int, list[float]] = defaultdict(list)
         self._cut = False
         counts: dict[int, int] = defaultdict(int)
-        for tag, stream, content in self._chunks(lambda tag, _: 9 if tag == SAMPLES else None):
+        for tag, stream, content in self._scan(lambda tag, _: 9 if tag == SAMPLES else None):
             if tag == STREAM_HEADER:
                 self._headers[stream] = fromstring(content.decode(errors="replace"))
             elif tag == CLOCK_OFFSET and len(content) == 16:
@@ -69,7 +69,7 @@ class Reader(Recording):
             raise OpmliveError(f"{self.path} holds no usable stream of samples. {' '.join(problems)}".strip())
         return max(ranked)[-1]
 
-    def _chunks(self, wanted: Callable[[int, int], int | None]) -> Iterator[tuple[int, int, bytes]]:
+    def _scan(self, wanted: Callable[[int, int], int | None]) -> Iterator[tuple[int, int, bytes]]:
         """Tag, stream and content. `wanted` says how many bytes of a chunk to read: None for all."""
         size = self.path.stat().st_size
         with self.path.open("rb") as file:
@@ -94,7 +94,7 @@ class Reader(Recording):
                 file.seek(min(position, size))
 
     def _contents(self, stream: int) -> Iterator[bytes]:
-        return (content for *_, content in self._chunks(lambda *found: None if found == (SAMPLES, stream) else 0))
+        return (content for *_, content in self._scan(lambda *found: None if found == (SAMPLES, stream) else 0))
 
     def _numbers(self, stream: int) -> Iterator[tuple[Floats, Floats]]:
         header = self._headers[stream]

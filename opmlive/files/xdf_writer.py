@@ -2,7 +2,9 @@
 
 import os
 import struct
+import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from xml.etree.ElementTree import Element, tostring
 
@@ -40,6 +42,8 @@ class XdfWriter:
             self._chunk(FILE_HEADER, _xml(add_fields(Element("info"), {"version": "1.0"})))
         except OSError:
             self._file.close()
+            with suppress(OSError):
+                path.unlink()
             raise
 
     def add_stream(self, header: Element) -> int:
@@ -61,6 +65,12 @@ class XdfWriter:
 
     def sync(self) -> None:
         """Wait until the disk has everything, so that it survives a power cut."""
+        if sys.platform == "darwin":  # its fsync leaves the data in the drive's own cache
+            import fcntl
+
+            with suppress(OSError):  # network and FAT volumes refuse; a real fault shows again below
+                fcntl.fcntl(self._file.fileno(), fcntl.F_FULLFSYNC)
+                return
         os.fsync(self._file.fileno())
 
     def close(self) -> None:

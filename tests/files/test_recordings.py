@@ -118,7 +118,7 @@ def samples_of(recording):
 
 @pytest.mark.parametrize("write", WRITERS)
 def test_units_rate_and_kinds(tmp_path, write, monkeypatch):
-    monkeypatch.setattr("opmlive.files.recordings.BLOCK_VALUES", 999)
+    monkeypatch.setattr("opmlive.files.reader.BLOCK_VALUES", 999)
     recording = open_recording(write(tmp_path))
     assert (recording.info.sfreq, recording.samples) == (750, 3000)
     assert [channel.kind for channel in recording.info.channels] == ["mag", "mag", "stim"]
