@@ -1,11 +1,24 @@
 """Units as people write them."""
 
-_FIELD_UNITS = {"t": 1.0, "mt": 1e-3, "ut": 1e-6, "µt": 1e-6, "μt": 1e-6, "nt": 1e-9, "pt": 1e-12, "ft": 1e-15}
-_PREFIXES = {"": "", "milli": "m", "micro": "u", "nano": "n", "pico": "p", "femto": "f"}
+import re
+
+_SYMBOLS = {"": 1.0, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "n": 1e-9, "p": 1e-12, "f": 1e-15}
+_PREFIXES = {**_SYMBOLS, "milli": 1e-3, "micro": 1e-6, "nano": 1e-9, "pico": 1e-12, "femto": 1e-15}
+_UNIT = re.compile(rf"(?P<factor>1e[-+]?\d\d?)?(?P<prefix>{'|'.join(_PREFIXES)})(?P<base>t|teslas?|gauss)")
+_TESLA_PER_GAUSS = 1e-4
 
 
 def tesla_per(unit: str) -> float | None:
-    """The size of a unit of field, such as fT or picotesla. None for any other unit."""
-    word = unit.strip().lower()
-    prefix = word.removesuffix("s").removesuffix("tesla")
-    return _FIELD_UNITS.get(_PREFIXES[prefix] + "t" if "tesla" in word and prefix in _PREFIXES else word)
+    """The size of a unit of field, such as fT, [pT], femto-Tesla, 1e-15 T or "nT (nanotesla)". None for any other."""
+    spellings = [part for part in re.split(r"[()\[\]]", unit.lower()) if part.strip()]
+    sizes = {_size(spelling) for spelling in spellings}
+    return sizes.pop() if len(sizes) == 1 else None
+
+
+def _size(spelling: str) -> float | None:
+    word = re.sub(r"[\s_*]|(?<=[a-z])-(?=[a-z])", "", spelling)
+    match = _UNIT.fullmatch(word)
+    if match is None:
+        return None
+    size = float(match["factor"] or 1) * _PREFIXES[match["prefix"]]
+    return size * _TESLA_PER_GAUSS if match["base"] == "gauss" else size

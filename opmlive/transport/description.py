@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
 from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
@@ -10,9 +10,9 @@ import numpy as np
 from opmlive import __version__
 from opmlive.core.arrays import Floats
 from opmlive.core.chunk import Channel, Kind, Projectors, SourceInfo
-from opmlive.core.errors import OpmliveError
-from opmlive.core.helmet import POINT_COIL
-from opmlive.core.names import split_axis
+from opmlive.core.errors import OpmliveError, listing
+from opmlive.core.helmet import MAX_CHANNELS, POINT_COIL, Helmet
+from opmlive.core.names import key, split_axis
 from opmlive.core.stream import Stream
 from opmlive.core.units import tesla_per
 from opmlive.geometry.helmet import make_helmet
@@ -20,6 +20,10 @@ from opmlive.geometry.helmet import make_helmet
 VERSION = 1
 _LOC = [f"{vector}{axis}" for vector in ("R0", "Ex", "Ey", "Ez") for axis in "xyz"]
 _FIFF_KINDS = {"mag": 1, "stim": 3, "misc": 502}
+_FIFF_FIELD_PROJECTOR = 1
+_MOST_PROJECTORS = 32  # the field stream's null space has hundreds, which would take megabytes of text
+_TRIGGER_TYPES = re.compile(r"stim(ulus|uli)?|sti|trg|trig(gers?)?|markers?|events?|ttl")
+_MAGNETOMETER_TYPES = re.compile(r"(opm|meg|mag(netometers?|netic(field)?)?)+")
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -62,15 +66,28 @@ def describe(stream: Stream) -> Element:
     ours: dict[str, object] = {"format": VERSION, "version": __version__}
     if helmet and helmet.to_head is not None:
         ours["helmet_to_head"] = _numbers(helmet.to_head)
-    if info.projectors:
+    if info.projectors and len(info.projectors.vectors) <= _MOST_PROJECTORS:
+        _add_projectors(desc, info.projectors)
         ours["applied_projectors"] = {
             "names": "\n".join(info.projectors.names),
             "vectors": _numbers(info.projectors.vectors),
         }
+    # Without this, pyxdf fits one line to the timestamps, and so spreads a short gap over the whole run.
+    add_fields(desc, {"synchronization": {"can_drop_samples": "true"}})
     facts = dict(stream.facts)
     if filters := facts.pop("filters", None):
         add_fields(desc, {"filters": filters})
     return add_fields(desc, {"opmlive": ours | facts})
+
+
+def _add_projectors(desc: Element, projectors: Projectors) -> None:
+    """As mne-lsl reads them. Its form cannot say that they were applied, but applying them again changes nothing."""
+    parent = SubElement(desc, "projectors")
+    for number, vector in enumerate(projectors.vectors.tolist(), 1):
+        fields = {"desc": f"opmlive {number}", "kind": _FIFF_FIELD_PROJECTOR, "active": "true"}
+        data = SubElement(add_fields(SubElement(parent, "projector"), fields), "data")
+        for name, value in zip(projectors.names, vector, strict=True):
+            add_fields(SubElement(data, "channel"), {"label": name, "data": value})
 
 
 def _header(name: str, content: str, channels: int, sfreq: float, value_format: str) -> Element:
@@ -93,68 +110,165 @@ def _text(node: Element, *paths: str) -> str:
     return next((text for path in paths if (text := (node.findtext(path) or "").strip())), "")
 
 
-def _kind(label: str, declared: str, unit: str, default_unit: str | None) -> Kind:
-    if re.fullmatch(r"\d+:00:0+", label) or declared in ("stim", "trig", "trigger", "triggers", "marker", "markers"):
-        return "stim"
-    if declared in ("mag", "meg", "megmag", "opm", "magnetometer"):
-        return "mag"
-    if re.match(r"sti\b|sti\d|trig", label, re.IGNORECASE) and not declared:
-        return "stim"
-    return "mag" if not declared and tesla_per(unit or default_unit or "") else "misc"
+def _number(node: Element, path: str, default: float) -> float:
+    try:
+        return float(_text(node, path).replace(",", "."))
+    except ValueError:
+        return default
 
 
-def parse(header: Element, unit: str | None = None) -> tuple[SourceInfo, Floats, list[str]]:
+def parse(header: Element, unit: str | None = None, force_unit: bool = False) -> tuple[SourceInfo, Floats, list[str]]:
     """A stream's channels, the factors that take its values to SI units, and notes.
 
-    `unit` stands in for magnetometers whose own unit is missing or unknown.
+    `unit` stands in for magnetometers whose own unit is missing or unknown, and with `force_unit` for all of them.
     """
+    name, nodes = _text(header, "name"), _channel_nodes(header)
+    ours = header.find("desc/opmlive") is not None
+    notes: list[str] = []
+    labels = _labels(nodes, notes)
+    kinds = _kinds(nodes, unit, notes)
+    scales = _scales(nodes, kinds, unit, force_unit)
+    unknown = [index for index, scale in enumerate(scales) if not scale]
+    if unknown:
+        stated = _text(nodes[unknown[0]], "unit") or "no stated unit"
+        problem = f"Stream {name!r}: {listing(labels[i] for i in unknown)} came in {stated}, not a unit of field."
+        remedy = 'If you know the unit, set it under [source], for example unit = "pT".'
+        if len(unknown) == kinds.count("mag"):
+            raise OpmliveError(f"{problem} {remedy}")
+        notes.append(f"{problem} Left out of processing. {remedy}")
+        for index in unknown:
+            kinds[index], scales[index] = "misc", 1.0
+    if unit and any(kind == "mag" and scale != tesla_per(unit) for kind, scale in zip(kinds, scales, strict=True)):
+        notes.append(f"Stream {name!r} states its own unit. For {unit} to hold, set force_unit = true under [source].")
+
+    channels = [_channel(*parts, ours) for parts in zip(nodes, labels, kinds, strict=True)]
+    channels, helmet = _place(channels, nodes, _text(header, "desc/opmlive/helmet_to_head"), notes)
+    sfreq = float(_text(header, "nominal_srate"))
+    return SourceInfo(tuple(channels), sfreq, helmet or None, _projectors(header)), np.array(scales), notes
+
+
+def _channel_nodes(header: Element) -> list[Element]:
     name, count = _text(header, "name"), int(_text(header, "channel_count"))
     nodes = header.findall("desc/channels/channel")
+    if count > MAX_CHANNELS:
+        raise OpmliveError(f"Stream {name!r} has {count} channels; opmlive takes up to {MAX_CHANNELS}.")
     if nodes and len(nodes) != count:
         raise OpmliveError(f"Stream {name!r} has {count} channels but describes {len(nodes)}. Mend its sender.")
     if int(_text(header, "desc/opmlive/format") or VERSION) > VERSION:
         raise OpmliveError(f"Stream {name!r} comes from a newer opmlive. Upgrade this one.")
-    ours = header.find("desc/opmlive") is not None
-    channels, scales, placed, loc, coils = [], [], [], [], []
-    for index, node in enumerate(nodes or [Element("channel")] * count, 1):
-        label, own_unit = _text(node, "label", "name") or f"ch{index}", _text(node, "unit")
-        kind = _kind(label, _text(node, "type").lower(), own_unit, unit)
-        scale = 1.0
-        if kind == "mag":
-            # mne-lsl writes the power of ten in place of a unit.
-            power = 10.0 ** int(own_unit) if re.fullmatch(r"-?\d{1,2}", own_unit) else None
-            scale = tesla_per(own_unit) or power or tesla_per(unit or "") or 0.0
-            if not scale:
-                raise OpmliveError(
-                    f"Stream {name!r}: channel {label} is in {own_unit or 'no stated unit'}, not a unit of field. "
-                    'If you know its unit, set it under [source], for example unit = "pT".'
-                )
-        geometry = [float(_text(node, f"loc/{part}") or "nan") for part in _LOC] if kind == "mag" else []
-        slot = _text(node, "slot") if ours else ""
-        if geometry and np.isfinite(geometry[:3]).all():
-            slot = slot or split_axis(label)[0]
-            placed.append(index - 1)
-            loc.append(geometry)
-            coils.append(int(re.match(r"\d*", _text(node, "coil_type"))[0] or POINT_COIL))  # type: ignore[index]
-        own: dict[str, Any] = {part: _text(node, part) for part in ("sensor", "axis")} if ours else {}
-        limit, bad = float(_text(node, "limit") or "inf"), _text(node, "bad") == "true"
-        shown = "T" if kind == "mag" else own_unit.replace("none", "")
-        channels.append(Channel(label, kind, shown, slot=slot, limit=limit, bad=bad, **own))
-        scales.append(scale)
+    return nodes or [Element("channel")] * count
 
-    to_head = np.array(_text(header, "desc/opmlive/helmet_to_head").split(), dtype=float)
-    vectors = np.reshape(loc, (-1, 4, 3))
+
+def _labels(nodes: list[Element], notes: list[str]) -> list[str]:
+    """Each channel's name. Repeats of a label get a number, as in AUX, AUX#2."""
+    given = [_text(node, "label", "name") or f"ch{index}" for index, node in enumerate(nodes, 1)]
+    taken, seen, labels, renamed = set(given), set(), [], []
+    for label in given:
+        unique, number = label, 1
+        while label in seen and unique in taken:
+            number += 1
+            unique = f"{label}#{number}"
+        if unique != label:
+            renamed.append(unique)
+        seen.add(label)
+        taken.add(unique)
+        labels.append(unique)
+    if renamed:
+        notes.append(f"Some channels repeat an earlier label, and were renamed: {listing(renamed)}.")
+    return labels
+
+
+def _kinds(nodes: list[Element], unit: str | None, notes: list[str]) -> list[Kind]:
+    """What each channel is: by its type, or if no type names a magnetometer, by its unit."""
+    kinds = [_declared_kind(node, unit) for node in nodes]
+    if "mag" in kinds:
+        return kinds
+    others = [index for index, kind in enumerate(kinds) if kind == "misc"]
+    # Senders often leave the type, and even the unit, at a default that was meant for EEG.
+    fields = [index for index in others if tesla_per(_text(nodes[index], "unit"))] or (others if unit else [])
+    for index in fields:
+        kinds[index] = "mag"
+    if fields:
+        types = listing(dict.fromkeys(_text(nodes[index], "type") for index in fields))
+        notes.append(f"No channel has the type MEG, so {len(fields)} of type {types} are taken for magnetometers.")
+    return kinds
+
+
+def _declared_kind(node: Element, unit: str | None) -> Kind:
+    label = _text(node, "label", "name")
+    declared = re.sub(r"[\W_]", "", _text(node, "type").lower())
+    if re.fullmatch(r"\d+:00:0+", label) or _TRIGGER_TYPES.fullmatch(declared):  # the first is FieldLine's ADC
+        return "stim"
+    if declared:
+        return "mag" if _MAGNETOMETER_TYPES.fullmatch(declared) else "misc"
+    if re.match(r"sti\b|sti\d|trig", label, re.IGNORECASE):
+        return "stim"
+    return "mag" if tesla_per(_text(node, "unit") or unit or "") else "misc"
+
+
+def _scales(nodes: list[Element], kinds: list[Kind], unit: str | None, force_unit: bool) -> list[float]:
+    """Tesla per value for each magnetometer, or 0 where that is unknown, and 1 for the other channels."""
+    given = tesla_per(unit or "") or 0.0
+    scales = []
+    for node, kind in zip(nodes, kinds, strict=True):
+        stated = _text(node, "unit")
+        if kind != "mag":
+            scales.append(1.0)
+        elif force_unit:
+            scales.append(given)
+        elif re.fullmatch(r"-?\d{1,2}", stated):  # mne-lsl writes the power of ten in place of a unit
+            scales.append(10.0 ** int(stated))
+        else:
+            scales.append(tesla_per(stated) or given)
+    return scales
+
+
+def _channel(node: Element, label: str, kind: Kind, ours: bool) -> Channel:
+    unit = "T" if kind == "mag" else _text(node, "unit").replace("none", "")
+    sensor, axis, slot = (_text(node, part) if ours else "" for part in ("sensor", "axis", "slot"))
+    return Channel(label, kind, unit, sensor, axis, slot, _number(node, "limit", np.inf), _text(node, "bad") == "true")
+
+
+def _place(
+    channels: list[Channel], nodes: list[Element], to_head: str, notes: list[str]
+) -> tuple[list[Channel], Helmet]:
+    """The channels, with a slot for each magnetometer that has a position, and those positions as a helmet."""
+    channels = list(channels)
+    placed, locations, coils, taken, doubled = [], [], [], set(), []
+    for index, (channel, node) in enumerate(zip(channels, nodes, strict=True)):
+        location = [_number(node, f"loc/{part}", np.nan) for part in _LOC]
+        if channel.kind != "mag" or not np.isfinite(location[:3]).all():
+            continue
+        slot = channel.slot or split_axis(channel.name)[0]
+        place = key(slot), channel.axis or "z"
+        if place in taken:
+            doubled.append(channel.name)
+            continue
+        taken.add(place)
+        channels[index] = replace(channel, slot=slot)
+        placed.append(channels[index])
+        locations.append(location)
+        coil = re.match(r"\d{1,9}", _text(node, "coil_type"))  # MNE may append the coil's name
+        coils.append(int(coil[0]) if coil else POINT_COIL)
+    if doubled:
+        notes.append(f"The positions of {listing(doubled)} were left out: earlier channels have their slots and axes.")
+    vectors = np.reshape(locations, (-1, 4, 3))
     helmet = make_helmet(
-        [channels[i].name for i in placed],
+        [channel.name for channel in placed],
         vectors[:, 0],
         vectors[:, 1:],
         coils=coils,
-        to_head=to_head.reshape(4, 4) if to_head.size else None,
-        slots=[(channels[i].slot, channels[i].axis) for i in placed],
+        to_head=np.array(to_head.split(), dtype=float).reshape(4, 4) if to_head else None,
+        slots=[(channel.slot, channel.axis) for channel in placed],
     )
-    projectors = None
-    if names := _text(header, "desc/opmlive/applied_projectors/names").splitlines():
-        values = np.array(_text(header, "desc/opmlive/applied_projectors/vectors").split(), dtype=float)
-        projectors = Projectors(tuple(names), values.reshape(-1, len(names)))
-    info = SourceInfo(tuple(channels), float(_text(header, "nominal_srate")), helmet or None, projectors)
-    return info, np.array(scales), list(helmet.notes)
+    notes += helmet.notes
+    return channels, helmet
+
+
+def _projectors(header: Element) -> Projectors | None:
+    names = _text(header, "desc/opmlive/applied_projectors/names")
+    if not names:
+        return None
+    columns = tuple(names.split("\n"))
+    values = np.array(_text(header, "desc/opmlive/applied_projectors/vectors").split(), dtype=float)
+    return Projectors(columns, values.reshape(-1, len(columns)))

@@ -1,89 +1,143 @@
 """LSL outlets and inlets, kept on this machine unless the session says otherwise."""
 
 import json
-import os
+import re
 import socket
-from functools import cache
-from pathlib import Path
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
 from typing import TypeAlias
 from xml.etree.ElementTree import Element, fromstring
 
 import pylsl
 
 from opmlive.core.arrays import Floats
-from opmlive.core.errors import OpmliveError
+from opmlive.core.chunk import SourceInfo
+from opmlive.core.errors import OpmliveError, listing
 from opmlive.core.events import Event
 from opmlive.core.priority import patient_threads
 from opmlive.core.stream import Stream
 from opmlive.transport.description import describe
+from opmlive.transport.discovery import QueryRelay, confine
+from opmlive.transport.lsl_config import config_text, own_file
 
 Inlet: TypeAlias = pylsl.StreamInlet
 LOST = (pylsl.util.LostError, pylsl.util.TimeoutError)
 _BUFFER_BYTES = 64e6  # that a stalled consumer may hold up on one stream before it loses samples
-# Discovery by unicast to 127.0.0.1 alone. liblsl's default is multicast and broadcast on every interface.
-_MACHINE: dict[str, dict[str, object]] = {
-    "ports": {"IPv6": "disable", "PortRange": 64, "AllowRandomPorts": 0},
-    "multicast": {
-        "ResolveScope": "machine",
-        "ListenAddress": "127.0.0.1",
-        "AddressesOverride": "{127.0.0.1}",
-        "Interfaces": "{127.0.0.1}",
-    },
-    "lab": {"KnownPeers": "{127.0.0.1}"},
-    # Each query holds one of the 64 ports until its MaxRTT is over, so frequent queries must be brief as well.
-    "tuning": {"MulticastMinRTT": 0.05, "UnicastMinRTT": 0.25, "MulticastMaxRTT": 0.5, "UnicastMaxRTT": 0.5},
-    "log": {"level": -3},
-}
+_SAME_CLOCK = 0.002  # s; a smaller offset on this machine is the measurement's own error
+_ROLL_CALL = 0.3  # s in which all senders of a name have answered
+_CONTROL_CHARACTER = re.compile(r"&#(?!0?9;|10;|13;)(?:[012]?\d|3[01]);")  # liblsl writes these, and XML forbids them
+
+
+@dataclass
+class _Process:
+    """What liblsl, and so this module, keeps for the life of a process."""
+
+    configured: bool = False
+    scope: str | None = None  # None where a lab's own file applies
+    relay: QueryRelay = field(default_factory=QueryRelay)
+    layouts: dict[str, list[Hashable]] = field(default_factory=dict)  # that each name has had, in order
+
+
+_process = _Process()
 
 
 def machine_config() -> str:
     """The text of an lsl_api.cfg that keeps discovery on this machine."""
-    return "".join(
-        f"[{section}]\n" + "".join(f"{name} = {value}\n" for name, value in values.items())
-        for section, values in _MACHINE.items()
-    )
+    return config_text("machine")
 
 
-@cache
 def configure(scope: str) -> None:
     """Set the scope of discovery. liblsl reads its settings once, so this must come before any other use."""
-    if own := os.environ.get("LSLAPICFG"):
-        if not Path(own).is_file():  # liblsl would fall back to multicast without a word
-            raise OpmliveError(f"LSLAPICFG points to {own}, which does not exist. Correct it or unset it.")
-    elif scope == "machine":
-        pylsl.set_config_content(machine_config())
+    if _process.configured:
+        return
+    if own_file() is None:
+        pylsl.set_config_content(config_text(scope))
+        _process.scope = scope
+    _process.configured = True
+
+
+def _find(key: str, value: str, timeout: float, enough: int) -> list[pylsl.StreamInfo]:
+    """The streams that answer, newest first."""
+    quoted = "concat('" + value.replace("'", "', \"'\", '") + "', '')"  # XPath has no escapes
+    found = pylsl.resolve_bypred(f"{key}={quoted}", minimum=enough, timeout=timeout)
+    return sorted(found, key=lambda info: info.created_at(), reverse=True)
 
 
 def resolve(name: str, timeout: float, field: str = "name") -> pylsl.StreamInfo | None:
-    """The newest stream of that name."""
-    quoted = "concat('" + name.replace("'", "', \"'\", '") + "', '')"  # XPath has no escapes
-    found = pylsl.resolve_bypred(f"{field}={quoted}", timeout=timeout)
-    return max(found, key=lambda info: info.created_at(), default=None)
+    """The first stream of that name to answer."""
+    return next(iter(_find(field, name, timeout, enough=1)), None)
 
 
 def open_inlet(info: pylsl.StreamInfo, seconds: int) -> tuple[Inlet, Element]:
     """A subscribed inlet that buffers `seconds` and raises when its stream is lost, and the stream's header.
 
-    It gives NumPy arrays, and text as bytes, so that no encoding is an error.
+    It gives timestamps on this machine's clock, NumPy arrays, and text as bytes, so that no encoding is an error.
     """
-    # Timestamps from this machine are on our clock already, and correcting them would only add noise.
-    flags = pylsl.proc_none if info.hostname() == socket.gethostname() else pylsl.proc_clocksync
+    if info.hostname() == socket.gethostname():
+        # Subscribed first, so that nothing is missed while the clocks are compared.
+        inlet, header = _subscribe(info, seconds, pylsl.proc_none)
+        if _shares_our_clock(info):  # correcting its timestamps would only add noise
+            return inlet, header
+    inlet, header = _subscribe(info, seconds, pylsl.proc_clocksync)
+    inlet.time_correction(timeout=5)
+    return inlet, header
+
+
+def open_newest(found: pylsl.StreamInfo, seconds: int, warn: Callable[[str], None]) -> tuple[Inlet, Element]:
+    """As `open_inlet`, but if several streams have this one's name, warn and open the newest."""
+    opened = open_inlet(found, seconds)  # first, so that nothing is missed while the others answer
+    namesakes = _find("name", found.name(), _ROLL_CALL, enough=1000)
+    if len(namesakes) < 2:
+        return opened
+    senders = [f"{info.source_id() or 'one without a source_id'} on {info.hostname()}" for info in namesakes]
+    warn(
+        f"{len(namesakes)} LSL streams are named {found.name()!r}: {listing(senders)}. The first of these is the "
+        "newest, and is taken. Stop or rename the others."
+    )
+    return opened if namesakes[0].uid() == found.uid() else open_inlet(namesakes[0], seconds)
+
+
+def _subscribe(info: pylsl.StreamInfo, seconds: int, flags: int) -> tuple[Inlet, Element]:
     inlet = pylsl.StreamInlet(info, max_buflen=seconds, recover=False, processing_flags=flags, as_numpy=True)
-    header = fromstring(inlet.info(timeout=5).as_xml())
-    if flags:
-        inlet.time_correction(timeout=5)
+    header = _header(inlet.info(timeout=5))
     inlet.open_stream(timeout=5)
     return inlet, header
 
 
-def _outlet(info: pylsl.StreamInfo, buffered: int) -> pylsl.StreamOutlet:
+def _shares_our_clock(info: pylsl.StreamInfo) -> bool:
+    """Cloned machines and containers share a hostname, but not a clock."""
+    probe = pylsl.StreamInlet(info, max_buflen=1, recover=False)  # of its own, because it would keep on measuring
     try:
-        return pylsl.StreamOutlet(info, max_buffered=buffered)
+        return bool(abs(probe.time_correction(timeout=3)) < _SAME_CLOCK)
+    except LOST:  # the hostname is all there is to go by
+        return True
+
+
+def _header(info: pylsl.StreamInfo) -> Element:
+    try:
+        text = info.as_xml()
+    except UnicodeDecodeError as error:  # a sender on Windows wrote µT in its code page
+        text = error.object.decode("cp1252", errors="replace")
+    return fromstring(_CONTROL_CHARACTER.sub("\ufffd", text))
+
+
+def _open_outlet(info: pylsl.StreamInfo, buffered: int) -> tuple[pylsl.StreamOutlet, int]:
+    """An outlet, and the port that its samples leave by."""
+    try:
+        with patient_threads():
+            outlet = pylsl.StreamOutlet(info, max_buffered=buffered)
     except RuntimeError as error:
         raise OpmliveError(
             f"The LSL stream {info.name()} cannot be opened; all of LSL's ports may be taken. Close other "
-            "streams, or raise PortRange in a file that LSLAPICFG points to."
+            "streams, or raise PortRange in an lsl_api.cfg."
         ) from error
+    header = _header(outlet.get_info())
+    data_port, service_port = (int(header.findtext(f"v4{kind}_port") or 0) for kind in ("data", "service"))
+    if _process.scope == "machine":
+        confine(data_port, service_port)
+    if _process.scope:
+        _process.relay.start()
+    return outlet, data_port
 
 
 def _copy(source: Element, target: pylsl.info.XMLElement) -> None:
@@ -94,18 +148,33 @@ def _copy(source: Element, target: pylsl.info.XMLElement) -> None:
             target.append_child_value(child.tag, child.text or "")
 
 
+def _layout_number(name: str, info: SourceInfo) -> int:
+    """1 for the first channels and geometry that a stream had in this process, 2 for the next, and so on."""
+    rows = [row for channel in info.channels if (row := info.helmet_row(channel)) is not None]
+    geometry = info.helmet.positions[rows].tobytes() + info.helmet.frames[rows].tobytes() if info.helmet else b""
+    layout = tuple((channel.name, channel.sensor, channel.slot) for channel in info.channels), info.sfreq, geometry
+    known = _process.layouts.setdefault(name, [])
+    if layout not in known:
+        known.append(layout)
+    return known.index(layout) + 1
+
+
 class Outlet:
-    """A stream of float32 samples whose source_id is its name. Pushing never waits for a consumer."""
+    """A stream of float32 samples whose source_id is its name. Pushing never waits for a consumer.
+
+    When a stream closes, liblsl's inlets go on with any other of the same name, source_id, type and width, and keep
+    the old description. So a stream that comes back with other channels or geometry gets another type.
+    """
 
     def __init__(self, name: str, stream: Stream, content: str = "MEG") -> None:
         self.name, self.stream = name, stream
         channels, sfreq = len(stream.info.channels), stream.info.sfreq
+        number = _layout_number(name, stream.info)
+        content = content if number == 1 else f"{content} (array {number})"
         info = pylsl.StreamInfo(name, content, channels, sfreq, pylsl.cf_float32, name)
         _copy(describe(stream), info.desc())
-        with patient_threads():
-            self._outlet = _outlet(info, int(min(max(_BUFFER_BYTES / (4 * channels * sfreq), 2), 60)))
+        self._outlet, self.port = _open_outlet(info, int(min(max(_BUFFER_BYTES / (4 * channels * sfreq), 2), 60)))
         self.has_consumers = self._outlet.have_consumers
-        self.port = int(fromstring(self._outlet.get_info().as_xml()).findtext("v4data_port") or 0)
 
     def push(self, data: Floats, times: Floats) -> None:
         self._outlet.push_chunk(data, times.item() if len(times) == 1 else times.tolist())
@@ -117,7 +186,7 @@ class MarkerOutlet:
     def __init__(self, name: str) -> None:
         info = pylsl.StreamInfo(name, "Markers", 1, pylsl.IRREGULAR_RATE, pylsl.cf_string, name)
         info.set_channel_labels(["event"])
-        self._outlet = _outlet(info, 10)
+        self._outlet, _ = _open_outlet(info, 10)
 
     def push(self, event: Event) -> None:
         self._outlet.push_sample([json.dumps(event)], event["time"])

@@ -1,8 +1,9 @@
-"""Currents and events on a ZeroMQ PUB socket. docs/streams.md defines the messages."""
+"""Currents, bands and events on a ZeroMQ PUB socket. docs/streams.md defines the messages."""
 
 import json
 import threading
 import uuid
+from dataclasses import dataclass
 
 import numpy as np
 import zmq
@@ -12,6 +13,15 @@ from opmlive.core.events import Event
 from opmlive.transport.endpoints import Endpoints, Port
 
 VERSION = 1
+
+
+@dataclass
+class _Topic:
+    frame: bytes
+    fixed: bytes = b""  # the header's keys that stay the same, without the closing brace
+    seq: int = 0
+    sample: int = 0
+    wanted: bool = False
 
 
 class Publisher:
@@ -24,12 +34,20 @@ class Publisher:
         endpoints.bind(self._socket, port)
         self._lock = threading.Lock()
         self._start = uuid.uuid4().hex[:12]
-        self._topics: set[bytes] = set()
-        self._seq = self._sample = self._event_seq = 0
-        self.has_subscribers = False
+        self._topics = {name: _Topic(name.encode()) for name in ("roi", "bands")}
+        self._prefixes: set[bytes] = set()  # of those topics, that somebody has subscribed to
+        self._event_seq = 0
 
-    def describe(self, info: SourceInfo) -> None:
-        """Say what the currents' channels are."""
+    @property
+    def has_subscribers(self) -> bool:
+        return self.wants("roi")
+
+    def wants(self, topic: str) -> bool:
+        """Whether anybody subscribed to the topic, as of the last `poll`."""
+        return self._topics[topic].wanted
+
+    def describe(self, info: SourceInfo, topic: str = "roi") -> None:
+        """Say what a topic's channels are."""
         fixed = {
             "version": VERSION,
             "start": self._start,
@@ -37,25 +55,30 @@ class Publisher:
             "channels": info.names,
             "triggers": len(info.columns("stim")),
         }
-        self._header = json.dumps(fixed)[:-1].encode() + b', "seq": %d, "sample": %d, "samples": %d}'
+        self._topics[topic].fixed = json.dumps(fixed).removesuffix("}").encode()
 
     def poll(self) -> None:
         """Take note of subscriptions that came and went."""
         with self._lock:
             while self._socket.get(zmq.EVENTS) & zmq.POLLIN:
                 message = self._socket.recv()
-                if b"roi".startswith(message[1:]):
-                    (self._topics.add if message[:1] == b"\x01" else self._topics.discard)(message[1:])
-        self.has_subscribers = bool(self._topics)
+                subscribed, prefix = message[:1] == b"\x01", message[1:]
+                if not subscribed:
+                    self._prefixes.discard(prefix)
+                elif any(topic.frame.startswith(prefix) for topic in self._topics.values()):
+                    self._prefixes.add(prefix)
+                for topic in self._topics.values():
+                    topic.wanted = topic.frame.startswith(tuple(self._prefixes))
 
-    def send(self, chunk: Chunk) -> None:
-        self._sample += chunk.lost
-        header = self._header % (self._seq, self._sample, len(chunk))
+    def send(self, chunk: Chunk, topic: str = "roi") -> None:
+        state, samples = self._topics[topic], len(chunk.times)
+        state.sample += chunk.lost
+        header = state.fixed + b', "seq": %d, "sample": %d, "samples": %d}' % (state.seq, state.sample, samples)
         data = np.ascontiguousarray(chunk.data, "<f4")
         with self._lock:
-            self._socket.send_multipart([b"roi", header, chunk.times.astype("<f8").data, data.data])
-        self._seq += 1
-        self._sample += len(chunk)
+            self._socket.send_multipart([state.frame, header, chunk.times.astype("<f8").data, data.data])
+        state.seq += 1
+        state.sample += samples
 
     def send_event(self, event: Event) -> None:
         with self._lock:

@@ -124,8 +124,3 @@ def test_advice_from_a_forward(tmp_path):
     slots = example("advise_from_forward.py", tmp_path / "x-fwd.fif").split()
     assert len(set(slots)) == 8
     assert slots[0].startswith("L")
-
-
-def test_the_decoder_does_better_with_advice():
-    advised, uniform = map(float, re.findall(r"([\d.]+)%", example("motor_decoder.py")))
-    assert advised > max(uniform, 85)

@@ -1,0 +1,59 @@
+"""Follows another program's marker stream, and keeps its markers on this machine's clock."""
+
+import threading
+from collections.abc import Callable
+
+import pylsl
+
+from opmlive.core.events import Report
+from opmlive.transport import lsl
+
+OnMarker = Callable[[str, list[str], float], None]  # the stream's name, one text per channel, and the time
+_HIGHEST_RATE = 100  # Hz
+_PLAUSIBLE = 5.0  # s by which a sender may date a marker back or ahead on purpose
+
+
+def follow_markers(name: str, report: Report, stopping: threading.Event, on_marker: OnMarker) -> None:
+    """Keep one marker stream connected whenever it exists, until `stopping` is set. Give it a thread."""
+    missed = False
+    while not stopping.is_set():
+        found = lsl.resolve(name, timeout=1.0)
+        if found is None:
+            if not missed:
+                report("markers", f"Marker stream {name} is not there; still looking.", "warning")
+            missed = True
+            continue
+        if found.nominal_srate() > _HIGHEST_RATE:
+            report("markers", f"{name} is a stream of samples, not markers. Left out.", "warning")
+            return
+        try:
+            _receive(found, report, stopping, on_marker)
+        except lsl.LOST:
+            report("markers", f"Marker stream {name} is gone; looking again.", "warning")
+            missed = True
+
+
+def _receive(found: pylsl.StreamInfo, report: Report, stopping: threading.Event, on_marker: OnMarker) -> None:
+    name = found.name()
+    empty_at = pylsl.local_clock()  # whatever waits in the inlet was sent after this
+    inlet, _ = lsl.open_newest(found, 100, lambda warning: report("markers", warning, "warning"))
+    report("markers", f"Marker stream {name} is connected.")
+    told = False
+    while not stopping.is_set():
+        asked_at = pylsl.local_clock()
+        values, time = inlet.pull_sample(timeout=0.2)
+        now = pylsl.local_clock()
+        if values is None:
+            empty_at = asked_at
+            continue
+        if not empty_at - _PLAUSIBLE < time < now + _PLAUSIBLE:
+            if not told:
+                message = (
+                    f"The timestamps of marker stream {name} are {time - now:+.1f} s from the LSL clock, so its "
+                    "markers get the time at which they arrive. Have its sender stamp with local_clock()."
+                )
+                report("clock", message, "warning", stream=name, seconds=time - now)
+            time, told = now, True
+        on_marker(name, [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in values], time)
+        if not inlet.samples_available():
+            empty_at = asked_at
