@@ -5,7 +5,8 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from opmlive.core.errors import OpmliveError
-from opmlive.files.fif_writer import FifWriter, to_mne_info
+from opmlive.files.fif_writer import FifWriter
+from opmlive.files.mne_info import to_mne_info
 from opmlive.session.schema import Session
 from opmlive.session.setup import Setup
 

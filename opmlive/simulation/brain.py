@@ -8,7 +8,7 @@ import numpy as np
 from opmlive.core.arrays import Bools, Floats
 from opmlive.geometry.geometry import Geometry
 from opmlive.geometry.regions import atlas_label
-from opmlive.simulation.participant import Participant, smooth_noise
+from opmlive.simulation.participant import Participant, SmoothNoise
 from opmlive.simulation.task import AUDITORY, MOTOR, patch
 
 # Root sum of squares of all resting dipoles, A·m. With alpha it gives about 450 fT on the built-in helmet.
@@ -52,7 +52,7 @@ def make_brain(
         moments = patch(participant.positions, participant.normals, within, centre)
         return TaskSource(region, centre, participant.positions[centre], moments, participant.gain @ moments)
 
-    amplitudes = np.exp(_UNEVENNESS * smooth_noise(rng, participant.positions, 0.1, 1)[:, 0])
+    amplitudes = np.exp(_UNEVENNESS * SmoothNoise(rng, 0.1, 1).at(participant.positions)[:, 0])
     amplitudes *= _BACKGROUND / np.linalg.norm(amplitudes)
     outputs = np.concatenate([participant.gain, geometry.regions.weights]) * amplitudes
     background = amplitudes[:, None] * _strong_components(outputs)

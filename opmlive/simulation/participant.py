@@ -19,8 +19,36 @@ _BEND_WAVELENGTH = 0.12  # m
 _FOLDING = 0.25  # standard deviation of what is added to each component of a dipole's unit normal
 _FOLDING_WAVELENGTH = 0.04  # m
 _CLEARANCE = 0.002  # m that the scalp keeps from the nearest sensor
-_LANDMARKS = {"nasion": (0.0, 0.1141, 0.0), "lpa": (-0.0825, 0.0, 0.0), "rpa": (0.0825, 0.0, 0.0)}  # the template's
+_LANDMARKS = {"nasion": (0.0, 0.1144, 0.0), "lpa": (-0.0825, 0.0, 0.0), "rpa": (0.0825, 0.0, 0.0)}  # the template's
 _BATCH = 256  # dipoles whose fields are computed at once, to stay in the processor's cache
+
+
+class SmoothNoise:
+    """`count` random functions of place with unit variance, each a sum of plane waves."""
+
+    def __init__(self, rng: np.random.Generator, wavelength: float, count: int) -> None:
+        waves = 24
+        self._wavenumbers = unit(rng.standard_normal((waves, 3))) / wavelength
+        self._phases = rng.random(waves)
+        self._amplitudes = np.sqrt(2 / waves) * rng.standard_normal((waves, count))
+
+    def at(self, points: Floats) -> Floats:
+        """(points, count)"""
+        return np.cos(2 * np.pi * (points @ self._wavenumbers.T + self._phases)) @ self._amplitudes
+
+
+@dataclass(frozen=True, eq=False)
+class Warp:
+    """Takes points (n, 3) of the assumed head to the same anatomy in the true head, each in its own head frame."""
+
+    centre: Floats
+    stretch: Floats  # (3,)
+    bend: SmoothNoise
+    frame: Floats  # 4 x 4, applied last
+
+    def __call__(self, points: Floats) -> Floats:
+        offsets = (points - self.centre) * self.stretch
+        return transform(self.frame, offsets + _BEND / np.sqrt(3) * self.bend.at(offsets))
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +61,7 @@ class Participant:
     centre: Floats  # (3,), of the spherical conductor
     scalp: Floats  # (points, 3)
     landmarks: dict[str, Floats]  # nasion, lpa and rpa
+    warp: Warp
 
     @property
     def to_head(self) -> Floats:
@@ -69,39 +98,30 @@ def make_participant(helmet: Helmet, head: Head, rng: np.random.Generator, shift
     clearance = min(_CLEARANCE, Surface(scalp).gaps(sensors).min())
     centre = sphere_through(template()["skull"] * head.scale)[0]
 
-    offsets = np.concatenate([head.positions, scalp, landmarks]) - centre
-    offsets = offsets * (1 + _STRETCH * rng.standard_normal(3))
-    offsets += _BEND / np.sqrt(3) * smooth_noise(rng, offsets, _BEND_WAVELENGTH, 3)
-    normals = unit(head.normals + _FOLDING * smooth_noise(rng, head.positions, _FOLDING_WAVELENGTH, 3))
-    cortex, scalp, landmarks = np.split(offsets, [len(head.positions), -3])
+    warp = Warp(centre, 1 + _STRETCH * rng.standard_normal(3), SmoothNoise(rng, _BEND_WAVELENGTH, 3), np.eye(4))
+    normals = unit(head.normals + _FOLDING * SmoothNoise(rng, _FOLDING_WAVELENGTH, 3).at(head.positions))
 
     # From the assumed head frame to one that is centred on the misplaced head, and turns with it.
     misplacement = np.eye(4)
     misplacement[:3, :3] = Rotation.from_rotvec(turn * unit(rng.standard_normal(3)), degrees=True).as_matrix()
     misplacement[:3, 3] = -misplacement[:3, :3] @ (centre + shift * unit(rng.standard_normal(3)))
 
-    surface, sensors = Surface(scalp), transform(misplacement, sensors)
+    surface, sensors = Surface(warp(scalp)), transform(misplacement, sensors)
     size = 1.0
     while surface.gaps(sensors, size).min() < clearance and size > 0.5:  # a real head does not pass through sensors
         size -= 0.005
 
-    frame = _head_frame(*(size * landmarks))
+    frame = _head_frame(*(size * warp(landmarks)))
+    warp = replace(warp, frame=frame @ np.diag([size, size, size, 1.0]))
     return Participant(
-        replace(helmet, to_head=frame @ misplacement @ head.to_head),
-        transform(frame, size * cortex),
-        normals @ frame[:3, :3].T,
-        frame[:3, 3],
-        transform(frame, size * scalp),
-        dict(zip(_LANDMARKS, transform(frame, size * landmarks), strict=True)),
+        helmet=replace(helmet, to_head=frame @ misplacement @ head.to_head),
+        positions=warp(head.positions),
+        normals=normals @ frame[:3, :3].T,
+        centre=frame[:3, 3],
+        scalp=warp(scalp),
+        landmarks=dict(zip(_LANDMARKS, warp(landmarks), strict=True)),
+        warp=warp,
     )
-
-
-def smooth_noise(rng: np.random.Generator, points: Floats, wavelength: float, count: int) -> Floats:
-    """(points, count): random functions of place with unit variance, each a sum of plane waves."""
-    waves = 24
-    directions = unit(rng.standard_normal((waves, 3)))
-    phases = 2 * np.pi * (points @ directions.T / wavelength + rng.random(waves))
-    return np.sqrt(2 / waves) * np.cos(phases) @ rng.standard_normal((waves, count))
 
 
 def _head_frame(nasion: Floats, lpa: Floats, rpa: Floats) -> Floats:
