@@ -1,6 +1,8 @@
 """Any LSL stream: fieldline_lsl's, or another opmlive's raw stream."""
 
-from pydantic import Field, field_validator
+from typing import Self
+
+from pydantic import Field, field_validator, model_validator
 
 from opmlive import driver
 from opmlive.driver import Chunk, Context, Driver, SourceInfo, tesla_per
@@ -10,8 +12,9 @@ class Lsl(Driver):
     class Settings(driver.Settings):
         stream: str = Field(min_length=1, max_length=200)
         unit: str | None = None  # of magnetometers that state none
+        force_unit: bool = False  # whether `unit` also holds for those that state another
         timeout: float = Field(default=30.0, gt=0, le=3600)  # s to look for the stream at the start
-        chunk: int | None = Field(default=None, ge=1, le=100_000)  # the sender's samples per push, if it is constant
+        chunk: int | None = Field(default=None, ge=1, le=100_000)  # samples per push; by default it is found out
 
         @field_validator("unit")
         @classmethod
@@ -19,6 +22,12 @@ class Lsl(Driver):
             if not tesla_per(unit):
                 raise ValueError("should be a unit of field: T, nT, pT or fT")
             return unit
+
+        @model_validator(mode="after")
+        def _unit_to_force(self) -> Self:
+            if self.force_unit and not self.unit:
+                raise ValueError('force_unit needs a unit, for example unit = "pT"')
+            return self
 
     def __init__(self, settings: Settings, context: Context) -> None:
         super().__init__(settings, context)

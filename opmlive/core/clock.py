@@ -1,6 +1,8 @@
 """Timestamps from a device's sample count, and gaps from timestamps."""
 
 from collections import deque
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +15,13 @@ _BINS_FOR_DRIFT = 8
 _MOST_DRIFT = 0.02  # a serial sensor's oscillator may be percents off
 _MOST_SLEW = 0.001  # how much a correction may stretch the spacing of samples
 _SETTLING = 0.5  # s over which a small error is corrected
+
+PAUSE = 0.1  # s; a shorter one may be jitter, unless timestamps keep to a grid
+_GRID = 0.1  # of a sample's period, by which a step on a grid may be off
+_REGAINED = 30.0  # s on a grid, after which earlier jitter is forgotten
+_PROGRESS = 0.02  # s that a sender must make up...
+_PATIENCE = 0.2  # ...in this many, to be catching up
+_RESET = 1.0  # s; a longer step back is a clock that was set anew
 
 
 class SampleClock:
@@ -87,31 +96,89 @@ def _slope(a: tuple[float, float], b: tuple[float, float]) -> float:
     return (b[1] - a[1]) / (b[0] - a[0])
 
 
-class GapFinder:
-    """Finds lost samples in a stream that has timestamps but no counter.
+class _Doubt(NamedTuple):
+    """A pause in the timestamps that the sender may yet make up for."""
 
-    While timestamps keep to a grid, one missing sample shows. Once they have been seen to jitter, as they do
-    when a sender stamps by arrival, only pauses of over 0.1 s count.
+    lateness: float  # s, about the least since the pause
+    since: float  # the timestamp at which that was reached
+
+
+class Verdict(NamedTuple):
+    """What some timestamps say about the samples before and among them."""
+
+    losses: dict[int, int]  # how many samples are missing before the one at each index
+    even: bool  # whether they keep to a grid
+    doubt: _Doubt | None
+    due: float  # the last timestamp; while there is doubt, what it would have been without the pause
+
+
+class GapFinder:
+    """Finds lost samples in a stream or file that has timestamps but no counter. It changes no timestamp.
+
+    While timestamps keep to a grid, one missing sample shows. A sender that stamps by arrival is late by a varying
+    amount, sends bursts, and catches up after a stall. Its samples are missing only if it stays over 0.1 s later
+    than its count of samples says. That may take until a later call to tell, and is then put before that call's.
     """
 
     def __init__(self, sfreq: float) -> None:
+        self.even = True
         self._period = 1 / sfreq
-        self._last: float | None = None
-        self._least = 1.5  # the shortest step, in samples, that counts as a gap
+        self._due: float | None = None
+        self._doubt: _Doubt | None = None
+        self._uneven_at = -np.inf  # the last timestamp that was off the grid
+
+    def follows(self, times: Floats) -> bool:
+        """Whether these timestamps simply go on along the grid. If so, they have been taken in."""
+        if not self.even or self._due is None:
+            return False
+        first, last, slack = times.item(0), times.item(-1), _GRID * self._period
+        if abs(first - self._due - self._period) < slack and abs(last - self._due - len(times) * self._period) < slack:
+            self._due = last
+            return True
+        return False
 
     def split(self, data: Floats, times: Floats) -> list[Chunk]:
         """The samples as chunks without gaps inside."""
-        last = times.item(0) - self._period if self._last is None else self._last
-        self._last = times.item(-1)
-        excess = (self._last - last) / self._period - len(times)
-        if abs(excess) < (0.1 if self._least == 1.5 else self._least / 2):
+        if self.follows(times):
             return [Chunk(data, times)]
-        steps = np.diff(times, prepend=last) / self._period
-        short = steps[steps < 1.5 + 0.1 / self._period]
-        if (np.abs(short - np.maximum(short.round(), 1)) > 0.1).any():
-            self._least = 1.5 + 0.1 / self._period
-        starts = sorted({0, *np.flatnonzero(steps > self._least).tolist()})
-        return [
-            Chunk(data[start:stop], times[start:stop], round(steps[start] - 1) if steps[start] > self._least else 0)
-            for start, stop in zip(starts, [*starts[1:], None], strict=True)
-        ]
+        losses = {0: 0}
+        resets = (np.flatnonzero(np.diff(times) < -_RESET) + 1).tolist()
+        for start, stop in pairwise([0, *resets, len(times)]):
+            verdict = self.judge(times[start:stop])
+            self._take_in(verdict, times.item(stop - 1))
+            losses |= {start + index: lost for index, lost in verdict.losses.items()}
+        bounds = pairwise([*sorted(losses), len(times)])
+        return [Chunk(data[start:stop], times[start:stop], losses[start]) for start, stop in bounds]
+
+    def judge(self, times: Floats) -> Verdict:
+        """What `split` would find in these timestamps. Nothing is taken in."""
+        before = self._due
+        if before is None or times[0] < before - _RESET:
+            before = times.item(0) - self._period
+        steps = np.diff(times, prepend=before) / self._period
+        short = steps[steps < 1.5 + PAUSE / self._period]
+        even = not (np.abs(short - np.maximum(short.round(), 1)) > _GRID).any()
+        if even and self.even:
+            losses = {index: round(steps[index]) - 1 for index in np.flatnonzero(steps > 1.5).tolist()}
+            return Verdict(losses, even, None, times.item(-1))
+
+        lateness = times - before - self._period * np.arange(1, len(times) + 1)
+        lasting = np.minimum.accumulate(lateness[::-1])[::-1]  # the part of it that is never made up
+        rises = np.diff(lasting, prepend=min(lasting[0], 0))
+        losses = {}
+        for index in np.flatnonzero(rises > PAUSE).tolist():
+            reached = index + int(np.argmax(lateness[index:] < lasting[index] + _PROGRESS))
+            doubt = _Doubt(rises.item(index), times.item(reached))
+            if index == 0 and self._doubt and doubt.lateness > self._doubt.lateness - _PROGRESS:
+                doubt = self._doubt
+            if times[-1] - doubt.since < _PATIENCE:
+                due = times.item(-1) - lateness.item(-1) + lasting.item(index) - rises.item(index)
+                return Verdict(losses, False, doubt, due)
+            losses[index] = round(min(doubt.lateness, rises.item(index)) / self._period)
+        return Verdict(losses, even, None, times.item(-1))
+
+    def _take_in(self, verdict: Verdict, last: float) -> None:
+        self._due, self._doubt = verdict.due, verdict.doubt
+        if not verdict.even:
+            self._uneven_at = last
+        self.even = abs(last - self._uneven_at) > _REGAINED

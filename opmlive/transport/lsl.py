@@ -97,6 +97,11 @@ def open_newest(found: pylsl.StreamInfo, seconds: int, warn: Callable[[str], Non
     return opened if namesakes[0].uid() == found.uid() else open_inlet(namesakes[0], seconds)
 
 
+def read_header(info: pylsl.StreamInfo) -> Element:
+    """A stream's header with its description, without subscribing."""
+    return _header(pylsl.StreamInlet(info, max_buflen=1, recover=False).info(timeout=5))
+
+
 def _subscribe(info: pylsl.StreamInfo, seconds: int, flags: int) -> tuple[Inlet, Element]:
     inlet = pylsl.StreamInlet(info, max_buflen=seconds, recover=False, processing_flags=flags, as_numpy=True)
     header = _header(inlet.info(timeout=5))

@@ -10,6 +10,7 @@ from opmlive.transport import lsl
 
 OnMarker = Callable[[str, list[str], float], None]  # the stream's name, one text per channel, and the time
 _HIGHEST_RATE = 100  # Hz
+_RETRY = 10.0  # s
 _PLAUSIBLE = 5.0  # s by which a sender may date a marker back or ahead on purpose
 
 
@@ -31,6 +32,9 @@ def follow_markers(name: str, report: Report, stopping: threading.Event, on_mark
         except lsl.LOST:
             report("markers", f"Marker stream {name} is gone; looking again.", "warning")
             missed = True
+        except Exception as error:  # whatever one sender does, the next one of that name is listened to
+            report("markers", f"Marker stream {name} cannot be read ({error}). Check its sender.", "warning")
+            stopping.wait(_RETRY)
 
 
 def _receive(found: pylsl.StreamInfo, report: Report, stopping: threading.Event, on_marker: OnMarker) -> None:

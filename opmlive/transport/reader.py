@@ -1,8 +1,9 @@
-"""Reads any LSL stream of samples as chunks in SI units."""
+"""Reads any LSL stream of samples as chunks in SI units, on this machine's clock."""
 
 import threading
 import time
 from collections import deque
+from contextlib import suppress
 
 import numpy as np
 import pylsl
@@ -12,11 +13,14 @@ from opmlive.core.chunk import Chunk, SourceInfo
 from opmlive.core.clock import GapFinder
 from opmlive.core.errors import OpmliveError, SourceLost, suggest
 from opmlive.core.events import Report
+from opmlive.core.timeline import Timeline
 from opmlive.transport import lsl
 from opmlive.transport.description import parse
+from opmlive.transport.puller import Puller
 
 _BUFFER = 30  # s that liblsl keeps while nobody reads
 _SILENCE = 3.0  # s after which the sender is looked for
+_LONGEST_GATHERING = 2.0  # s, however much is waiting
 
 
 class StreamReader:
@@ -29,12 +33,15 @@ class StreamReader:
         *,
         stream: str,
         unit: str | None = None,
+        force_unit: bool = False,
         timeout: float = 30.0,
         chunk: int | None = None,
     ) -> None:
         self._report, self._stopping = report, stopping
-        self._name, self._unit, self._timeout, self._chunk = stream, unit, timeout, chunk
-        self._inlet: pylsl.StreamInlet | None = None
+        self._name, self._timeout, self._chunk = stream, timeout, chunk
+        self._unit, self._force_unit = unit, force_unit
+        self._inlet: lsl.Inlet | None = None
+        self._puller: Puller | None = None
         self._opened_before = False
 
     def open(self) -> SourceInfo:
@@ -42,19 +49,42 @@ class StreamReader:
         found = self._find(1.0 if self._opened_before else self._timeout)
         if found.channel_format() == pylsl.cf_string:
             raise OpmliveError(f"source.stream: {name!r} carries text, not samples. Name the stream of the sensors.")
+        opened = pylsl.local_clock()
         try:
-            self._inlet, header = lsl.open_inlet(found, _BUFFER)
+            self._inlet, header = lsl.open_newest(found, _BUFFER, self._note)
         except lsl.LOST as error:
             raise SourceLost(f"The LSL stream {name!r} does not answer. Check its sender and the firewall.") from error
-        info, scales, notes = parse(header, self._unit)
+        if not float(header.findtext("nominal_srate") or 0):
+            raise OpmliveError(f"source.stream: {name!r} has no regular rate. Name the stream of the sensors.")
+        info, scales, notes = parse(header, self._unit, self._force_unit)
+        if not len(info.columns("mag")):
+            notes.append(
+                f"No channel of {name!r} has the type MEG or a unit of field. If they are magnetometers, set their "
+                'unit under [source], for example unit = "pT".'
+            )
         for note in notes:
-            self._report("device", note, "warning")
-        self._scales = None if (scales == 1).all() and found.channel_format() == pylsl.cf_float32 else scales
-        self._uid, self._gaps, self._ready = found.uid(), GapFinder(info.sfreq), deque[Chunk]()
-        self._most = max(round(info.sfreq / 4), 2 * (self._chunk or 1))
+            self._note(note)
+        as_sent = (scales == 1).all() and header.findtext("channel_format") == "float32"
+        self._scales = None if as_sent else scales
+        self._uid, self._sfreq = header.findtext("uid", ""), info.sfreq
+        self._puller = Puller(self._inlet, info.sfreq, self._chunk)
+        # Our own streams' timestamps have been put right once, and both halves of a session must agree on them.
+        ours = header.find("desc/opmlive") is not None
+        self._timeline = None if ours else Timeline(info.sfreq, opened, self._warn_of_clock, self._is_behind)
+        self._gaps, self._ready = GapFinder(info.sfreq), deque[Chunk]()
         self._silent_since: float | None = None
         self._opened_before = True
         return info
+
+    def _note(self, message: str) -> None:
+        self._report("device", message, "warning")
+
+    def _warn_of_clock(self, fault: str, seconds: float) -> None:
+        message = f"The timestamps of {self._name!r} {fault}. Check the sender's clock: it should use local_clock()."
+        self._report("clock", message, "warning", stream=self._name, seconds=seconds)
+
+    def _is_behind(self) -> bool:
+        return self._inlet is not None and self._inlet.samples_available() > 0.05 * self._sfreq
 
     def _find(self, patience: float) -> pylsl.StreamInfo:
         name, deadline = self._name, time.monotonic() + patience
@@ -68,39 +98,45 @@ class StreamReader:
         return found
 
     def read(self, timeout: float) -> Chunk | None:
+        """The next chunk. After a jump in the timestamps it may take half a second longer than `timeout`."""
         if self._ready:
             return self._ready.popleft()
+        assert self._puller
         try:
-            data, times = self._pull(timeout)
+            data, times = self._puller.pull(timeout)
         except lsl.LOST as error:
             raise SourceLost(f"The LSL stream {self._name!r} has gone.") from error
         if not len(times):
             self._check_sender()
             return None
         self._silent_since = None
-        if self._scales is not None:
-            data = np.multiply(data, self._scales, dtype=float)
-        chunks = self._gaps.split(data, times)
-        if len(chunks) > 1:
-            self._ready.extend(chunks[1:])
-        return chunks[0]
+        timeline, now = self._timeline, pylsl.local_clock()
+        if timeline is None:
+            self._ready.extend(self._gaps.split(self._in_si_units(data), times))
+        elif timeline.passes(times, now):
+            return Chunk(self._in_si_units(data), times)
+        else:
+            data, times, now = self._gather(timeline, data, times, now)
+            self._ready.extend(timeline.place(self._in_si_units(data), times, now))
+        return self._ready.popleft()
 
-    def _pull(self, timeout: float) -> tuple[Floats, Floats]:
-        """With a known chunk size, one call to liblsl returns with the chunk's last sample."""
-        inlet, size = self._inlet, self._chunk
-        assert inlet
-        if not size:
-            data, times = inlet.pull_chunk(timeout, self._most, min_samples=1)
-        elif waiting := min(inlet.samples_available(), self._most):
-            # They get only a moment to make up a whole chunk. If they do not, they were the end of one, and the
-            # reads are in step with the sender again.
-            data, times = inlet.pull_chunk(min(timeout, 0.001), -(-waiting // size) * size)
-        elif size > 1:
-            data, times = inlet.pull_chunk(timeout, size)
-        else:  # cheaper than a chunk of one
-            sample, stamp = inlet.pull_sample(timeout)
-            data, times = (sample[None], np.array([stamp])) if stamp else (np.empty(0), np.empty(0))
-        return data, times
+    def _in_si_units(self, data: Floats) -> Floats:
+        return data if self._scales is None else np.multiply(data, self._scales, dtype=float)
+
+    def _gather(self, timeline: Timeline, data: Floats, times: Floats, now: float) -> tuple[Floats, Floats, float]:
+        """Add the samples that tell what a jump in the timestamps was. Also returns when the last of them came."""
+        assert self._inlet and self._puller
+        began, blocks = now, [data]
+        with suppress(*lsl.LOST):  # the next read will say so; these samples must not be lost with the stream
+            while patience := timeline.patience(times):
+                waited = pylsl.local_clock() - began
+                if waited > _LONGEST_GATHERING or (waited > patience and not self._inlet.samples_available()):
+                    break
+                more, stamps = self._puller.pull_any(max(patience - waited, 0))
+                if len(stamps):
+                    blocks.append(more)
+                    times, now = np.concatenate((times, stamps)), pylsl.local_clock()
+        return np.concatenate(blocks) if len(blocks) > 1 else data, times, now
 
     def _check_sender(self) -> None:
         """A pulled cable closes no connection. A sender that only pauses still answers by its identity."""
@@ -112,4 +148,4 @@ class StreamReader:
                 raise SourceLost(f"The LSL stream {self._name!r} no longer answers.")
 
     def close(self) -> None:
-        self._inlet = None
+        self._inlet = self._puller = None
