@@ -1,16 +1,18 @@
 """The chain: chunks in, chunks out, no I/O. The live service and `opmlive apply` both run this."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
+from typing import Any
 
 import numpy as np
 
 from opmlive.chain.fast_path import FastPath
 from opmlive.chain.guard import Guard
+from opmlive.chain.learner import Submit
 from opmlive.chain.operators import Operators
 from opmlive.chain.settings import ChainSettings
-from opmlive.chain.supervisor import Submit, Supervisor
-from opmlive.core.arrays import Bools, Floats, column_index
+from opmlive.chain.supervisor import Supervisor
+from opmlive.core.arrays import Bools, Floats, Ints, column_index
 from opmlive.core.chunk import Chunk
 from opmlive.core.errors import OpmliveError
 from opmlive.core.events import Report, log_event
@@ -23,9 +25,12 @@ Wanted = Callable[[str], bool]
 _BRIDGED_GAP = 0.02  # s; after a longer gap the filter starts afresh
 
 
-def at_once(job: Callable[[], Operators]) -> Future[Operators]:
-    future: Future[Operators] = Future()
-    future.set_result(job())
+def at_once(job: Callable[[], Any]) -> Future[Any]:
+    future: Future[Any] = Future()
+    try:
+        future.set_result(job())
+    except np.linalg.LinAlgError as error:  # survived offline as it is live
+        future.set_exception(error)
     return future
 
 
@@ -37,6 +42,9 @@ class Chain:
 
     Currents are never held back. Short chunks are gathered for up to `batch` seconds before the wide outputs
     are computed; `flush` gives those at once.
+
+    `previous` is the chain of the array before a rearrangement, and may still be running. Marks carry over from
+    it, and so do the health, calibration and learning of the channels that are where they were.
     """
 
     def __init__(
@@ -47,6 +55,7 @@ class Chain:
         report: Report = log_event,
         submit: Submit = at_once,
         batch: float = 0.0,
+        previous: "Chain | None" = None,
     ) -> None:
         settings.clean.check_order(sum(not channel.bad for channel in array.channels))
         self.array, self.priors, self.settings = array, priors, settings
@@ -56,19 +65,83 @@ class Chain:
             raise OpmliveError(f"{clash.pop()!r} names both a trigger and a region or slot. Rename one of them.")
         self.sos = design(clean.band, clean.notch, source.sfreq)
         self.filter = BlockFilter(self.sos)
-        limits = np.minimum([channel.limit for channel in array.channels], health.saturation)
+        # A channel's own limit is in the source's units; the session's is in tesla, and so holds after the gain.
+        limits = np.minimum([channel.limit for channel in array.channels], health.saturation / np.abs(array.gains))
         self.guard = Guard(limits * np.abs(array.gains), health.jump if health.enabled else np.inf)
-        self.supervisor = Supervisor(array, priors, settings, limits, report, submit)
+        before = previous.supervisor if previous else None
+        self.supervisor: Supervisor = Supervisor(array, priors, settings, limits, report, submit, before)
         self._columns, self._trigger_columns = column_index(array.columns), column_index(self.triggers)
         self._gains = None if (array.gains == 1).all() else array.gains
         self._longest_gap = _BRIDGED_GAP * source.sfreq
         self.state: Floats | None = None
+        window = self.supervisor.window
+        self._fade_out = np.cos(np.pi / 2 * np.arange(1, window + 1) / window)[:, None] ** 2
+        self._fade: Floats | None = None  # the old operators' share in each of the coming samples
         self._use(self.supervisor.operators)
         self._fast = FastPath(array, self.filter, len(priors.regions))
         self._batch = int(batch * source.sfreq + 1e-6)
         self._gathered: list[Chunk] = []  # chunks whose currents have gone out, and nothing else
         self._gathered_samples = 0
         self.gathering = False  # whether the currents that were yielded last are all that this call yields
+
+    @property
+    def bad(self) -> dict[str, str]:
+        """The channels that are out of use, each with its reason."""
+        return self.supervisor.bad
+
+    @property
+    def marked(self) -> frozenset[str]:
+        return self.supervisor.marked
+
+    @property
+    def calibrating(self) -> bool:
+        """Whether the currents still wait for the data that their method needs."""
+        return self.supervisor.calibrating
+
+    def mark(self, names: Iterable[str], bad: bool) -> None:
+        """Take channels out by hand, or take that back."""
+        self.supervisor.marked = self.marked.union(names) if bad else self.marked.difference(names)
+
+    def freeze(self, frozen: bool) -> None:
+        """Keep what has been learnt as it is, or follow the room again. Bad channels are still taken out."""
+        self.supervisor.freeze(frozen)
+
+    def hold(self, held: bool) -> None:
+        """While hands are in the helmet, nothing is learnt and no channel is judged."""
+        self.supervisor.held = held
+
+    def recalibrate(self) -> None:
+        self.supervisor.recalibrate()
+
+    def status(self) -> dict[str, Any]:
+        """Plain values, for any thread."""
+        supervisor, operators = self.supervisor, self.operators
+        return {
+            "repaired": supervisor.repaired,
+            "hfc_order": operators.order,
+            "currents": operators.method,
+            "calibrating": self.calibrating,
+            "channels": len(self.array),
+            "bad": self.bad,
+            "marked": sorted(self.marked),
+            "sensors": self.array.slots,
+            "held": supervisor.held,
+            "frozen": supervisor.frozen,
+            "learning": supervisor.learning_status(),
+        }
+
+    def learn_from(self, chunks: Iterable[Chunk]) -> None:
+        """Learn from the whole of an average or a short file, before it is processed, and keep to that."""
+        if not self.settings.learn.enabled:
+            return
+        rehearsal = Chain(self.array, self.priors, self.settings, lambda *event, **details: None, previous=self)
+        learner = rehearsal.supervisor.learner
+        assert learner
+        learner.gather_whole()
+        for chunk in chunks:
+            list(rehearsal.process(chunk, lambda output: False))
+        self.supervisor.settle_on(learner.fit_whole(rehearsal.operators.good))
+        self._use(self.supervisor.operators)
 
     def process(self, chunk: Chunk, wanted: Wanted = OUTPUTS.__contains__) -> Iterator[tuple[str, Chunk]]:
         """Yield (output, chunk) pairs, the currents first. The iterator must be used up.
@@ -105,16 +178,20 @@ class Chain:
         self._fast.disarm()  # so it stays, if anything below raises
         if chunk.lost > self._longest_gap:
             self.state = None
-        while self.supervisor.longest_step < len(chunk.times):
-            step = self.supervisor.longest_step
+            self.supervisor.interrupt()
+        while (step := self._longest_step()) < len(chunk.times):
             yield from self._step(chunk.part(0, step), wanted, screened)
             chunk = chunk.part(step)
         yield from self._step(chunk, wanted, screened)
         assert self.state is not None
-        self._fast.arm(self.operators, self.state, self.guard, self.supervisor.longest_step)
+        self._fast.arm(self._roi, self.operators.good, self._fade, self.state, self.guard, self._longest_step())
+
+    def _longest_step(self) -> int:
+        longest = self.supervisor.longest_step
+        return longest if self._fade is None else min(longest, len(self._fade))
 
     def _step(self, chunk: Chunk, wanted: Wanted, screened: bool) -> Iterator[tuple[str, Chunk]]:
-        operators, raw = self.operators, chunk.data[:, self._columns]
+        raw = chunk.data[:, self._columns]
         data = raw.astype(float, order="C")
         if self._gains is not None:
             data *= self._gains
@@ -124,21 +201,36 @@ class Chain:
             self.guard.anchor(self.guard.usable(data[0]))
             self.state = self.filter.steady * self.guard.last
         repaired = None if screened else self.guard.repair(data)
-        if wanted("roi"):  # mixed first, because there are fewer regions than channels to filter
-            yield "roi", self._output(self.filter.run(data @ operators.roi, self.state @ operators.roi)[0], chunk)
+        if wanted("roi"):
+            yield "roi", self._output(self._currents(data, self.state), chunk)
 
         filtered, self.state = self.filter.run(data, self.state)
         self.guard.anchor(data[-1])
-        want_clean, want_field = wanted("clean"), wanted("field")
-        if want_clean or want_field:
-            interference = filtered.dot(operators.removed).dot(operators.removed.T)
-            clean = np.subtract(filtered, interference, interference).astype("f4")
-            if want_clean:
-                yield "clean", self._output(clean, chunk)
-            if want_field:
-                yield "field", self._output(operators.field(clean), chunk)
-        if (new := self.supervisor.observe(raw, filtered, repaired, chunk.times)) is not None:
+        if wanted("clean"):
+            yield "clean", self._output(self._faded(filtered, self.operators.clean, self._old.clean), chunk)
+        if wanted("field"):
+            yield "field", self._output(self._faded(filtered, self.operators.field, self._old.field), chunk)
+        if self._fade is not None:
+            self._fade = self._fade[len(data) :]
+            if not len(self._fade):
+                self._fade, self._roi, self._old = None, self.operators.roi, self.operators
+        new = self.supervisor.observe(raw, data, filtered, repaired, chunk.times)
+        if new is not None:
             self._swap(new, raw[-1] * self.array.gains)
+
+    def _currents(self, data: Floats, state: Floats) -> Floats:
+        """Mixed first, because there are fewer regions than channels to filter."""
+        currents = self.filter.run(data @ self._roi, state @ self._roi)[0]
+        if self._fade is None:
+            return currents
+        new, difference = np.hsplit(currents, 2)
+        return new + self._fade[: len(data)] * difference
+
+    def _faded(self, filtered: Floats, new: Callable[[Floats], Floats], old: Callable[[Floats], Floats]) -> Floats:
+        values = new(filtered)
+        if self._fade is not None:
+            values += self._fade[: len(values)] * (old(filtered) - values)
+        return values
 
     def _output(self, values: Floats, chunk: Chunk) -> Chunk:
         if len(self.triggers):
@@ -146,14 +238,22 @@ class Chain:
         return Chunk(values, chunk.times, chunk.lost)
 
     def _use(self, operators: Operators) -> None:
-        self.operators = operators
-        self._excluded = None if operators.good.all() else np.flatnonzero(~operators.good)
+        self.operators: Operators = operators
+        self._old: Operators = operators
+        self._roi = operators.roi
+        self._fade = None
+        self._excluded: Ints | None = None if operators.good.all() else np.flatnonzero(~operators.good)
         self.guard.use(operators.good, operators.precision)
 
     def _swap(self, new: Operators, sample: Floats) -> None:
         assert self.state is not None
-        returning: Bools = new.good & ~self.operators.good
+        old = self.operators
+        returning: Bools = new.good & ~old.good
         self._use(new)
+        if self.settings.learn.enabled and (new.good == old.good).all():
+            self._old, self._fade = old, self._fade_out
+            self._roi = np.c_[new.roi, old.roi - new.roi]
+            return
         last = np.where(returning, self.guard.usable(sample), self.guard.last) * new.good
         # A returning channel has no past. Lend it the one that the others imply, or the interference would
         # ring in its filter alone, and HFC would spread that.

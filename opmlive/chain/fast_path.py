@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opmlive.chain.guard import Guard
-from opmlive.chain.operators import Operators
-from opmlive.core.arrays import Floats, column_index
+from opmlive.core.arrays import Bools, Floats, column_index
 from opmlive.core.chunk import Chunk
 from opmlive.geometry.array import Array
 from opmlive.operators.filters import BLOCK, BlockFilter
@@ -32,32 +31,39 @@ class FastPath:
 
     def __init__(self, array: Array, block_filter: BlockFilter, regions: int) -> None:
         self._array, self._filter, self._order = array, block_filter, block_filter.order
-        self._stack = np.zeros((self._order + 1 + BLOCK, regions))
+        self._regions = regions
         triggers = array.source.columns("stim")
         self._triggers = column_index(triggers) if len(triggers) else None
-        self._operators: Operators | None = None
+        self._roi: Floats | None = None
+        self._fade: Floats | None = None
         self._samples_left = 0  # samples that may still run ahead
 
-    def arm(self, operators: Operators, state: Floats, guard: Guard, samples: int) -> None:
-        """Go on from the filter's `state`, (order, channels), for at most so many samples."""
-        if not operators.roi.any():
+    def arm(self, roi: Floats, good: Bools, fade: Floats | None, state: Floats, guard: Guard, samples: int) -> None:
+        """Go on from the filter's `state`, (order, channels), for at most so many samples.
+
+        `roi` is (channels, regions). While old operators fade out, it has as many columns again, of which `fade`
+        holds the share to add at each coming sample.
+        """
+        if not roi.any():
             return
-        if operators is not self._operators:
-            self._prepare(operators)
-        self._stack[: self._order] = state.dot(operators.roi)
-        self._stack[self._order] = guard.last.dot(operators.roi)
+        if roi is not self._roi:
+            self._prepare(roi, good)
+        self._fade = fade
+        self._stack[: self._order] = state.dot(roi)
+        self._stack[self._order] = guard.last.dot(roi)
         self._last = guard.last[self._good] / self._gains
         self._reach, self._samples_left = guard.reach / self._most_gain, samples
 
     def disarm(self) -> None:
         self._samples_left = 0
 
-    def _prepare(self, operators: Operators) -> None:
-        array, self._operators = self._array, operators
-        self._good = column_index(np.flatnonzero(operators.good))
+    def _prepare(self, roi: Floats, good: Bools) -> None:
+        array, self._roi = self._array, roi
+        self._stack = np.zeros((self._order + 1 + BLOCK, roi.shape[1]))
+        self._good = column_index(np.flatnonzero(good))
         columns, self._gains = array.columns[self._good], array.gains[self._good]
         self._columns = None if len(columns) == len(array.source.channels) else column_index(columns)
-        self._weights, self._most_gain = operators.roi[self._good] * self._gains[:, None], np.abs(self._gains).max()
+        self._weights, self._most_gain = roi[self._good] * self._gains[:, None], np.abs(self._gains).max()
         self._steps = np.zeros((BLOCK, len(columns)))
         self._workspaces: dict[int, _Workspace] = {}
 
@@ -79,11 +85,16 @@ class FastPath:
         if not -self._reach < flat.item(flat.argmin()) <= flat.item(flat.argmax()) < self._reach:  # false for NaN
             return None
         steps.dot(self._weights, mixed)
+        currents = to_output.dot(stack)
+        if self._fade is not None:
+            currents = currents[:, : self._regions] + self._fade[:samples] * currents[:, self._regions :]
         if self._triggers is None:
-            return to_output.dot(stack)
-        return np.concatenate((to_output.dot(stack), data[:, self._triggers]), axis=1)
+            return currents
+        return np.concatenate((currents, data[:, self._triggers]), axis=1)
 
     def advance(self, samples: int) -> None:
         space = self._workspaces[samples]
         self._stack[: self._order] = space.to_state.dot(space.stack)
         self._samples_left -= samples
+        if self._fade is not None:
+            self._fade = self._fade[samples:]

@@ -1,46 +1,55 @@
-"""The chain's matrices, built for whichever channels are good."""
+"""The chain's matrices, built for whichever channels are good, from the priors or from what has been learnt."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from opmlive.chain.calibration import Calibration
+from opmlive.chain.learnt import Learnt
 from opmlive.chain.settings import ChainSettings
 from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.geometry.array import Array
 from opmlive.geometry.priors import Priors
-from opmlive.operators.field import expected_error, reconstruction
-from opmlive.operators.hfc import affordable_order, make_hfc
+from opmlive.operators.components import Components
+from opmlive.operators.field import expected_error, learnt_reconstruction, reconstruction
+from opmlive.operators.hfc import Hfc, affordable_order, make_hfc
 from opmlive.operators.inverse import lcmv, minimum_norm
 from opmlive.operators.prior import with_model_error
 
 
-@dataclass(frozen=True, eq=False)
-class Calibration:
-    """The covariance of a stretch of filtered data, and the channels that were good throughout."""
-
-    covariance: Floats
-    good: Bools
-
-
 class FieldMap:
-    """The reconstruction, applied to corrected samples without multiplying out what is known.
+    """The reconstruction, applied to filtered samples without multiplying out what is known.
 
-    A measured channel is its own sample plus a few patterns that HFC took, so only the estimated channels need
-    a dense product.
+    A measured channel is its own sample less a few patterns of interference, so only the estimated channels need
+    a dense product. That is made in single precision, once the large interference is gone.
     """
 
-    def __init__(self, matrix: Floats, removed: Floats, good: Bools, rows: Ints) -> None:
-        """`matrix` is (array channels, helmet channels); `rows` are those that the good channels measure."""
-        estimated = np.setdiff1d(np.arange(matrix.shape[1]), rows)
-        self._weights = np.c_[matrix[:, rows] @ removed[good], matrix[:, estimated]].astype("f4")
-        self._patterns = np.ascontiguousarray(removed.T, "f4")
-        self._order = np.empty(matrix.shape[1], dtype=int)
+    def __init__(self, matrix: Floats, patterns: Floats, good: Bools, rows: Ints) -> None:
+        """`matrix` is (helmet channels, good channels), and its `rows` take out `patterns` (good channels, some)."""
+        estimated = np.setdiff1d(np.arange(len(matrix)), rows)
+        patterns = np.linalg.qr(patterns)[0]
+        amounts = (np.eye(len(rows)) - matrix[rows]).T @ patterns
+        weights = matrix[estimated] @ np.linalg.pinv(matrix[rows], rtol=1e-10)
+        self._amounts, self._patterns = _spread(amounts, good), _spread(patterns, good).T.copy()
+        self._weights = _spread(weights.T, good).astype("f4")
+        self._order = np.empty(len(matrix), dtype=int)
         self._order[rows], self._order[estimated] = np.flatnonzero(good), len(good) + np.arange(len(estimated))
 
-    def __call__(self, clean: Floats) -> Floats:
-        products, fields = clean.dot(self._weights), len(self._patterns)
-        measured = clean + products[:, :fields].dot(self._patterns)
-        return np.concatenate((measured, products[:, fields:]), axis=1).take(self._order, axis=1)
+    def __call__(self, filtered: Floats) -> Floats:
+        interference = filtered.dot(self._amounts).dot(self._patterns)
+        measured = np.subtract(filtered, interference, interference).astype("f4")
+        return np.concatenate((measured, measured.dot(self._weights)), axis=1).take(self._order, axis=1)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What learning has found, in a user's terms."""
+
+    seconds: float  # of data behind it
+    interference: float  # root mean square over the channels, in the band, T
+    removed_db: float  # by how much the measured channels' power falls when it is taken out
+    explained: float  # the share of the brain's field on the estimated channels that is expected to be right
+    noise: Floats  # per good channel, fT/√Hz
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,55 +59,117 @@ class Operators:
     good: Bools
     order: int  # of HFC: lower than the session's when too few channels are good
     method: str  # of the currents
-    removed: Floats  # (array channels, fields), orthonormal
+    removed: Floats  # (array channels, fields), orthonormal: what the clean output lacks
     field: FieldMap
     roi: Floats  # (array channels, regions)
     precision: Floats  # (array channels, array channels), to tell one channel from the others
     measured: Bools  # per helmet channel
     errors: Floats  # per helmet channel, expected root mean square, T
     relative_errors: Floats  # the same, as a share of the expected field
+    findings: Findings | None = None
+
+    def clean(self, filtered: Floats) -> Floats:
+        interference = filtered.dot(self.removed).dot(self.removed.T)
+        return np.subtract(filtered, interference, interference).astype("f4")
 
 
 class OperatorBuilder:
     """Holds only arrays, so `build` does no I/O and may run in any thread."""
 
     def __init__(self, array: Array, priors: Priors, settings: ChainSettings) -> None:
-        self._settings = settings
+        self._settings, self._priors = settings, priors
         self._rows = array.rows
         self._basis = priors.basis[array.rows]
-        self._prior, self._covariance = priors.sources, priors.covariance
         self._sensor_noise = settings.clean.variance(array.noise)
         # The field of a unit current in each region, spread over it as evenly as its folds allow.
-        self._patterns = self._prior.cross / self._prior.currents[:, None]
+        self._patterns = priors.sources.cross / priors.sources.currents[:, None]
 
-    def build(self, good: Bools, calibration: Calibration | None = None) -> Operators:
-        rows, covariance = self._rows[good], self._covariance
-        order = affordable_order(self._settings.clean.hfc_order, len(rows))
+    def build(self, good: Bools, calibration: Calibration | None = None, learnt: Learnt | None = None) -> Operators:
+        order = affordable_order(self._settings.clean.hfc_order, int(good.sum()))
         hfc = make_hfc(self._basis[good], order)
-        noise, table = with_model_error(self._sensor_noise[good], covariance, rows), self._settings.reconstruct
+        if learnt and (good & learnt.known).any():
+            operators = self._from_learning(good, order, hfc, learnt)
+        else:
+            operators = self._from_priors(good, order, hfc)
+        return self._calibrated(operators, calibration) if calibration else operators
+
+    def _from_priors(self, good: Bools, order: int, hfc: Hfc) -> Operators:
+        rows, prior, table = self._rows[good], self._priors.sources, self._settings.reconstruct
+        covariance = self._priors.covariance
+        if self._settings.learn.enabled:  # no data have vouched for a trained covariance yet
+            covariance = np.mean(self._priors.field_shapes, axis=0)
+        noise = with_model_error(self._sensor_noise[good], covariance, rows)
         field = reconstruction(table.method, covariance, noise, rows, hfc, table.rank)
         errors = expected_error(field, covariance, noise, rows)
-
-        expected = self._prior.expected(rows, self._sensor_noise[good])
-        method, roi = "mne", _spread(minimum_norm(self._prior.cross[:, rows], expected, hfc).T, good)
-        if calibration and (used := good & calibration.good).any():
-            seen = calibration.covariance[np.ix_(used, used)]
-            own_hfc = make_hfc(self._basis[used], affordable_order(order, int(used.sum())))
-            if np.trace(own_hfc.kept @ seen @ own_hfc.kept.T) > 0:
-                method, roi = "lcmv", _spread(lcmv(self._patterns[:, self._rows[used]], seen, own_hfc).T, used)
-        removed = _spread(hfc.removed.T, good)
+        expected = prior.expected(rows, self._sensor_noise[good])
         return Operators(
             good=good,
             order=order,
-            method=method,
-            removed=removed,
-            field=FieldMap(_spread(field.T, good), removed, good, rows),
-            roi=roi,
+            method="mne",
+            removed=_spread(hfc.removed.T, good),
+            field=FieldMap(field, hfc.removed.T, good, rows),
+            roi=_spread(minimum_norm(prior.cross[:, rows], expected, hfc).T, good),
             precision=_spread(_spread(hfc.precision(expected), good).T, good),
             measured=np.isin(np.arange(len(covariance)), rows),
             errors=errors,
             relative_errors=errors / np.sqrt(np.maximum(np.diag(covariance), 1e-60)),
         )
+
+    def _from_learning(self, good: Bools, order: int, hfc: Hfc, learnt: Learnt) -> Operators:
+        rows, prior, table = self._rows[good], self._priors.sources, self._settings.reconstruct
+        parts = learnt.components_of(good, self._basis, self._sensor_noise)
+        covariance = np.tensordot(parts.scales, self._priors.field_shapes, 1)
+        field = learnt_reconstruction(table.method, covariance, parts.noise, parts.interference, rows, table.rank)
+        errors = expected_error(field, covariance, parts.disturbance, rows)
+        measured = np.isin(np.arange(len(covariance)), rows)
+
+        scale = parts.scales.sum()  # the shapes all have the power of the lead field's
+        seen = scale * prior.channels[np.ix_(rows, rows)] + parts.disturbance
+        roi = np.linalg.solve(seen, scale * prior.cross[:, rows].T)
+
+        judged = measured if measured.all() else ~measured
+        findings = Findings(
+            seconds=learnt.seconds,
+            interference=float(np.sqrt(np.sum(parts.interference**2) / len(rows))),
+            removed_db=float(10 * np.log10(np.trace(seen) / np.vdot(field[rows] @ seen, field[rows]))),
+            explained=float(1 - np.sum(errors[judged] ** 2) / np.diag(covariance)[judged].sum()),
+            noise=np.sqrt(parts.noise / self._settings.clean.variance(1.0)),
+        )
+        removed = _with_learnt_patterns(hfc, parts, seen) if self._settings.clean.learnt else hfc.removed.T
+        # The guard mends the worst moments, when interference may be of any size; so it goes by HFC.
+        precision = hfc.precision(prior.expected(rows, self._sensor_noise[good]))
+        return Operators(
+            good=good,
+            order=order,
+            method="mne",
+            removed=_spread(removed, good),
+            field=FieldMap(field, parts.interference, good, rows),
+            roi=_spread(roi, good),
+            precision=_spread(_spread(precision, good).T, good),
+            measured=measured,
+            errors=errors,
+            relative_errors=errors / np.sqrt(np.maximum(np.diag(covariance), 1e-60)),
+            findings=findings,
+        )
+
+    def _calibrated(self, operators: Operators, calibration: Calibration) -> Operators:
+        used = operators.good & calibration.good
+        if not used.any():
+            return operators
+        seen = calibration.covariance[np.ix_(used, used)]
+        hfc = make_hfc(self._basis[used], affordable_order(operators.order, int(used.sum())))
+        if not np.trace(hfc.kept @ seen @ hfc.kept.T) > 0:
+            return operators
+        roi = lcmv(self._patterns[:, self._rows[used]], seen, hfc).T
+        return replace(operators, method="lcmv", roi=_spread(roi, used))
+
+
+def _with_learnt_patterns(hfc: Hfc, parts: Components, seen: Floats) -> Floats:
+    """HFC's fields, and the patterns in which what HFC leaves is mostly interference: (channels, patterns)."""
+    vectors, strengths, _ = np.linalg.svd(hfc.kept @ parts.interference, full_matrices=False)
+    patterns = hfc.kept.T @ vectors
+    mostly = strengths**2 > 0.5 * (patterns * (seen @ patterns)).sum(axis=0)
+    return np.c_[hfc.removed.T, patterns[:, mostly][:, : len(hfc.kept) // 2]]
 
 
 def _spread(matrix: Floats, rows: Bools) -> Floats:

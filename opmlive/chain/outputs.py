@@ -3,10 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from opmlive.chain.chain import Chain
-from opmlive.core.chunk import Channel, SourceInfo
+from opmlive.core.chunk import Channel, Projectors, SourceInfo
 from opmlive.core.stream import Stream
 from opmlive.operators.filters import group_delay
+from opmlive.operators.hfc import make_hfc
 
 
 def field_channels(chain: Chain) -> dict[str, dict[str, Any]]:
@@ -33,15 +36,43 @@ def output_streams(chain: Chain) -> dict[str, Stream]:
     if settings.clean.band:
         facts["filters"] = dict(zip(("highpass", "lowpass"), settings.clean.band, strict=True))
 
-    def stream(channels: list[Channel], per_channel: dict[str, Any], **more: object) -> Stream:
+    def stream(
+        channels: list[Channel], per_channel: dict[str, Any], projectors: Projectors | None, **more: object
+    ) -> Stream:
         triggers = (source.channels[column] for column in chain.triggers)
-        return Stream(SourceInfo((*channels, *triggers), source.sfreq, helmet), per_channel, facts | more)
+        return Stream(SourceInfo((*channels, *triggers), source.sfreq, helmet, projectors), per_channel, facts | more)
 
     places = zip(helmet.names, helmet.slots, helmet.axes, strict=True)
     slots = [Channel(name, sensor=slot, axis=axis, slot=slot) for name, slot, axis in places]
     regions = [Channel(name, "misc", "Am") for name in chain.priors.regions.names]
-    return {
-        **({"roi": stream(regions, {}, method=settings.currents.method)} if regions else {}),
-        "clean": stream([replace(channel, limit=float("inf")) for channel in chain.array.channels], {}),
-        "field": stream(slots, field_channels(chain), method=settings.reconstruct.method),
-    }
+    sensors = [replace(channel, limit=float("inf")) for channel in chain.array.channels]
+    absent = _absent_from_field(chain)
+    rank = len(helmet) - (len(absent.vectors) if absent else 0)
+    streams = {"roi": stream(regions, {}, None, method=settings.currents.method)} if regions else {}
+    streams["clean"] = stream(sensors, {}, _absent_from_clean(chain))
+    streams["field"] = stream(slots, field_channels(chain), absent, method=settings.reconstruct.method, rank=rank)
+    return streams
+
+
+def _absent_from_clean(chain: Chain) -> Projectors | None:
+    """The patterns that the clean output lacks: those that its input lacked, then those that the chain removes."""
+    array, operators = chain.array, chain.operators
+    names = tuple(channel.name for channel in array.channels)
+    # Over bad channels too, which may come back. MNE leaves out those that are marked.
+    vectors = make_hfc(chain.priors.basis[array.rows], operators.order).removed
+    if chain.settings.clean.learnt:
+        vectors = operators.removed.T
+    if earlier := array.source.projectors:
+        columns = {name: column for column, name in enumerate(earlier.names)}
+        padded = np.c_[earlier.vectors, np.zeros(len(earlier.vectors))]
+        here = padded[:, [columns.get(name, -1) for name in names]]
+        vectors = np.concatenate([here[here.any(axis=1)], vectors])
+    return Projectors(names, vectors) if len(vectors) else None
+
+
+def _absent_from_field(chain: Chain) -> Projectors | None:
+    """The patterns that no mixture of the measured channels gives. They tell MNE the field's rank."""
+    matrix = chain.operators.field(np.eye(len(chain.array))).astype(float)
+    _, strengths, vectors = np.linalg.svd(matrix)
+    rank = int((strengths > 1e-5 * strengths[0]).sum())
+    return Projectors(tuple(chain.priors.helmet.names), vectors[rank:]) if 0 < rank < len(vectors) else None

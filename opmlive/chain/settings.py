@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, field_validator
 
+from opmlive.chain.band_settings import Bands
 from opmlive.core.errors import OpmliveError
 from opmlive.core.settings import SessionPath, Settings, listed
 from opmlive.operators.hfc import affordable_order, hfc_cost
@@ -13,6 +14,7 @@ _UNFILTERED_BANDWIDTH = 100.0  # Hz over which sensor noise is counted when ther
 
 class CleanTable(Settings):
     hfc_order: int = Field(default=1, ge=0, le=3)
+    learnt: bool = False
     band: list[float] = Field(default_factory=lambda: [1.0, 40.0])
     notch: Annotated[list[Annotated[float, Field(ge=5)]], BeforeValidator(listed), Field(max_length=12)] = Field(
         default_factory=list
@@ -28,10 +30,13 @@ class CleanTable(Settings):
             )
         return band
 
+    @property
+    def bandwidth(self) -> float:
+        return self.band[1] - self.band[0] if self.band else _UNFILTERED_BANDWIDTH
+
     def variance(self, density: Any) -> Any:
         """The variance in this band, T², of sensor noise whose density is given in fT/√Hz."""
-        bandwidth = self.band[1] - self.band[0] if self.band else _UNFILTERED_BANDWIDTH
-        return (density * 1e-15) ** 2 * bandwidth
+        return (density * 1e-15) ** 2 * self.bandwidth
 
     def check_order(self, channels: int) -> None:
         """Refuse an HFC order that would leave so many channels no signal."""
@@ -55,6 +60,12 @@ class CurrentsTable(Settings):
     calibration: float = Field(default=30.0, ge=0.5, le=3600)
 
 
+class LearnTable(Settings):
+    enabled: bool = True
+    follow: bool = True
+    noise: SessionPath | None = None
+
+
 class HealthTable(Settings):
     enabled: bool = True
     saturation: float = Field(default=1e-6, gt=0)
@@ -65,4 +76,6 @@ class ChainSettings(Settings):
     clean: CleanTable = Field(default_factory=CleanTable)
     reconstruct: ReconstructTable = Field(default_factory=ReconstructTable)
     currents: CurrentsTable = Field(default_factory=CurrentsTable)
+    bands: Bands = Field(default_factory=dict)
+    learn: LearnTable = Field(default_factory=LearnTable)
     health: HealthTable = Field(default_factory=HealthTable)

@@ -13,28 +13,46 @@ from opmlive.geometry.geometry import Geometry
 from opmlive.geometry.regions import Regions
 from opmlive.operators.prior import Prior, focused, source_prior
 
+_GONE = 0.01  # of a field's size
+
 
 @dataclass(frozen=True, eq=False)
 class Priors:
     helmet: Helmet
     regions: Regions
     gain: Floats  # (channels, dipoles), T per A·m, less what projectors have taken from the source's data
-    basis: Floats  # (channels, 15): the fields of distant sources
+    basis: Floats  # (channels, 15): the fields of distant sources, less the same
     sources: Prior  # of equally active dipoles
     covariance: Floats  # (channels, channels), T²: the prior of the field's reconstruction
+    untrained: Floats | None = None  # what `covariance` would be without training, if it is trained
+
+    @property
+    def field_shapes(self) -> list[Floats]:
+        """The covariances that learning blends into the field's."""
+        return [self.covariance] if self.untrained is None else [self.untrained, self.covariance]
 
 
 def make_priors(
     geometry: Geometry, projectors: Projectors | None, slots: Mapping[str, str], focus: float = 0.0
 ) -> Priors:
     """`slots`, by sensor, places the channels that `projectors` name. `focus` is the regions' share of the power."""
-    gain = geometry.head.gain.astype(float)
+    gain, basis = geometry.head.gain.astype(float), geometry.basis
     if projectors:
         patterns = _on_helmet(projectors, geometry.helmet, slots)
         gain -= patterns @ (patterns.T @ gain)
+        basis = _projected_basis(basis, patterns)
     sources = source_prior(gain, geometry.regions.weights)
     covariance = focused(sources, gain, geometry.regions.dipoles, focus)
-    return Priors(geometry.placed_helmet, geometry.regions, gain, geometry.basis, sources, covariance)
+    return Priors(geometry.placed_helmet, geometry.regions, gain, basis, sources, covariance)
+
+
+def _projected_basis(basis: Floats, patterns: Floats) -> Floats:
+    """What projectors leave of distant fields. One that they took whole leaves zeros, and not rounding errors."""
+    left = basis - patterns @ (patterns.T @ basis)
+    touched = patterns.any(axis=1)
+    gone = np.linalg.norm(left[touched], axis=0) < _GONE * np.linalg.norm(basis[touched], axis=0)
+    left[np.ix_(touched, gone)] = 0
+    return left
 
 
 def _on_helmet(projectors: Projectors, helmet: Helmet, slots: Mapping[str, str]) -> Floats:

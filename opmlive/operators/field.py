@@ -41,7 +41,39 @@ def reconstruction(method: str, covariance: Floats, noise: Floats, rows: Ints, h
     return qr_transform(covariance, noise, rows, hfc, rank)
 
 
+def learnt_reconstruction(
+    method: str, covariance: Floats, noise: Floats, interference: Floats, rows: Ints, rank: int | None
+) -> Floats:
+    """The same for interference of known size, (measured channels, patterns), in place of HFC's unbounded one.
+
+    QR weights its least squares by all that is not in its modes: noise, interference and the other modes.
+    """
+    disturbance = np.diag(noise) + interference @ interference.T
+    precision = np.linalg.inv(covariance[np.ix_(rows, rows)] + disturbance)
+    measured = np.eye(len(rows)) - interference @ (interference.T @ precision)
+    if method == "ssa":
+        matrix = covariance[:, rows] @ precision
+        matrix[rows] = measured
+        return matrix
+    modes = np.linalg.eigh(covariance)[1][:, ::-1]
+
+    def transform(count: int) -> Floats:
+        weighted = modes[rows, :count].T @ precision
+        matrix = modes[:, :count] @ np.linalg.pinv(weighted @ modes[rows, :count], hermitian=True) @ weighted
+        matrix[rows] = measured
+        return matrix
+
+    if rank is not None:
+        return transform(min(rank, len(rows)))
+    counts = np.unique(np.geomspace(1, len(rows), 12).round().astype(int))
+    return min(map(transform, counts), key=lambda t: (expected_error(t, covariance, disturbance, rows) ** 2).sum())
+
+
 def expected_error(matrix: Floats, covariance: Floats, noise: Floats, rows: Ints) -> Floats:
-    """The root mean square difference between each output and the true brain field, under the prior."""
-    spread = matrix @ (covariance[np.ix_(rows, rows)] + np.diag(noise)) - 2 * covariance[:, rows]
+    """The root mean square difference between each output and the true brain field, under the prior.
+
+    `noise` is each measured channel's variance, or their covariance.
+    """
+    disturbance = np.diag(noise) if noise.ndim == 1 else noise
+    spread = matrix @ (covariance[np.ix_(rows, rows)] + disturbance) - 2 * covariance[:, rows]
     return np.sqrt(np.maximum(np.diag(covariance) + (spread * matrix).sum(axis=1), 0))

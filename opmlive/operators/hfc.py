@@ -38,7 +38,7 @@ class Hfc:
 def make_hfc(basis: Floats, order: int) -> Hfc:
     """HFC for the channels whose rows of the interference basis are given."""
     fields = basis[:, : hfc_cost(order)]
-    if not fields.size:
+    if not fields.any():
         return Hfc(np.zeros((0, len(basis))), np.eye(len(basis)))
     lengths = np.linalg.norm(fields, axis=0)
     vectors, strengths, _ = np.linalg.svd(fields / np.maximum(lengths, 1e-9 * lengths.max()))

@@ -68,4 +68,5 @@ class Setup:
         from opmlive.session.training import Trainer
 
         trained = Trainer(self.tables, self.geometry, self.sensors, priors).covariance(table.training)
-        return replace(priors, covariance=trained * np.trace(priors.covariance) / np.trace(trained))
+        trained = trained * np.trace(priors.covariance) / np.trace(trained)
+        return replace(priors, covariance=trained, untrained=priors.covariance)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from opmlive.chain.settings import ChainSettings, CleanTable
+from opmlive.chain.settings import ChainSettings, CleanTable, LearnTable
 from opmlive.core.arrays import Floats
 from opmlive.core.errors import OpmliveError
 from opmlive.core.events import log
@@ -86,9 +86,8 @@ class Trainer:
         clean = CleanTable(hfc_order=0, band=[]) if is_average else self._settings.clean
         sensors = Sensors(SensorsTable(gain=gains), geometry.helmet, recording.info)
         priors = make_priors(geometry, recording.info.projectors, sensors.slots)
-        chain = Chain(
-            sensors.bind(recording.info, slots), priors, ChainSettings(clean=clean, health=self._settings.health)
-        )
+        settings = ChainSettings(clean=clean, health=self._settings.health, learn=LearnTable(enabled=False))
+        chain = Chain(sensors.bind(recording.info, slots), priors, settings)
         fields = (
             result.data[:, : len(geometry.helmet)].astype(float)
             for chunk in recording.chunks()

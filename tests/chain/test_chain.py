@@ -14,6 +14,7 @@ from opmlive.operators.filters import BlockFilter, design, group_delay
 
 SLOTS = even_slots(32)
 SENSORS = {"slots": SLOTS}
+FIXED = {"enabled": False}
 
 
 @pytest.mark.parametrize(("band", "sfreq"), [([1, 40], 1000), ([0.1, 100], 5000), ([0, 30], 375)])
@@ -115,12 +116,12 @@ def test_a_failed_channel_goes_out_and_comes_back(kind, reason):
         "sfreq": 400,
         "faults": [{"channel": SLOTS[7], "kind": kind, "start": 1, "stop": 3}],
     }
-    setup, array, samples, _ = simulated(9, source=source, sensors=SENSORS)
+    setup, array, samples, _ = simulated(9, source=source, sensors=SENSORS, learn=FIXED)
     outputs = through_chain(setup, array, samples, log=(log := Log()))
     assert [event["channels"] for event in log.of("channel_bad")] == [{SLOTS[7]: reason}]
     assert [event["channels"] for event in log.of("channel_good")] == [[SLOTS[7]]]
 
-    without = setup_of(source=source, sensors={**SENSORS, "failed": [SLOTS[7]]})
+    without = setup_of(source=source, sensors={**SENSORS, "failed": [SLOTS[7]]}, learn=FIXED)
     fresh = through_chain(without, without.sensors.bind(array.source), samples)
     sound = through_chain(setup, array, simulated(9, source={**source, "faults": []}, sensors=SENSORS)[2])
     for name, values in outputs.items():

@@ -1,0 +1,143 @@
+"""Decides when to learn and from which data, and has the fit made away from the sample path."""
+
+from collections.abc import Callable
+from concurrent.futures import Future
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from opmlive.chain.history import Gatherer, Window
+from opmlive.chain.learnt import Fitter, Learnt
+from opmlive.chain.settings import ChainSettings
+from opmlive.core.arrays import Bools, Floats, Ints
+from opmlive.core.events import Report
+from opmlive.geometry.array import Array
+from opmlive.geometry.priors import Priors
+
+Submit = Callable[[Callable[[], Any]], Future[Any]]
+
+SHORT = 10.0  # s; a file that is shorter is learnt from as a whole, before it is processed
+_RATE, _WHOLE_RATE = 137.0, 1000.0  # samples kept a second; the first is far from any multiple of the mains
+# These are counted in windows of a quarter of a second.
+_MEMORY = 240
+_FIRST = 8  # before the first fit
+_SETTLED = 120  # after which learn.follow = false stops
+_TO_JOIN = 32  # that a channel must share with the others before their longer past is given up for it
+_RINGING = 4  # left out after a break, while the filter settles
+
+
+class Learner:
+    """Fits are ordered and taken up at the ends of given windows, so they are the same live and offline."""
+
+    def __init__(
+        self, array: Array, priors: Priors, settings: ChainSettings, window: int, report: Report, submit: Submit
+    ) -> None:
+        self._report, self._submit, self._follow = report, submit, settings.learn.follow
+        self._fitter = Fitter(array, priors, settings)
+        self._make_gatherer = partial(Gatherer, len(array), window, array.source.sfreq)
+        self._gatherer = self._make_gatherer(_RATE)
+        # A fit's work grows with the cube of the channels, so a large array gets fewer, and more time for each.
+        self._interval = int(np.clip(len(array) * 0.3, 20, 120))
+        self._allowance = int(np.clip(len(array) // 40, 2, 10))
+
+        self.learnt: Learnt | None = None
+        self.frozen = False
+        self._settled = False  # whether learning has come to its end by itself
+        self._whole = False
+        self._windows: tuple[Window, ...] = ()
+        self._wait = _FIRST  # windows of data until the next fit
+        self._pending: tuple[int, Future[Learnt | None]] | None = None  # and the windows until it is due
+        self._failing = False
+
+    @property
+    def state(self) -> str:
+        if self.frozen or self._settled:
+            return "frozen"
+        return "following" if self.learnt else "starting"
+
+    def carry_on(self, previous: "Learner", origins: Ints) -> None:
+        """Go on from another array's learner. `origins` holds each channel's index there, or -1."""
+        learnt, unchanged = previous.learnt, bool((origins >= 0).all())
+        self.learnt = learnt.rearranged(origins) if learnt else None
+        self.frozen = previous.frozen
+        self._settled = previous._settled and unchanged and self.learnt is not None
+        self._windows = tuple(window.rearranged(origins) for window in previous._windows)
+
+    def freeze(self, frozen: bool) -> None:
+        """Thawing also wakes a learner that had settled, for one more fit."""
+        self.frozen = frozen
+        if frozen:
+            self._pending = None
+        else:
+            self._settled = False
+
+    def forget(self) -> None:
+        """Learn afresh from the data to come. What was learnt stays in use until then."""
+        self._windows, self._wait, self._pending, self._settled = (), _FIRST, None, False
+
+    def interrupt(self) -> None:
+        """The present samples are not to be learnt from, or do not follow on from the last."""
+        self._gatherer.skip(1 + _RINGING)
+
+    def feed(self, data: Floats, filtered: Floats, good: Bools) -> None:
+        """Take up to a window of samples, (samples, array channels), before and after the filter."""
+        window = self._gatherer.feed(data, filtered, good)
+        if window is not None:
+            self._windows = (*self._windows[1 - _MEMORY :], window)
+            self._wait -= 1
+
+    def review(self, good: Bools) -> None:
+        """Call at the end of each window."""
+        if self._pending:
+            self._await(*self._pending)
+        elif self._wait <= 0 and not (self.frozen or self._settled or self._whole):
+            windows, channels = self._choose(good)
+            self._wait = min(max(len(windows), _FIRST), self._interval)
+            if windows:
+                self._pending = self._allowance, self._submit(partial(self._fitter.fit, windows, channels))
+
+    def gather_whole(self) -> None:
+        """Only gather from now on, and densely, for `fit_whole`."""
+        self._whole, self._gatherer = True, self._make_gatherer(_WHOLE_RATE)
+
+    def fit_whole(self, good: Bools) -> Learnt | None:
+        if rest := self._gatherer.rest(good):
+            self._windows = (*self._windows, rest)
+        windows, channels = self._choose(good)
+        return self._fitter.fit(windows, channels) if windows else None
+
+    def settle_on(self, learnt: Learnt | None) -> None:
+        self.learnt, self._settled = learnt or self.learnt, True
+
+    def _choose(self, good: Bools) -> tuple[list[Window], Bools]:
+        """The windows to fit, and channels that are good in all of them."""
+        if not (self._windows and good.any()):
+            return [], good
+        present = np.array([window.good for window in self._windows])
+        channels = good & present[-_TO_JOIN:].all(axis=0)
+        if channels.sum() < 0.75 * good.sum():  # too many are newcomers to wait for
+            channels = good & present[-_FIRST:].all(axis=0)
+        if not channels.any():
+            return [], good
+        complete = np.array([window.good[channels].all() for window in self._windows])
+        windows = []
+        for index in np.flatnonzero(complete):
+            window = self._windows[index]
+            windows.append(window if complete[index - 1] else Window(window.samples, window.sums, window.good, False))
+        return windows, channels
+
+    def _await(self, windows: int, future: Future[Learnt | None]) -> None:
+        if windows > 1 or not future.done():
+            self._pending = windows - 1, future
+            return
+        self._pending = None
+        if error := future.exception():
+            if not self._failing:
+                self._report("processing_failed", f"Learning failed ({error}); it will be tried again.", "error")
+            self._failing = True
+            return
+        self._failing = False
+        if learnt := future.result():
+            self.learnt = learnt
+            self._settled = not self._follow and len(self._windows) >= _SETTLED

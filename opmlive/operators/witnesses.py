@@ -1,0 +1,67 @@
+"""Parts of the unfiltered signal in which the room outweighs the brain, and so shows its own patterns.
+
+Below 2 Hz that is the head's movement through the remnant field, and at 50 or 60 Hz the mains. Patterns that are
+seen there include each sensor's error of gain and direction, which no computed basis has.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from opmlive.core.arrays import Floats
+
+WINDOW = 0.25  # s
+_MAINS = (50.0, 60.0)  # Hz
+_DRIFT = 0.27  # the share of a window's mean that goes into the running mean: a high-pass at 0.2 Hz
+
+
+@dataclass(frozen=True, eq=False)
+class Witness:
+    """The channels' covariance somewhere outside the band, T²."""
+
+    covariance: Floats
+    brain: float  # the most that a brain could put there, as a multiple of the prior
+    reach: float  # the most variance that a pattern may have in the band, as a multiple of its variance here
+
+
+def probes(samples: int, sfreq: float) -> Floats:
+    """Weights (probes, samples) that sum a window into its mean, and then the cosine and sine of each mains line."""
+    time = (np.arange(samples) + 0.5) / sfreq
+    taper = np.sin(np.pi * time * sfreq / samples) ** 2
+    taper /= taper.sum()
+    phases = 2 * np.pi * np.outer([line for line in _MAINS if line < 0.48 * sfreq], time)
+    waves = np.sqrt(2) * np.concatenate([np.cos(phases), np.sin(phases)]) * taper
+    # An offset or a drift, thousands of times the mains, must not leak into the lines.
+    trends = np.linalg.qr(np.vander(time - time.mean(), 3))[0]
+    return np.concatenate([taper[None], waves - waves @ trends @ trends.T])
+
+
+def slow_changes(means: Floats, follows: np.ndarray) -> Floats:
+    """Windows' means (windows, channels) less their drift. `follows` is false where a window comes after a break."""
+    changes = np.zeros(means.shape)
+    drift = means[0]
+    for index, mean in enumerate(means):
+        if not follows[index]:
+            drift = mean
+        changes[index] = mean - drift
+        drift = drift + _DRIFT * changes[index]
+    return changes
+
+
+def make_witnesses(slow: Floats, lines: Floats, weights: Floats) -> list[Witness]:
+    """From `slow` (windows, channels) and `lines` (windows, probes, channels). `weights` add up to one."""
+    roots = np.sqrt(weights)
+    slow = slow * roots[:, None]
+    lines = (lines * roots[:, None, None]).reshape(-1, slow.shape[1])
+    return [Witness(slow.T @ slow, brain=4.0, reach=4.0), Witness(lines.T @ lines, brain=0.5, reach=2.0)]
+
+
+def witnesses_of(data: Floats, sfreq: float) -> list[Witness]:
+    """The witnesses in a stretch of unfiltered data, (samples, channels)."""
+    length = max(round(WINDOW * sfreq), 8)
+    count = len(data) // length
+    if not count:
+        return []
+    sums = probes(length, sfreq) @ data[: count * length].reshape(count, length, -1)
+    slow = slow_changes(sums[:, 0], np.ones(count, dtype=bool))
+    return make_witnesses(slow, sums[:, 1:], np.full(count, 1 / count))
