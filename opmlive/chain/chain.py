@@ -77,6 +77,7 @@ class Chain:
         window = self.supervisor.window
         self._fade_out = np.cos(np.pi / 2 * np.arange(1, window + 1) / window)[:, None] ** 2
         self._fade: Floats | None = None  # the old operators' share in each of the coming samples
+        self._old: Operators = self.supervisor.operators
         self._use(self.supervisor.operators)
         self._fast = FastPath(array, self.filter, len(priors.regions))
         self._batch = int(batch * source.sfreq + 1e-6)
@@ -239,7 +240,7 @@ class Chain:
 
     def _use(self, operators: Operators) -> None:
         self.operators: Operators = operators
-        self._old: Operators = operators
+        self._old = operators
         self._roi = operators.roi
         self._fade = None
         self._excluded: Ints | None = None if operators.good.all() else np.flatnonzero(~operators.good)
