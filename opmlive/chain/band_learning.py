@@ -1,0 +1,244 @@
+"""What each band learns from the data: spatial operators of its own, and filters that suit the participant."""
+
+from collections import deque
+from collections.abc import Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from opmlive.chain.history import _trust as trust
+from opmlive.chain.learner import Submit
+from opmlive.core.arrays import Bools, Floats, Ints
+from opmlive.core.events import Report
+from opmlive.geometry.array import Array
+from opmlive.geometry.priors import Priors
+from opmlive.operators.analytic import Complexes, Resonators, Spectrum, resting_spectrum
+from opmlive.operators.components import fit_components
+from opmlive.operators.witnesses import witnesses_of
+
+# All of these are in seconds, which is the length of a piece.
+_FIRST = 3  # of data before the first fit
+_MOST_HELD = 16  # and so the most that go into one fit
+_SETTLED = 20  # of data after which learn.follow = false stops
+_SPATIAL_MEMORY, _SPECTRAL_MEMORY = 48, 120  # that earlier data count for at most
+_TYPICAL_WORTH = 3  # that the typical spectrum counts for, against the participant's
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """About a second of data. It never changes, so any thread may read it."""
+
+    number: int  # pieces that follow on from one another have consecutive numbers
+    samples: Floats  # (samples, channels), T: unfiltered, at a rate that is just enough for the bands
+    filtered: Complexes  # (ticks, bands, channels), T: through each band's typical filter
+    good: Bools  # the channels that were in use throughout
+
+
+@dataclass(frozen=True, eq=False)
+class BandModel:
+    """One band. The matrices are over the known channels alone."""
+
+    covariance: Floats  # of the data, T²
+    modelled: Floats  # the same, as a sum of brain, sensor noise and interference
+    cross: Floats  # (channels, regions): the model's covariance of channels and currents, T·A·m
+    weights: Floats  # (channels, regions), A·m per T
+    spectrum: Spectrum  # of the regions' currents, relative to the band
+    readout: Complexes  # (regions, order)
+
+    def take(self, kept: Ints) -> "BandModel":
+        """With only some of its channels. The others make up for those that are gone, as far as they can."""
+        if np.array_equal(kept, np.arange(len(self.cross))):
+            return self
+        pairs = np.ix_(kept, kept)
+        modelled, cross = self.modelled[pairs], self.cross[kept]
+        weights = np.linalg.solve(modelled, cross)
+        return replace(self, covariance=self.covariance[pairs], modelled=modelled, cross=cross, weights=weights)
+
+
+@dataclass(frozen=True, eq=False)
+class LearntBands:
+    known: Bools  # per array channel
+    models: tuple[BandModel, ...]
+    seconds: int  # of data behind the spectra
+    spatial_seconds: int  # and behind the covariances
+
+    def rearranged(self, origins: Ints) -> "LearntBands":
+        """For another array, whose channels were these ones here, or -1."""
+        known = self.known[origins] & (origins >= 0)
+        kept = (np.cumsum(self.known) - 1)[origins[known]]
+        return replace(self, known=known, models=tuple(model.take(kept) for model in self.models))
+
+    def weights(self, usable: Bools) -> Floats:
+        """(bands, array channels, regions), with zeros for all but the `usable` channels, which must be known."""
+        kept = np.flatnonzero(usable[self.known])
+        weights = np.zeros((len(self.models), len(usable), self.models[0].cross.shape[1]))
+        weights[:, usable] = [model.take(kept).weights for model in self.models]
+        return weights
+
+    def growth(self, old: Floats, new: Floats) -> Floats:
+        """How many times as large (bands, regions) the same data come out with `new` weights; one where unknown."""
+        growth = np.ones((len(new), new.shape[2]))
+        if old[:, ~self.known].any() or new[:, ~self.known].any():
+            return growth
+        covariances = np.array([model.covariance for model in self.models])
+        before, after = (np.sum(mix * (covariances @ mix), axis=1) for mix in (old[:, self.known], new[:, self.known]))
+        return np.sqrt(np.divide(after, before, out=growth, where=(before > 0) & (after > 0)))
+
+
+class BandFitter:
+    """Holds only arrays, so `fit` may run in any thread. `rate` is that of the pieces' samples, Hz."""
+
+    def __init__(self, array: Array, priors: Priors, banks: Sequence[Resonators], rate: float) -> None:
+        self._array, self._priors, self._banks, self._rate = array, priors, banks, rate
+        self.typical = [bank.fit(resting_spectrum())[0][0] for bank in banks]  # each band's readout, (order,)
+
+    def fit(self, pieces: Sequence[Piece], channels: Bools, before: LearntBands | None) -> LearntBands | None:
+        """None if the data hold nothing to learn from. All of `channels` are good in all of `pieces`."""
+        filtered = np.array([piece.filtered[:, :, channels] for piece in pieces])  # (pieces, ticks, bands, channels)
+        runs = _runs(pieces)
+        if not filtered.any() or len(runs[0]) < 2:
+            return None
+        longest = np.concatenate([piece.samples[:, channels] for piece in runs[0]])
+        witnesses = witnesses_of(longest, self._rate)
+        del longest
+        rows, prior = self._array.rows[channels], self._priors.sources
+        brain = prior.channels[np.ix_(rows, rows)]
+        # A channel that is new has no past, so the others' must go too.
+        remembered = min(before.spatial_seconds, _SPATIAL_MEMORY) if before and before.known[channels].all() else 0
+        seconds = remembered + len(pieces)
+
+        models = []
+        for index, bank in enumerate(self._banks):
+            covariance, trusted = _covariance(filtered[:, :, index])
+            if before and remembered:
+                kept = channels[before.known]
+                earlier = before.models[index].covariance[np.ix_(kept, kept)]
+                covariance = (remembered * earlier + len(pieces) * covariance) / seconds
+            noise = (self._array.noise[channels] * 1e-15) ** 2 * bank.noise_bandwidth(self.typical[index])
+            samples = 2 * (bank.high - bank.low) * seconds
+            parts = fit_components(covariance, samples, [brain], self._priors.basis[rows], noise, witnesses)
+            modelled = parts.scales[0] * brain + parts.disturbance
+            cross = parts.scales[0] * prior.cross[:, rows].T
+            weights = np.linalg.solve(modelled, cross)
+
+            currents = {piece.number: piece.samples[:, channels] @ weights for piece in pieces}
+            spectrum = bank.relative(_spectrum(currents, trusted, self._rate))
+            if before:
+                past, worth = before.models[index].spectrum, min(before.seconds, _SPECTRAL_MEMORY)
+            else:
+                past, worth = bank.relative(resting_spectrum()), _TYPICAL_WORTH
+            densities = worth * past.at(spectrum.frequencies) + len(pieces) * spectrum.densities
+            spectrum = Spectrum(spectrum.frequencies, densities / (worth + len(pieces)))
+            models.append(BandModel(covariance, modelled, cross, weights, spectrum, bank.fit(spectrum)[0]))
+        return LearntBands(channels, tuple(models), len(pieces) + (before.seconds if before else 0), seconds)
+
+
+def _runs(pieces: Sequence[Piece]) -> list[list[Piece]]:
+    """The stretches without a break, the longest first."""
+    runs = [[pieces[0]]]
+    for previous, piece in pairwise(pieces):
+        if piece.number != previous.number + 1:
+            runs.append([])
+        runs[-1].append(piece)
+    return sorted(runs, key=len, reverse=True)
+
+
+def _covariance(filtered: Complexes) -> tuple[Floats, Floats]:
+    """The covariance of the real band signal, from analytic values (pieces, ticks, channels); and each piece's weight.
+
+    An artefact counts for little.
+    """
+    trusted = trust(np.mean(np.abs(filtered) ** 2, axis=1))
+    values = filtered * np.sqrt(trusted / trusted.sum() / filtered.shape[1] / 2)[:, None, None]
+    parts = np.concatenate([values.real, values.imag]).reshape(-1, filtered.shape[2])
+    return parts.T @ parts, trusted
+
+
+def _spectrum(currents: dict[int, Floats], trusted: Floats, rate: float) -> Spectrum:
+    """Welch's estimate over pairs of pieces, from the currents (samples, regions) by piece number.
+
+    It is made of the steps between samples, because slow movement would otherwise leak over the whole spectrum.
+    """
+    weights = dict(zip(currents, trusted, strict=True))
+    firsts = [number for number in currents if number + 1 in currents]
+    steps = np.diff([np.concatenate([currents[number], currents[number + 1]]) for number in firsts], axis=1)
+    length = steps.shape[1]
+    powers = np.abs(np.fft.rfft(steps * np.hanning(length)[:, None], axis=1)[:, 1:]) ** 2
+    mean = np.average(powers, axis=0, weights=[min(weights[number], weights[number + 1]) for number in firsts])
+    frequencies = np.fft.rfftfreq(length, 1 / rate)[1:]
+    return Spectrum(frequencies, mean.T / np.sin(np.pi * frequencies / rate) ** 2)
+
+
+class BandLearner:
+    """Fits are ordered and taken up at the ends of given pieces, so they are the same live and offline."""
+
+    def __init__(self, fitter: BandFitter, channels: int, follow: bool, report: Report, submit: Submit) -> None:
+        self._fitter, self._follow, self._report, self._submit = fitter, follow, report, submit
+        # A fit's work grows with the cube of the channels, so a large array gets fewer, and more time for each.
+        self._interval = int(np.clip(channels * 0.15, _MOST_HELD, 60))
+        self._allowance = int(np.clip(channels * len(fitter.typical) // 150, 1, 8))
+        self.learnt: LearntBands | None = None
+        self.frozen = False
+        self._settled = False  # whether learning has come to its end by itself
+        self._pieces: deque[Piece] = deque(maxlen=_MOST_HELD)
+        self._wait = _FIRST  # pieces until the next fit
+        self._gathered = 0
+        self._pending: Future[LearntBands | None] | None = None
+        self._due_in = 0
+        self._failing = False
+
+    def carry_on(self, previous: "BandLearner", origins: Ints) -> None:
+        """Go on from another array's learner. `origins` holds each channel's index there, or -1."""
+        learnt = previous.learnt
+        self.learnt = learnt.rearranged(origins) if learnt else None
+        self.frozen = previous.frozen
+        self._settled = previous._settled and bool((origins >= 0).all())
+
+    def freeze(self, frozen: bool) -> None:
+        """For any thread. Thawing also wakes a learner that had settled, for one more fit."""
+        self.frozen = frozen
+        self._settled = self._settled and frozen
+
+    def review(self, piece: Piece | None) -> bool:
+        """Call at the end of each piece, with None if it is not to be learnt from. Whether `learnt` has changed."""
+        if self.frozen or self._settled:
+            self._pending, self._wait = None, _FIRST
+            self._pieces.clear()
+            return False
+        if piece:
+            self._pieces.append(piece)
+            self._wait -= 1
+            self._gathered += 1
+        if self._pending:
+            return self._take(self._pending)
+        if self._wait <= 0:
+            self._order()
+        return False
+
+    def _order(self) -> None:
+        recent = list(self._pieces)[-max(len(self._pieces) // 2, _FIRST) :]
+        channels = np.all([piece.good for piece in recent], axis=0)
+        pieces = [piece for piece in self._pieces if piece.good[channels].all()]
+        self._pieces.clear()
+        self._wait = min(self._gathered, self._interval)
+        if channels.any():
+            self._pending = self._submit(partial(self._fitter.fit, pieces, channels, self.learnt))
+            self._due_in = self._allowance
+
+    def _take(self, future: Future[LearntBands | None]) -> bool:
+        self._due_in -= 1
+        if self._due_in > 0 or not future.done():
+            return False
+        self._pending = None
+        error = future.exception()
+        if error and not self._failing:
+            self._report("processing_failed", f"The bands could not learn ({error}); it will be tried again.", "error")
+        self._failing = error is not None
+        learnt = None if error else future.result()
+        if learnt:
+            self.learnt = learnt
+            self._settled = not self._follow and self._gathered >= _SETTLED
+        return learnt is not None

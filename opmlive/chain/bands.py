@@ -1,0 +1,253 @@
+"""The chain's stage that gives each region's envelope and phase in each band.
+
+It reads the channels before the chain's filter, whose delay would add to its own. Its time runs in ticks, at which
+each channel's filter state is brought up to date, and in pieces of twenty ticks, at whose ends operators may change.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from opmlive.chain.band_baseline import Baseline
+from opmlive.chain.band_filters import ChannelStates, SignalFilters
+from opmlive.chain.band_learning import BandFitter, BandLearner, Piece
+from opmlive.chain.band_stream import band_stream
+from opmlive.chain.learner import Submit
+from opmlive.chain.settings import ChainSettings
+from opmlive.core.arrays import Bools, Floats, Ints, column_index
+from opmlive.core.chunk import Chunk
+from opmlive.core.errors import OpmliveError
+from opmlive.core.events import Report
+from opmlive.geometry.array import Array
+from opmlive.geometry.priors import Priors
+from opmlive.operators.analytic import Complexes, Resonators
+
+_TICKS = 20  # in a piece, which lasts about a second
+_LEAST_RATE = 400.0  # Hz, of the samples from which spectra are learnt; it takes in the mains' first harmonics
+_LEAST_KNOWN = 0.6  # the share of the good channels that learnt operators must cover to be used
+NO_BASELINE = "No band has relative values. Give one `relative = true` under [bands], and start again."
+
+
+class _Columns(NamedTuple):
+    """Where the output of one chunk length is put together."""
+
+    values: Floats  # (samples, all but the triggers)
+    envelopes: Floats
+    phases: Sequence[tuple[Floats, Floats, Floats]]  # for each band that has them: imaginary parts, real parts, output
+    relatives: Sequence[tuple[Floats, Floats, Floats]]  # likewise: envelopes, factors, output
+
+
+class BandStage:
+    """Give it every sample once, by `process` and then `advance`. The output does not depend on the chunking.
+
+    Until a band has spatial operators of its own, and without learning, it has those of the currents.
+    """
+
+    def __init__(self, array: Array, priors: Priors, settings: ChainSettings, report: Report, submit: Submit) -> None:
+        sfreq, regions = array.source.sfreq, len(priors.regions)
+        self.stream = band_stream(settings.bands, priors.regions.names, array.source)
+        self._bands = list(settings.bands.values())
+        banks = [Resonators(band.edges[0], band.edges[1], band.delay, sfreq) for band in self._bands]
+        self._stride = max(int(sfreq / max(_LEAST_RATE, *(5 * bank.high for bank in banks))), 1)
+        self._tick = self._stride * max(round(sfreq / _TICKS / self._stride), 1)
+        self._channels = ChannelStates(banks, len(array), self._tick)
+        self._filters = SignalFilters(banks, regions)
+
+        fitter = BandFitter(array, priors, banks, sfreq / self._stride)
+        self._typical = [np.tile(readout, (regions, 1)) for readout in fitter.typical]
+        self._probes = np.zeros((len(banks), 2, self._channels.at_tick.shape[1]))  # the typical filters' two parts
+        for probe, readout in zip(self._probes, fitter.typical, strict=True):
+            probe[:, : len(readout)] = readout.real, readout.imag
+        self._learns = settings.learn.enabled
+        self._learner = BandLearner(fitter, len(array), settings.learn.follow, report, submit)
+        relative = any(band.relative for band in self._bands)
+        self._baseline = Baseline((len(banks), regions), report) if relative else None
+        self._factors = np.zeros((len(banks), regions))  # one over the baseline
+
+        triggers = array.source.columns("stim")
+        self._triggers = column_index(triggers) if len(triggers) else None
+        self._width = len(self.stream.info.channels) - len(triggers)
+        self._columns: dict[int, _Columns] = {}
+        self._good = np.zeros(len(array), dtype=bool)
+        self._good_throughout: Bools = self._good  # this piece
+        self._own_weights = False
+        self._fallback: Floats = np.zeros((len(array), regions))
+        self._weights: Floats = np.zeros((len(banks), len(array), regions))
+        self._unfinished: Floats | None = None  # samples that have gone out, and wait for `advance`
+        self._number = 0
+        self._held = False
+        self._begin_piece()
+        self._samples_left = 0  # in this piece; between calls there are none only before a fresh start
+
+    def carry_on(self, previous: "BandStage", origins: Ints) -> None:
+        """Go on from another array's stage. `origins` holds each channel's index there, or -1."""
+        if previous.stream.info.names != self.stream.info.names or previous._bands != self._bands:
+            return
+        if previous.stream.info.sfreq == self.stream.info.sfreq:
+            self._learner.carry_on(previous._learner, origins)
+        if self._baseline and previous._baseline:
+            self._baseline.carry_on(previous._baseline)
+            self._refer_to_baseline()
+        self._held = previous._held
+
+    def freeze(self, frozen: bool) -> None:
+        self._learner.freeze(frozen)
+
+    def hold(self, held: bool) -> None:
+        """Nothing is learnt, nor counted as baseline, while hands are in the helmet."""
+        self._held = held
+
+    def take_baseline(self, seconds: float) -> None:
+        if not self._baseline:
+            raise OpmliveError(NO_BASELINE)
+        self._baseline.take(seconds)
+
+    def status(self) -> dict[str, Any]:
+        baseline = self._baseline.status() if self._baseline else {"baseline": None, "baseline_left": 0}
+        return {"learnt": self._learner.learnt is not None, **baseline}
+
+    def interrupt(self) -> None:
+        """The next samples do not follow on from the last."""
+        self.advance()
+        self._samples_left = 0
+
+    def use(self, good: Bools, roi: Floats) -> None:
+        """From the next sample on these channels are good, and the currents' operator (channels, regions) is `roi`."""
+        self.advance()
+        same = np.array_equal(good, self._good)
+        self._good, self._fallback = good, roi
+        self._good_throughout = self._good_throughout & good
+        if not (same and self._own_weights):
+            self._renew(fade=same)
+
+    def lend_past(self, returning: Bools, regression: Floats, last: Floats) -> None:
+        """Give channels that are back in use the past that the others imply. Call after `use`.
+
+        `regression` (returning, others) predicts their changes, and `last` is the last sample of all channels.
+        """
+        self._channels.lend_past(returning, regression, last)
+        self._renew(fade=False)
+
+    def process(self, data: Floats, chunk: Chunk) -> Chunk:
+        """The output for `chunk`, whose array channels are `data` (samples, channels): mended, and in T."""
+        if self._unfinished is not None:
+            self.advance()
+        if len(data) <= self._samples_left and len(data) <= self._filters.block:
+            values = self._values(data)
+        else:
+            values = self._values_in_steps(data)
+        if self._triggers is None:
+            return Chunk(values.copy(), chunk.times, chunk.lost)
+        return Chunk(np.concatenate((values, chunk.data[:, self._triggers]), axis=1), chunk.times, chunk.lost)
+
+    def _values(self, data: Floats) -> Floats:
+        analytic = self._filters.run(data)
+        values, envelopes, phases, relatives = self._columns.get(len(data)) or self._make_columns(analytic)
+        np.absolute(analytic, envelopes)
+        for imaginary, real, output in phases:
+            np.arctan2(imaginary, real, output)
+        for own, factors, output in relatives:
+            np.multiply(own, factors, output)
+        self._unfinished = data
+        return values
+
+    def _values_in_steps(self, data: Floats) -> Floats:
+        values = np.empty((len(data), self._width))
+        done = 0
+        while done < len(data):
+            self.advance()
+            if not self._samples_left:
+                self._restart(data[done])
+            step = data[done : done + min(self._samples_left, self._filters.block)]
+            values[done : done + len(step)] = self._values(step)
+            done += len(step)
+        return values
+
+    def _make_columns(self, analytic: Complexes) -> _Columns:
+        regions = self._factors.shape[1]
+        values = np.zeros((len(analytic), self._width))
+        groups = iter(np.hsplit(values, self._width // regions))  # in the order of `band_stream`
+        per_band = [
+            (band, next(groups), signals, factors)
+            for band, signals, factors in zip(
+                self._bands, np.hsplit(analytic, len(self._bands)), self._factors, strict=True
+            )
+        ]
+        phases = [(signals.imag, signals.real, next(groups)) for band, _, signals, _ in per_band if band.phase]
+        relatives = [(envelopes, factors, next(groups)) for band, envelopes, _, factors in per_band if band.relative]
+        self._columns[len(analytic)] = _Columns(values, values[:, : analytic.shape[1]], phases, relatives)
+        return self._columns[len(analytic)]
+
+    def advance(self) -> None:
+        """The work on the last samples that can wait until their output has gone."""
+        data, self._unfinished = self._unfinished, None
+        if data is None:
+            return
+        self._filters.advance(len(data))
+        self._samples_left -= len(data)
+        while len(data):
+            data = self._channels.take(data)
+            if self._channels.filled == self._tick:
+                self._end_tick()
+        if not self._samples_left:
+            self._end_piece()
+
+    def _restart(self, sample: Floats) -> None:
+        self._channels.restart(sample)
+        self._renew(fade=False)
+        self._begin_piece()
+        self._disturbed = True  # the filters need a moment to settle
+
+    def _begin_piece(self) -> None:
+        self._number += 1
+        self._samples_left = _TICKS * self._tick
+        self._good_throughout, self._disturbed = self._good, False
+        self._means: list[Floats] = []
+        self._probed: list[Floats] = []
+        self._envelopes: list[Floats] = []
+
+    def _end_tick(self) -> None:
+        channels = self._channels
+        channels.tick()
+        self._disturbed |= self._held
+        if self._learns:
+            means = channels.samples.reshape(-1, self._stride, channels.samples.shape[1]).sum(axis=1) / self._stride
+            self._means.append(means.astype("f4"))
+            self._probed.append(self._probes @ channels.at_tick)
+        if self._baseline and self._baseline.wanted:
+            self._envelopes.append(self._filters.envelopes(channels.at_tick))
+
+    def _end_piece(self) -> None:
+        if self._baseline:
+            counts = self._envelopes and not self._disturbed
+            self._baseline.review(np.mean(self._envelopes, axis=0) if counts else None)
+            self._refer_to_baseline()
+        if self._learns and self._learner.review(None if self._disturbed else self._piece()):
+            self._renew(fade=True)
+        self._begin_piece()
+
+    def _piece(self) -> Piece:
+        probed = np.array(self._probed)
+        filtered = probed[:, :, 0] + 1j * probed[:, :, 1]
+        return Piece(self._number, np.concatenate(self._means), filtered, self._good_throughout)
+
+    def _renew(self, *, fade: bool) -> None:
+        """Take up the best operators that there are for the good channels."""
+        learnt, before = self._learner.learnt, self._weights
+        usable = self._good & learnt.known if learnt else np.zeros_like(self._good)
+        self._own_weights = bool(usable.sum() > _LEAST_KNOWN * self._good.sum())
+        if learnt and self._own_weights:
+            self._weights = learnt.weights(usable)
+        else:
+            self._weights = np.array([self._fallback] * len(self._bands))
+        readouts = [model.readout for model in learnt.models] if learnt else self._typical
+        self._filters.use(self._weights, readouts, self._channels.present(), fade=fade)
+        if learnt and self._baseline:
+            self._baseline.rescale(learnt.growth(before, self._weights))
+            self._refer_to_baseline()
+
+    def _refer_to_baseline(self) -> None:
+        assert self._baseline
+        mean = self._baseline.mean
+        self._factors[:] = np.divide(1, mean, out=np.zeros_like(mean), where=mean > 0)
