@@ -13,8 +13,11 @@ from opmlive.core.errors import OpmliveError
 @click.argument("recording", metavar="INPUT", type=options.PATH)
 @click.option("--out", type=options.PATH, required=True, help="The folder for the results.")
 @click.option("--condition", help="Which average of an evoked file.")
+@click.option("--session-slots", is_flag=True, help="Take slots from the session, not from opmlive's own recording.")
 @options.overwrite
-def apply(session: Path, recording: Path, out: Path, condition: str | None, overwrite: bool) -> None:
+def apply(
+    session: Path, recording: Path, out: Path, condition: str | None, session_slots: bool, overwrite: bool
+) -> None:
     """Run the chain on a recording, at full speed."""
     from opmlive.cli import show
     from opmlive.files.recordings import open_recording
@@ -23,7 +26,7 @@ def apply(session: Path, recording: Path, out: Path, condition: str | None, over
 
     loaded, opened = load_session(session), open_recording(recording, condition)
     with show.progress("Applying", opened.samples) as advance:
-        written = job.apply(loaded, opened, out, overwrite, advance)
+        written = job.apply(loaded, opened, out, overwrite, advance, session_slots)
     click.echo(f"Wrote {', '.join(path.name for path in written)} in {out}.")
 
 
@@ -31,10 +34,11 @@ def apply(session: Path, recording: Path, out: Path, condition: str | None, over
 @options.session
 @click.argument("recordings", type=options.PATH, nargs=-1, required=True)
 @click.option("--out", type=options.PATH, required=True, metavar="NAME-ave.fif")
-@click.option("--trigger", help="The trigger channel, if there are several.")
+@click.option("--trigger", help="The channel with the triggers, of any type, if that is not clear.")
 @click.option("--event", type=int, help="The trigger code, if there are several.")
-@click.option("--tmin", type=options.Number(-10, 0), default=-0.1, show_default=True)
-@click.option("--tmax", type=options.Number(0, 30, min_open=True), default=0.4, show_default=True)
+@click.option("--tmin", type=options.Number(-10, 0), help="Seconds. [default: -0.1, or all that averages share]")
+@click.option("--tmax", type=options.Number(0, 30, min_open=True), help="Seconds. [default: 0.4, or likewise]")
+@click.option("--condition", help="Which average, of runs that are averages already.")
 @click.option(
     "--array", "arrays", type=options.PATH, multiple=True, help="Each run's session, if its file has no slots."
 )
@@ -45,15 +49,18 @@ def merge(
     out: Path,
     trigger: str | None,
     event: int | None,
-    tmin: float,
-    tmax: float,
+    tmin: float | None,
+    tmax: float | None,
+    condition: str | None,
     arrays: tuple[Path, ...],
     overwrite: bool,
 ) -> None:
-    """Join several runs into one full-head evoked response."""
+    """Join several runs, continuous or averaged, into one full-head evoked response."""
+    from opmlive.core.events import log
     from opmlive.files.output import claim
     from opmlive.files.recordings import open_recording
     from opmlive.offline import merge as job
+    from opmlive.offline.runs import Epochs, array_of, average, take_average
     from opmlive.session.schema import load_session
     from opmlive.session.setup import Setup
 
@@ -61,12 +68,20 @@ def merge(
         raise OpmliveError(f"There are {len(recordings)} recordings and {len(arrays)} --array. Give one for each.")
     options.require_fif(out)
     claim(out, overwrite, recordings)
-    setup, epochs, runs = Setup.offline(load_session(session)), job.Epochs(trigger, event, tmin, tmax), []
-    for index, path in enumerate(recordings):
-        recording = open_recording(path)
+    opened = [open_recording(path, condition) for path in recordings]
+    setup, runs = Setup.offline(load_session(session)), []
+    epochs = Epochs(trigger, event, *job.window(opened, tmin, tmax))
+    any_continuous = any(recording.tmin is None for recording in opened)
+    for index, recording in enumerate(opened):
         own = setup.rearranged(load_session(arrays[index]), recording.info) if arrays else setup
-        runs.append(job.average(own, recording, job.array_of(own, recording, stated=bool(arrays)), epochs))
-        click.echo(f"{path.name}: {runs[-1].trials} trials on {len(runs[-1].rows)} channels.")
+        array = array_of(own, recording, stated=bool(arrays))
+        for note in dict.fromkeys([*recording.warnings(), *array.notes]):
+            log.warning(f"{recording.path.name}: {note}")
+        if recording.tmin is None:
+            runs.append(average(own, recording, array, epochs))
+        else:
+            runs.append(take_average(own.tables, recording, array, epochs, alike=any_continuous))
+        click.echo(f"{recording.path.name}: {runs[-1].trials} trials on {len(runs[-1].rows)} channels.")
     job.merge(setup, runs, epochs, out)
     click.echo(f"Wrote {out}.")
 
@@ -76,32 +91,45 @@ def merge(
 @click.option("--out", type=options.PATH, required=True, help="NAME_raw.fif, or with --bids the data set's folder.")
 @click.option("--geometry", type=options.PATH, metavar="SESSION", help="Take helmet and slots from this session.")
 @click.option("--bids", is_flag=True, help="Write BIDS; needs --subject and --task.")
-@click.option("--subject")
+@click.option("--subject", help="By default, the participant's code of one of opmlive's runs.")
 @click.option("--task")
 @click.option("--session", help="BIDS's session label.")
 @click.option("--run")
+@click.option("--line-frequency", type=options.Number(1, 1000), help="Of the mains, in Hz, if the file does not tell.")
 @options.overwrite
 def export(
-    recording: Path, out: Path, geometry: Path | None, bids: bool, overwrite: bool, **entities: str | None
+    recording: Path,
+    out: Path,
+    geometry: Path | None,
+    bids: bool,
+    line_frequency: float | None,
+    overwrite: bool,
+    **entities: str | None,
 ) -> None:
     """Convert a recording to FIF or BIDS."""
     from opmlive.core.events import log
     from opmlive.files.output import claim
     from opmlive.files.recordings import open_recording
-    from opmlive.offline import export as job
+    from opmlive.offline.bids import to_bids
+    from opmlive.offline.export import to_fif
     from opmlive.session.schema import load_session
     from opmlive.session.setup import Setup
 
     opened = open_recording(recording)
-    for note in opened.notes:
+    opened.line_frequency = line_frequency or opened.line_frequency
+    source, notes = opened.info, [*opened.notes, *opened.marker_warnings()]
+    if geometry:
+        array = Setup(load_session(geometry), opened.info).sensors.bind(opened.info)
+        source, notes = array.source, [*notes, *array.notes]
+    for note in notes:
         log.warning(note)
-    source = Setup(load_session(geometry), opened.info).sensors.bind(opened.info).source if geometry else opened.info
+    entities["subject"] = entities["subject"] or opened.participant
     if not bids:
         options.require_fif(out)
-        claim(out, overwrite, [recording])
-        job.to_fif(opened, source, out)
+        claim(out, overwrite, opened.files)
+        to_fif(opened, source, out)
     elif entities["subject"] and entities["task"]:
-        out = job.to_bids(opened, source, out, entities, overwrite)
+        out = to_bids(opened, source, out, entities, overwrite)
     else:
         raise OpmliveError("BIDS needs --subject and --task.")
     click.echo(f"Wrote {out}.")

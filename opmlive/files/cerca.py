@@ -10,13 +10,13 @@ import numpy as np
 
 from opmlive.core.arrays import Floats
 from opmlive.core.chunk import Channel, Kind
-from opmlive.core.errors import OpmliveError
+from opmlive.core.errors import OpmliveError, listing
 from opmlive.core.helmet import QUSPIN_COIL, Helmet
 from opmlive.core.names import key, split_axis
 from opmlive.core.units import tesla_per
 from opmlive.files.helmets import read_table
 from opmlive.files.reader import Recording
-from opmlive.files.sidecars import ChannelRow, read_channels, read_rate
+from opmlive.files.sidecars import ChannelRow, read_channels, read_sidecar
 from opmlive.files.text import read_text
 
 _VOLTS_PER_NT = 2.7  # at gain 1x
@@ -24,25 +24,50 @@ _VOLTS_PER_NT = 2.7  # at gain 1x
 
 class Reader(Recording):
     format = "Cerca"
+    coil = QUSPIN_COIL
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self._prefix = re.sub(r"(_meg)?(_\d{3})?$", "", path.stem, count=1)
-        parts = [p for p in path.parent.iterdir() if re.fullmatch(re.escape(self._prefix) + r"_meg_\d{3}", p.stem)]
-        self._parts = sorted(p for p in parts if p.suffix == path.suffix) if path in parts else [path]
+        self._parts = self._find_parts()
+        beside = map(self._beside, ("channels.tsv", "meg.json", "SessionInfo.txt", "HelmConfig.tsv"))
+        self.files = [*self._parts, *(file for file in beside if file.is_file())]
         table = self._beside("channels.tsv")
-        rows = read_channels(table) if table.is_file() else self._rows_from_session_info()
+        rows = self._without_odd(read_channels(table)) if table.is_file() else self._rows_from_session_info()
         self._rows = len(rows) + 1  # row 0 is time
         self._scales = np.array([self._scale(row) for row in rows])
-        channels = [Channel(r.name, r.kind, "T" if r.kind == "mag" else "V", bad=r.bad) for r in rows]
+        channels = [Channel(row.name, row.kind, "T" if row.kind == "mag" else "V", bad=row.bad) for row in rows]
         helmet = self._place(channels) if self._beside("HelmConfig.tsv").is_file() else None
 
         self._truncated = False
         self.samples = sum(whole for *_, whole in self._blocks())
         if self._truncated:
             self._note_truncation()
-        sidecar = self._beside("meg.json")
-        self._describe(channels, read_rate(sidecar) if sidecar.is_file() else self._measure_rate(), helmet)
+        if self._beside("meg.json").is_file():
+            sidecar = read_sidecar(self._beside("meg.json"))
+            self.line_frequency, self.manufacturer = sidecar.line_frequency, sidecar.manufacturer
+            self._describe(channels, sidecar.sfreq, helmet)
+        else:
+            self._describe(channels, self._measure_rate(), helmet)
+
+    def _find_parts(self) -> list[Path]:
+        pattern = re.escape(self._prefix) + r"_meg_\d{3}" + re.escape(self.path.suffix)
+        parts = sorted(file for file in self.path.parent.iterdir() if re.fullmatch(pattern, file.name))
+        if self.path not in parts:
+            return [self.path]
+        numbers = [int(part.stem[-3:]) for part in parts]
+        if missing := [f"_meg_{number:03}" for number in range(1, numbers[-1]) if number not in numbers]:
+            self.notes.append(f"Parts of {self._prefix} are missing: {listing(missing)}. Put them beside the others.")
+        return parts
+
+    def _without_odd(self, rows: list[ChannelRow]) -> list[ChannelRow]:
+        """A magnetometer without a gain, where nothing else can lend it one, is read as an auxiliary channel."""
+        mags = [row for row in rows if row.kind == "mag"]
+        odd = [row for row in mags if not (row.gain and row.gain > 0) and not tesla_per(row.unit)]
+        if not odd or len(odd) == len(mags) or self._beside("SessionInfo.txt").is_file():
+            return rows
+        self.notes.append(f"The channel table gives no V/nT for {listing(row.name for row in odd)}: not processed.")
+        return [replace(row, kind="misc") if row in odd else row for row in rows]
 
     def _beside(self, ending: str) -> Path:
         return self.path.with_name(f"{self._prefix}_{ending}")

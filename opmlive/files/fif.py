@@ -12,12 +12,13 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
+from opmlive.core.annotations import Annotation
 from opmlive.core.arrays import Floats
 from opmlive.core.chunk import Chunk
 from opmlive.core.errors import OpmliveError, listing, suggest
 from opmlive.files.fif_tags import Tag, tags
 from opmlive.files.mne_info import from_mne_info, is_fieldline_adc
-from opmlive.files.reader import Annotation, Recording
+from opmlive.files.reader import Recording
 
 ADC_VOLTS = 5 / 2**24  # per count of a FieldLine chassis' ADC
 _JOIN = 1.0  # s that count as lost where pieces were joined: nothing tells how long it was
@@ -68,8 +69,7 @@ class _FromMne(Recording):
         super().__init__(path)
         self.info, self.mne_info = from_mne_info(info, self.notes), info
         self.date, self.line_frequency = info["meas_date"], info["line_freq"]
-        in_counts = [is_fieldline_adc(c["ch_name"]) and c["cal"] * c["range"] == 1 for c in info["chs"]]
-        self._scales = np.where(in_counts, ADC_VOLTS, 1.0)
+        self._scales = np.array([ADC_VOLTS if _is_in_counts(channel) else 1.0 for channel in info["chs"]])
         if _is_old_hedscan(info):
             self.notes.append(
                 "This looks like an early HEDscan file, whose Bz is reported to be inverted. If so, add "
@@ -139,6 +139,14 @@ class _Raw(_FromMne):
         chunks = super()._chunks() if with_pauses else self.chunks()
         return ((round(chunk.times[0] * self.info.sfreq), chunk) for chunk in chunks)
 
+    def spoilt(self) -> list[tuple[int, int]]:
+        pauses = set(self._breaks()[0])
+
+        def counted(sample: int) -> int:
+            return sample - sum(min(stop, sample) - start for start, stop in pauses if start < sample)
+
+        return [(counted(start), counted(stop)) for start, stop in super().spoilt()]
+
     def _breaks(self) -> tuple[list[tuple[int, int]], dict[int, int]]:
         """The first and the next sample of each pause; and for the sample after each join, how many are lost."""
         sfreq = self.info.sfreq
@@ -207,6 +215,12 @@ def _survey(path: Path) -> tuple[Tag, dict[int, str]]:
             elif tag.kind == FIFF.FIFF_REF_FILE_NAME and role is not None:
                 links[role] = re.split(r"[\\/]", file.read(tag.size).decode("latin1"))[-1]
     return tag, links
+
+
+def _is_in_counts(channel: dict[str, Any]) -> bool:
+    """FieldLine's own files leave the ADC uncalibrated. Ours have it in volts, and as a trigger channel."""
+    is_trigger = channel["kind"] == FIFF.FIFFV_STIM_CH
+    return is_fieldline_adc(channel["ch_name"]) and channel["cal"] * channel["range"] == 1 and not is_trigger
 
 
 def _is_pause(annotation: Annotation) -> bool:

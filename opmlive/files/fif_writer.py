@@ -17,10 +17,10 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
+from opmlive.core.annotations import Annotation
 from opmlive.core.arrays import Floats
 from opmlive.files.fif_tags import TAG_BYTES, int_tag, saved_bytes, tag_bytes, tags
 from opmlive.files.mne_info import to_mne_info
-from opmlive.files.reader import Annotation
 
 __all__ = ["FifWriter", "to_mne_info"]
 

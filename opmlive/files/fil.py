@@ -8,11 +8,11 @@ import numpy as np
 from opmlive.core.arrays import Floats
 from opmlive.core.chunk import Channel
 from opmlive.core.errors import OpmliveError, listing
-from opmlive.core.helmet import QUSPIN_COIL
+from opmlive.core.helmet import FIELDLINE_COIL, QUSPIN_COIL, Helmet
 from opmlive.core.units import tesla_per
 from opmlive.files.helmets import read_table
 from opmlive.files.reader import Recording
-from opmlive.files.sidecars import read_channels, read_rate
+from opmlive.files.sidecars import read_channels, read_sidecar
 
 
 class Reader(Recording):
@@ -21,21 +21,38 @@ class Reader(Recording):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         prefix = path.stem.removesuffix("meg")
-        rows = read_channels(path.with_name(f"{prefix}channels.tsv"))
-        if odd := [row for row in rows if row.kind == "mag" and not tesla_per(row.unit)]:
-            raise OpmliveError(f"{prefix}channels.tsv: {odd[0].name} is in {odd[0].unit!r}. Give fT, pT, nT or T.")
+        table, positions = (path.with_name(f"{prefix}{name}.tsv") for name in ("channels", "positions"))
+        rows, sidecar = read_channels(table), read_sidecar(path.with_suffix(".json"))
+        self.files += [file for file in (table, positions, path.with_suffix(".json")) if file.is_file()]
+        self.line_frequency, self.manufacturer = sidecar.line_frequency, sidecar.manufacturer
+        self.coil = FIELDLINE_COIL if "fieldline" in (sidecar.manufacturer or "").lower() else QUSPIN_COIL
+
+        mags = [row for row in rows if row.kind == "mag"]
+        if odd := [row for row in mags if not tesla_per(row.unit)]:
+            problem = f"{table.name}: {listing(row.name for row in odd)} is in {odd[0].unit!r}. Give fT, pT, nT or T."
+            if len(odd) == len(mags):
+                raise OpmliveError(problem)
+            self.notes.append(f"{problem} Until then it is not processed.")
         self._scales = np.array([tesla_per(row.unit) or 1.0 for row in rows])
-        channels = [Channel(r.name, r.kind, "T" if tesla_per(r.unit) else r.unit, bad=r.bad) for r in rows]
-        positions = path.with_name(f"{prefix}positions.tsv")
-        helmet = read_table(positions).helmet(QUSPIN_COIL) if positions.is_file() else None
-        self._describe(channels, read_rate(path.with_suffix(".json")), helmet)
-        if helmet and (lacking := [c.name for c in self.info.channels if c.kind == "mag" and not c.slot]):
+        channels = [
+            Channel(row.name, "misc" if row in odd else row.kind, "T" if tesla_per(row.unit) else row.unit, bad=row.bad)
+            for row in rows
+        ]
+        self._describe(channels, sidecar.sfreq, self._helmet(positions, channels) if positions.is_file() else None)
+        lacking = [channel.name for channel in self.info.channels if channel.kind == "mag" and not channel.slot]
+        if self.info.helmet and lacking:
             self.notes.append(f"No geometry for {listing(lacking)}.")
 
         self._dtype = np.dtype(">f8" if _holds_doubles(path) else ">f4")
         self.samples, rest = divmod(path.stat().st_size, self._dtype.itemsize * len(rows))
         if rest:
             self._note_truncation()
+
+    def _helmet(self, positions: Path, channels: list[Channel]) -> Helmet:
+        """The table has the reference sensors too, which are no part of the helmet."""
+        helmet = read_table(positions).helmet(self.coil)
+        others = {c.name for c in channels if c.kind != "mag"} - {c.name for c in channels if c.kind == "mag"}
+        return helmet.take([row for row, name in enumerate(helmet.names) if name not in others])
 
     def _read(self) -> Iterator[tuple[Floats, None]]:
         with self.path.open("rb") as file:

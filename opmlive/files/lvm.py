@@ -10,6 +10,7 @@ import numpy as np
 from opmlive.core.arrays import Floats
 from opmlive.core.chunk import Channel
 from opmlive.core.errors import OpmliveError
+from opmlive.core.helmet import QUSPIN_COIL
 from opmlive.core.units import tesla_per
 from opmlive.files.reader import Recording
 from opmlive.files.text import encoding_of
@@ -20,6 +21,7 @@ _RATES = (375.0, 750.0, 1500.0)
 
 class Reader(Recording):
     format = "Neuro-1"
+    coil = QUSPIN_COIL
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)

@@ -9,8 +9,8 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from opmlive.core.chunk import Channel, Projectors, SourceInfo
-from opmlive.core.helmet import POINT_COIL
-from opmlive.files.reader import place_channels
+from opmlive.core.helmet import POINT_COIL, Helmet
+from opmlive.files.reader import Recording, place_channels
 from opmlive.geometry.info import helmet_from_info, is_magnetometer, set_geometry
 
 _UNITS = {
@@ -20,6 +20,8 @@ _UNITS = {
     "T/m": FIFF.FIFF_UNIT_T_M,
     "rad": FIFF.FIFF_UNIT_RAD,
 }
+_OPM_COILS = range(8000, 9000)
+_SAME_PLACE, _DEEPEST = 0.003, 0.02  # m: across a slot, and along it
 # What an Info says of its own channels or file. All else describes the measurement, and is carried over.
 _NOT_CARRIED = ("chs", "ch_names", "nchan", "sfreq", "bads", "projs", "comps", "file_id", "temp")
 
@@ -65,18 +67,21 @@ def _applied(info: Any, mags: list[str]) -> Projectors | None:
     return Projectors(tuple(names), np.concatenate(blocks)) if blocks else None
 
 
-def to_mne_info(source: SourceInfo, like: Any = None, band: Sequence[float] = ()) -> Any:
+def to_mne_info(source: SourceInfo, like: Any = None, band: Sequence[float] = (), projected: str = "projected") -> Any:
     """An `mne.Info` for samples of `source`, with its projectors active.
 
     `like` is the Info of the measurement that the samples come from. It lends all that `source` cannot say: date,
     digitisation, line frequency, participant, filter band, unapplied projectors, and the types of other channels.
-    `band` is [low, high] in Hz of a filter that has been applied since.
+    `band` is [low, high] in Hz of a filter that has been applied since. `projected` names the projectors.
     """
     info = mne.create_info(source.names, source.sfreq, [channel.kind for channel in source.channels])
     originals = {channel["ch_name"]: channel for channel in like["chs"]} if like else {}
     for channel, described in zip(source.channels, info["chs"], strict=True):
         _describe(described, channel, source, originals.get(channel.name))
     info["bads"] = [channel.name for channel in source.channels if channel.bad]
+    sensors = {int(channel["coil_type"]) for channel in originals.values() if is_magnetometer(channel)}
+    if len(sensors) == 1 and min(sensors) in _OPM_COILS:  # a helmet says where the sensors sit, not whose they are
+        _set_coils(info, min(sensors))
 
     # The band, the digitisation and projectors have no public setter, but an Info can be made from its fields.
     fields = info.to_json_dict()
@@ -85,11 +90,54 @@ def to_mne_info(source: SourceInfo, like: Any = None, band: Sequence[float] = ()
     if band:
         fields["highpass"] = max(fields["highpass"] or 0.0, band[0])
         fields["lowpass"] = min(fields["lowpass"] or np.inf, band[1])
-    fields["projs"] = _projectors(source, like["projs"] if like else [])
+    fields["projs"] = _projectors(source, like["projs"] if like else [], projected)
     info = mne.Info.from_json_dict(fields)
-    if source.helmet and source.helmet.to_head is not None:
-        info["dev_head_t"] = mne.Transform("meg", "head", source.helmet.to_head)
+    if source.helmet:
+        _place_head(info, source.helmet, list(originals.values()))
     return info
+
+
+def measurement_info(recording: Recording) -> Any:
+    """The `mne.Info` of a recording in any format, to be passed as `like`."""
+    if recording.mne_info is not None:
+        return recording.mne_info
+    info = to_mne_info(recording.info, band=recording.band)
+    info.set_meas_date(recording.date)
+    info["line_freq"], info["description"] = recording.line_frequency, recording.session
+    if recording.participant:
+        info["subject_info"] = {"his_id": recording.participant}
+    if recording.coil != POINT_COIL:
+        _set_coils(info, recording.coil)
+    return info
+
+
+def _set_coils(info: Any, coil: int) -> None:
+    for channel in filter(is_magnetometer, info["chs"]):
+        channel["coil_type"] = coil
+
+
+def _place_head(info: Any, helmet: Helmet, originals: list[dict[str, Any]]) -> None:
+    if helmet.to_head is not None:
+        info["dev_head_t"] = mne.Transform("meg", "head", helmet.to_head)
+    elif not _shares_frame(helmet, originals):
+        info["dev_head_t"] = None  # the measurement's own starts from another frame than this helmet's
+    if getattr(helmet, "digitisation", None) is not None:
+        nasion, left, right = helmet.digitisation.landmarks
+        shape = helmet.digitisation.shape if len(helmet.digitisation.shape) else None
+        montage = mne.channels.make_dig_montage(nasion=nasion, lpa=left, rpa=right, hsp=shape, coord_frame="head")
+        info.set_montage(montage, verbose="error")
+
+
+def _shares_frame(helmet: Helmet, originals: list[dict[str, Any]]) -> bool:
+    """Whether the measurement's sensors lie in the helmet's slots, at whatever depth. True if it cannot tell."""
+    sideways = []
+    for channel in filter(is_magnetometer, originals):
+        position, normal = channel["loc"][:3], channel["loc"][9:]
+        if np.isfinite(channel["loc"]).all() and position.any():
+            nearest = min(helmet.positions - position, key=np.linalg.norm)
+            depth = abs(float(nearest @ normal))
+            sideways.append(np.sqrt(max(nearest @ nearest - min(depth, _DEEPEST) ** 2, 0.0)))
+    return not sideways or bool(np.median(sideways) < _SAME_PLACE)
 
 
 def _describe(described: dict[str, Any], channel: Channel, source: SourceInfo, original: dict[str, Any] | None) -> None:
@@ -97,8 +145,6 @@ def _describe(described: dict[str, Any], channel: Channel, source: SourceInfo, o
     row = source.helmet_row(channel)
     if source.helmet and row is not None:
         set_geometry(described, source.helmet, row)
-        if described["coil_type"] == POINT_COIL and original and is_magnetometer(original):
-            described["coil_type"] = original["coil_type"]  # a table of positions does not say what sits there
     elif original and channel.kind != "stim" and is_magnetometer(original) == (channel.kind == "mag"):
         described.update({key: original[key] for key in ("kind", "coil_type", "unit", "coord_frame")})
         described["loc"][:] = original["loc"]
@@ -108,7 +154,7 @@ def _describe(described: dict[str, Any], channel: Channel, source: SourceInfo, o
         described["unit"] = _UNITS.get(channel.unit, FIFF.FIFF_UNIT_NONE)
 
 
-def _projectors(source: SourceInfo, originals: list[Any]) -> list[Any]:
+def _projectors(source: SourceInfo, originals: list[Any], label: str) -> list[Any]:
     """The source's projectors, then those of the original that are unapplied or concern other kinds of channel."""
     present = set(source.names)
     mags = {channel.name for channel in source.channels if channel.kind == "mag"}
@@ -116,7 +162,7 @@ def _projectors(source: SourceInfo, originals: list[Any]) -> list[Any]:
     if source.projectors:
         names, vectors = source.projectors.names, source.projectors.vectors
         for number, vector in enumerate(vectors, 1):
-            description = _description(dict(zip(names, vector, strict=True)), originals) or f"opmlive {number}"
+            description = _description(dict(zip(names, vector, strict=True)), originals) or f"{label} {number}"
             projectors.append(_projector(names, vector[None], present, description, active=True))
     for original in originals:
         names, vectors = original["data"]["col_names"], original["data"]["data"]

@@ -1,6 +1,7 @@
 """Files that opmlive writes for people."""
 
 import csv
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -18,12 +19,15 @@ def claim(path: Path, overwrite: bool, inputs: Iterable[Path | None] = ()) -> No
     path.parent.mkdir(parents=True, exist_ok=True)
 
 
+def as_text(cell: str) -> str:
+    """Text that a spreadsheet would run as a formula is marked as text. A signed number is no formula."""
+    is_formula = cell.lstrip().startswith(tuple("=+-@")) and not re.fullmatch(r"[+-]\d+(\.\d+)?", cell)
+    return f"'{cell}" if is_formula else cell
+
+
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Tab-separated, or by commas for .csv. Text that a spreadsheet would run as a formula is marked as text."""
+    """Tab-separated, or by commas for .csv."""
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, delimiter="," if path.suffix.lower() == ".csv" else "\t", lineterminator="\n")
-        writer.writerow(header)
-        for row in rows:
-            writer.writerow(
-                [f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@")) else cell for cell in row]
-            )
+        for row in [header, *rows]:
+            writer.writerow([as_text(cell) if isinstance(cell, str) else cell for cell in row])

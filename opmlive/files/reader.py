@@ -2,31 +2,23 @@
 
 import datetime
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from opmlive.core.annotations import Annotation
 from opmlive.core.arrays import Floats
 from opmlive.core.chunk import Channel, Chunk, SourceInfo
 from opmlive.core.clock import GapFinder
 from opmlive.core.errors import listing, reading
-from opmlive.core.helmet import Helmet
+from opmlive.core.helmet import POINT_COIL, Helmet
+from opmlive.files.live import Live
 
 BLOCK_VALUES = 250_000  # per block: large enough for speed, small enough for the processor's cache
-
-
-@dataclass(frozen=True)
-class Annotation:
-    """As in MNE, but always counted from the file's first sample."""
-
-    onset: float  # s
-    duration: float  # s
-    text: str
-    channels: tuple[str, ...] = ()
-    extras: Mapping[str, Any] = field(default_factory=dict)
 
 
 class Recording(ABC):
@@ -44,13 +36,34 @@ class Recording(ABC):
     date: datetime.datetime | None = None
     line_frequency: float | None = None
     manufacturer: str | None = None
+    coil = POINT_COIL  # of the magnetometers, where the format implies it
+    participant: str | None = None
+    session: str | None = None  # the text of the session file, if opmlive recorded it
     band: Sequence[float] = ()  # [low, high] in Hz, if it was filtered
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.files = [path]  # with its further parts and the tables beside it
         self.notes: list[str] = []
-        self.annotations: list[Annotation] = []
+
+    @cached_property
+    def annotations(self) -> list[Annotation]:
+        return []
+
+    @cached_property
+    def live(self) -> Live | None:
+        """What happened during the run, if opmlive recorded it."""
+        return None
+
+    def bad_channels(self) -> set[str]:
+        """Those that are bad for the file as a whole."""
+        return {channel.name for channel in self.info.channels if channel.bad}
+
+    def spoilt(self) -> list[tuple[int, int]]:
+        """The stretches that are annotated as bad: the first and the next sample of each, counted through `chunks`."""
+        sfreq = self.info.sfreq
+        bad = [annotation for annotation in self.annotations if annotation.is_bad]
+        return [(round(span.onset * sfreq), round((span.onset + span.duration) * sfreq)) for span in bad]
 
     @abstractmethod
     def _read(self) -> Iterator[tuple[Floats, Floats | None]]:
@@ -82,6 +95,10 @@ class Recording(ABC):
     def warnings(self) -> list[str]:
         """All that seems amiss with the file or its first samples."""
         return self.notes + implausible_values(self)
+
+    def marker_warnings(self) -> list[str]:
+        """About the markers that could not become annotations at their own time."""
+        return []
 
     @property
     def block_size(self) -> int:

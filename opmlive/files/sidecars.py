@@ -45,8 +45,20 @@ def read_channels(path: Path) -> list[ChannelRow]:
     ]
 
 
-def read_rate(path: Path) -> float:
+@dataclass(frozen=True)
+class Sidecar:
+    sfreq: float
+    line_frequency: float | None
+    manufacturer: str | None
+
+
+def read_sidecar(path: Path) -> Sidecar:
     what = "the recording's JSON with its SamplingFrequency"
     with reading(path, what):
-        fields = {name.strip().lower(): value for name, value in json.loads(read_text(path, what)).items()}
-        return float(str(fields["samplingfrequency"]).replace(",", "."))
+        fields = {name.strip().lower(): str(value) for name, value in json.loads(read_text(path, what)).items()}
+        mains, maker = number(fields.get("powerlinefrequency", "")), fields.get("manufacturer", "").strip()
+        return Sidecar(
+            sfreq=float(fields["samplingfrequency"].replace(",", ".")),
+            line_frequency=mains if mains and mains > 0 else None,  # Cerca writes 0
+            manufacturer=None if maker.lower() in ("", "n/a", "none") else maker,
+        )

@@ -26,20 +26,30 @@ def trigger_columns(source: SourceInfo, name: str | None = None) -> list[int]:
     return [source.names.index(name)]
 
 
-def find_events(recording: Recording, columns: Sequence[int] | None = None) -> dict[str, Events]:
-    """The events of each trigger channel, or of `columns`. Samples count through `recording.chunks()`."""
+def find_events(recording: Recording, columns: Sequence[int] | None = None, in_file: bool = False) -> dict[str, Events]:
+    """The events of each trigger channel, or of `columns`.
+
+    Samples count through `recording.chunks()`, or `in_file` as MNE counts them, with those of pauses.
+    """
     source = recording.info
     columns = trigger_columns(source) if columns is None else columns
     found = {}
+    counts, firsts = [0], []  # of each chunk's first sample: its number among the chunks, and in the file
     with ExitStack() as stack:
         lines = {column: stack.enter_context(SpooledTemporaryFile(_IN_MEMORY)) for column in columns}
-        for chunk in recording.chunks() if lines else ():
+        for first, chunk in recording.numbered_chunks() if lines else ():
+            counts.append(counts[-1] + len(chunk))
+            firsts.append(first)
             for column, line in lines.items():
                 line.write(chunk.data[:, column].astype(float).tobytes())
         for column, line in lines.items():
             line.seek(0)
             channel = source.channels[column]
-            found[channel.name] = find_onsets(np.frombuffer(line.read()), channel, source.sfreq)[0]
+            samples, codes = find_onsets(np.frombuffer(line.read()), channel, source.sfreq)[0]
+            if in_file:
+                paused = np.subtract(firsts, counts[:-1])
+                samples = samples + paused[np.searchsorted(counts, samples, "right") - 1]
+            found[channel.name] = Events(samples, codes)
     return found
 
 

@@ -1,29 +1,77 @@
 """XDF recordings, opmlive's own or LabRecorder's. pyxdf loads a file whole; this reads it chunk by chunk."""
 
+import datetime
+import re
 import struct
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
+from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element, fromstring
 
 import numpy as np
 
+from opmlive.core.annotations import Annotation
 from opmlive.core.arrays import Floats
-from opmlive.core.errors import OpmliveError
+from opmlive.core.errors import OpmliveError, listing, reading
+from opmlive.core.helmet import QUSPIN_COIL
+from opmlive.files.live import Live, judge_outages, moment_of, parse_event, read_live
 from opmlive.files.reader import Recording
-from opmlive.files.xdf_writer import CLOCK_OFFSET, MAGIC, SAMPLES, STREAM_HEADER, sample_layout
+from opmlive.files.xdf_chunks import COUNT_BYTES, VALUE_TYPES, ChunkFile, numbers, read_count, strings
+from opmlive.files.xdf_time import StreamClock, locate
+from opmlive.files.xdf_writer import CLOCK_OFFSET, SAMPLES, STREAM_HEADER
 from opmlive.transport.description import parse
 
 VERSION = 1  # of what opmlive puts in its own recordings
-_TYPES = {"float32": "<f4", "double64": "<f8", "int8": "i1", "int16": "<i2", "int32": "<i4", "int64": "<i8"}
 
 
-def _count(content: bytes, at: int) -> tuple[int, int]:
-    """A variable-length integer, and where the next field starts."""
-    width = content[at]
-    if width not in (1, 4, 8) or at + 1 + width > len(content):
-        raise IndexError(at)
-    return int.from_bytes(content[at + 1 : at + 1 + width], "little"), at + 1 + width
+@dataclass
+class _Stream:
+    header: Element
+    offsets: list[tuple[float, float]] = field(default_factory=list)
+    samples: int = 0
+    contents: list[bytes] = field(default_factory=list)  # of its chunks, if it holds markers
+
+    def text(self, path: str) -> str:
+        return (self.header.findtext(path) or "").strip()
+
+    @cached_property
+    def period(self) -> float:
+        """0 for an irregular stream."""
+        rate = float(self.text("nominal_srate") or 0)
+        return 1 / rate if rate else 0.0
+
+    @cached_property
+    def holds_markers(self) -> bool:
+        return self.text("channel_format") == "string" or not self.period
+
+    @cached_property
+    def row(self) -> np.dtype:
+        return np.dtype((VALUE_TYPES[self.text("channel_format")], (int(self.text("channel_count")),)))
+
+    def markers(self) -> list[tuple[float, str]]:
+        """Each sample's time on the recorder's clock, and its text."""
+        found: list[tuple[float, str]] = []
+        for content in self.contents:
+            last_time = found[-1][0] if found else 0.0
+            if self.text("channel_format") == "string":
+                found += strings(content, int(self.text("channel_count") or 1), self.period, last_time)
+            else:
+                rows, times = numbers(content, self.row, self.period, last_time)
+                found += zip(times, (" ".join(f"{value:.10g}" for value in row) for row in rows), strict=True)
+        times = StreamClock(self.offsets).correct(np.array([time for time, _ in found]))
+        return [(time, text) for time, (_, text) in zip(times.tolist(), found, strict=True) if np.isfinite(time)]
+
+
+class _Marker(NamedTuple):
+    sample: int
+    text: str
+    event: dict[str, Any] | None  # if it is one of opmlive's
+    outside: bool
+    in_gap: bool
 
 
 class Reader(Recording):
@@ -31,136 +79,142 @@ class Reader(Recording):
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        self._headers: dict[int, Element] = {}
-        self._offsets: dict[int, list[float]] = defaultdict(list)
-        self._cut = False
-        counts: dict[int, int] = defaultdict(int)
-        for tag, stream, content in self._scan(lambda tag, _: 9 if tag == SAMPLES else None):
-            if tag == STREAM_HEADER:
-                self._headers[stream] = fromstring(content.decode(errors="replace"))
-            elif tag == CLOCK_OFFSET and len(content) == 16:
-                self._offsets[stream].append(struct.unpack("<dd", content)[1])
-            elif tag == SAMPLES and not self._cut:
-                counts[stream] += _count(content, 0)[0]
-        self._stream = self._choose()
-        header = self._headers[self._stream]
-        if int(header.findtext("desc/opmlive/recording") or VERSION) > VERSION:
+        self._file = ChunkFile(path)
+        self._streams: dict[int, _Stream] = {}
+        self._survey()
+        self._number = self._choose()
+        stream = self._stream = self._streams[self._number]
+        if int(stream.text("desc/opmlive/recording") or VERSION) > VERSION:
             raise OpmliveError(f"{path} was recorded by a newer opmlive. Upgrade this one.")
-        self.session = header.findtext("desc/opmlive/session")
-        self.started = header.findtext("desc/opmlive/started")
-        self.info, self._scales, self.notes = parse(header)
-        self.samples = counts[self._stream]
-        if self._cut:
-            self.samples = sum(len(data) for data, _ in self._numbers(self._stream))
+        self.info, self._scales, self.notes = parse(stream.header)
+        self.session = stream.header.findtext("desc/opmlive/session")
+        self.participant = stream.text("desc/opmlive/participant") or None
+        if stream.text("desc/opmlive/started"):
+            self.date = datetime.datetime.fromisoformat(stream.text("desc/opmlive/started")).astimezone(datetime.UTC)
+        with suppress(ValueError):  # most streams state no band
+            self.band = [float(stream.text(f"desc/filters/{edge}")) for edge in ("highpass", "lowpass")]
+        if re.search(r"""^\s*driver\s*=\s*["'](neuro1|qzfm)["']""", self.session or "", re.MULTILINE):
+            self.coil = QUSPIN_COIL
+        self.samples = stream.samples
+        if self._file.is_cut:
+            self.samples = sum(len(times) for _, times in self._blocks())
             self._note_truncation()
 
+    def _survey(self) -> None:
+        """Read all but the regular streams' samples, which are only counted."""
+
+        def wanted(tag: int, number: int) -> int | None:
+            if tag == SAMPLES and number in self._streams:
+                return None if self._streams[number].holds_markers else COUNT_BYTES
+            return None if tag in (STREAM_HEADER, CLOCK_OFFSET) else 0
+
+        offsets: dict[int, list[tuple[float, float]]] = defaultdict(list)
+        for tag, number, content in self._file.read(wanted):
+            if tag == STREAM_HEADER:
+                self._streams[number] = _Stream(fromstring(content.decode(errors="replace")), offsets[number])
+            elif tag == CLOCK_OFFSET:
+                offsets[number].append(struct.unpack_from("<dd", content))
+            elif self._streams[number].holds_markers:
+                self._streams[number].contents.append(content)
+            else:
+                with suppress(IndexError):  # the file is cut there, and its samples will be counted again
+                    self._streams[number].samples += read_count(content)[0]
+
     def _choose(self) -> int:
-        """The raw stream if the file has one of ours, else the regular stream with most magnetometers."""
-        ranked, problems = [], []
-        for stream, header in self._headers.items():
-            if header.findtext("channel_format") in _TYPES and float(header.findtext("nominal_srate") or 0):
-                try:
-                    mags = len(parse(header)[0].columns("mag"))
-                except OpmliveError as error:
-                    problems.append(str(error))
-                else:
-                    ranked.append((bool(mags), (header.findtext("name") or "").endswith("-raw"), mags, stream))
-        if not ranked or (problems and not max(ranked)[0]):
-            raise OpmliveError(f"{self.path} holds no usable stream of samples. {' '.join(problems)}".strip())
-        return max(ranked)[-1]
-
-    def _scan(self, wanted: Callable[[int, int], int | None]) -> Iterator[tuple[int, int, bytes]]:
-        """Tag, stream and content. `wanted` says how many bytes of a chunk to read: None for all."""
-        size = self.path.stat().st_size
-        with self.path.open("rb") as file:
-            if file.read(4) != MAGIC:
-                raise OpmliveError(f"{self.path} is not an XDF file. Check the path.")
-            position = 4
-            while position < size:
-                head = file.read(15)
-                try:
-                    length, at = _count(head, 0)
-                    tag, stream = struct.unpack_from("<HI", head, at)
-                except (IndexError, struct.error):
-                    self._cut = True
-                    return
-                file.seek(position + at + 6)
-                position += at + length
-                self._cut |= position > size
-                available = max(min(position, size) - file.tell(), 0)
-                most = wanted(tag, stream)
-                if most != 0 and (position <= size or tag == SAMPLES):
-                    yield tag, stream, file.read(available if most is None else min(most, available))
-                file.seek(min(position, size))
-
-    def _contents(self, stream: int) -> Iterator[bytes]:
-        return (content for *_, content in self._scan(lambda *found: None if found == (SAMPLES, stream) else 0))
-
-    def _numbers(self, stream: int) -> Iterator[tuple[Floats, Floats]]:
-        header = self._headers[stream]
-        layout = sample_layout(_TYPES[header.findtext("channel_format", "")], int(header.findtext("channel_count", "")))
-        rate = float(header.findtext("nominal_srate") or 0)
-        time = 0.0
-        for content in self._contents(stream):
+        """Of the regular streams with samples: our raw one, or else the one with most magnetometers."""
+        ranks, problems = {}, []
+        for number, stream in self._streams.items():
+            if stream.holds_markers:
+                continue
             try:
-                count, at = _count(content, 0)
-            except IndexError:
-                return
-            if len(content) - at == count * layout.itemsize:
-                samples = np.frombuffer(content, layout, offset=at)
-            else:  # some timestamps are left to be deduced, or the chunk is cut
-                rows = []
-                while at < len(content) and (end := at + layout.itemsize - 8 + content[at]) <= len(content):
-                    time = struct.unpack_from("<d", content, at + 1)[0] if content[at] else time + (rate and 1 / rate)
-                    rows.append(struct.pack("<Bd", 8, time) + content[at + 1 + content[at] : end])
-                    at = end
-                samples = np.frombuffer(b"".join(rows), layout)
-            if len(samples):
-                time = float(samples["time"][-1])
-                yield samples["values"], samples["time"]
+                mags = len(parse(stream.header)[0].columns("mag"))
+            except OpmliveError as error:
+                problems.append(str(error))
+            else:
+                ranks[number] = (mags > 0, stream.samples > 0, stream.text("name").endswith("-raw"), mags, number)
+        if not ranks or (problems and not any(has_mags for has_mags, *_ in ranks.values())):
+            raise OpmliveError(f"{self.path} holds no usable stream of samples. {' '.join(problems)}".strip())
+        return max(ranks, key=ranks.__getitem__)
+
+    def _blocks(self) -> Iterator[tuple[Floats, Floats]]:
+        """The samples chunk by chunk, as they are stored."""
+        stream, last_time = self._stream, 0.0
+        for piece in self._file.read(lambda *found: None if found == (SAMPLES, self._number) else 0):
+            values, times = numbers(piece.content, stream.row, stream.period, last_time)
+            if len(times):
+                last_time = float(times[-1])
+                yield values, times
 
     def _read(self) -> Iterator[tuple[Floats, Floats]]:
-        pending: list[tuple[Floats, Floats]] = []
-        blocks = self._numbers(self._stream)
+        clock, size = StreamClock(self._stream.offsets), self.block_size
+        blocks = self._blocks()
         while True:
-            if block := next(blocks, None):
-                pending.append(block)
-            if pending and (not block or sum(len(times) for _, times in pending) >= self.block_size):
-                data, times = (np.concatenate(part) for part in zip(*pending, strict=True))
-                yield data * self._scales, times
-                pending = []
-            if not block:
+            gathered, count = [], 0
+            for values, times in blocks:
+                gathered.append((values, times))
+                count += len(times)
+                if count >= size:
+                    break
+            if not gathered:
                 return
+            values, times = (np.concatenate(part) for part in zip(*gathered, strict=True))
+            yield values * self._scales, clock.correct(times)
 
-    def markers(self) -> dict[str, list[tuple[float, str]]]:
-        """Time and text of the samples of every irregular stream, on the clock of the main stream."""
-        found: dict[str, list[tuple[float, str]]] = {}
-        for stream, header in self._headers.items():
-            if header.findtext("channel_format") == "string":
-                marks = list(self._strings(stream, int(header.findtext("channel_count", "1"))))
-            elif not float(header.findtext("nominal_srate") or 0):
-                blocks = (zip(times, data, strict=True) for data, times in self._numbers(stream))
-                marks = [(time, " ".join(f"{x:g}" for x in row)) for block in blocks for time, row in block]
-            else:
-                continue
-            shift = np.median(self._offsets[stream] or [0]) - np.median(self._offsets[self._stream] or [0])
-            found.setdefault(header.findtext("name", ""), []).extend((float(t + shift), text) for t, text in marks)
-        return found
+    @cached_property
+    def _markers(self) -> list[_Marker]:
+        """The samples of every marker stream. Placing them takes a pass through the file."""
+        moments, texts, events = [], [], []
+        with reading(self.path, "an XDF recording"):
+            for stream in self._streams.values():
+                for time, text in stream.markers():
+                    event = parse_event(text) if stream.text("name").endswith("-events") else None
+                    moments.append(moment_of(event, time) if event else time)
+                    texts.append(text)
+                    events.append(event)
+        if not moments:
+            return []
+        is_ours = self._stream.header.find("desc/opmlive") is not None
+        exact = is_ours or self._stream.text("desc/synchronization/can_drop_samples").lower() == "true"
+        places = locate(np.array(moments), self.chunks(), self.info.sfreq, dejitter=not exact)
+        return list(map(_Marker, places.samples.tolist(), texts, events, places.outside, places.in_gap))
 
-    def _strings(self, stream: int, channels: int) -> Iterator[tuple[float, str]]:
-        time = 0.0
-        for content in self._contents(stream):
-            try:
-                count, at = _count(content, 0)
-                for _ in range(count):
-                    time = struct.unpack_from("<d", content, at + 1)[0] if content[at] else time
-                    at += 1 + content[at]
-                    values = []
-                    for _ in range(channels):
-                        length, at = _count(content, at)
-                        values.append(content[at : at + length].decode(errors="replace"))
-                        at += length
-                    if at <= len(content):
-                        yield time, " ".join(values)
-            except (IndexError, struct.error):  # the file was cut here
-                return
+    @cached_property
+    def _history(self) -> Live:
+        """From our events, which LabRecorder may have recorded too."""
+        events = [(marker.sample, marker.event) for marker in self._markers if marker.event]
+        marked = {channel.name for channel in self.info.channels if channel.bad}
+        return read_live(events, marked, self.samples, self.info.sfreq)
+
+    @cached_property
+    def live(self) -> Live | None:
+        return self._history if self._stream.text("desc/opmlive/recording") else None
+
+    @cached_property
+    def _outages(self) -> tuple[set[str], list[Annotation]]:
+        names = set(self.info.names)
+        outages = [outage for outage in self._history.outages if outage.channel in names]
+        return judge_outages(outages, self.samples, self.info.sfreq)
+
+    def bad_channels(self) -> set[str]:
+        return super().bad_channels() | self._outages[0]
+
+    @cached_property
+    def annotations(self) -> list[Annotation]:
+        markers = [
+            Annotation(marker.sample / self.info.sfreq, 0.0, marker.text or "marker")
+            for marker in self._markers
+            if marker.event is None and not marker.outside
+        ]
+        return [*markers, *self._outages[1], *self._history.annotations]
+
+    def marker_warnings(self) -> list[str]:
+        others = [marker for marker in self._markers if marker.event is None]
+        notes = [marker for marker in self._markers if marker.event and marker.event["kind"] == "annotation"]
+        name, warnings = self.path.name, []
+        if outside := [repr(marker.text[:40]) for marker in others if marker.outside]:
+            warnings.append(f"Markers fall outside the samples of {name}, and are left out: {listing(outside)}.")
+        if in_gap := [repr(marker.text[:40]) for marker in others if marker.in_gap]:
+            warnings.append(f"Markers fall in gaps of {name}, and are put on the next sample: {listing(in_gap)}.")
+        if any(marker.outside for marker in notes):
+            warnings.append(f"A note falls outside the samples of {name}, and is put on the nearest one.")
+        return warnings

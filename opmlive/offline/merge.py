@@ -1,101 +1,95 @@
-"""`opmlive merge`: several runs, averaged on their triggers and joined into one full-head response."""
+"""`opmlive merge`: several runs' responses, joined into one over the whole head."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
 from pathlib import Path
 
 import mne
 import numpy as np
+from scipy.linalg import null_space, orth
 
-from opmlive.chain.chain import Chain
-from opmlive.chain.outputs import output_streams
-from opmlive.core.arrays import Floats, Ints
-from opmlive.core.chunk import SourceInfo
-from opmlive.core.errors import OpmliveError, listing, suggest
+from opmlive.core.arrays import Floats
+from opmlive.core.chunk import Channel, Projectors, SourceInfo
+from opmlive.core.errors import OpmliveError, listing
 from opmlive.core.events import log
-from opmlive.core.triggers import Onsets
-from opmlive.files.fif_writer import to_mne_info
-from opmlive.files.recordings import Recording
-from opmlive.geometry.array import Array, own_slots
-from opmlive.operators.averaging import Averager
-from opmlive.operators.hfc import hfc_cost, make_hfc
+from opmlive.core.helmet import Helmet
+from opmlive.core.names import split_axis
+from opmlive.files.fif_tags import saved_bytes
+from opmlive.files.mne_info import measurement_info, to_mne_info
+from opmlive.files.reader import Recording
+from opmlive.offline.runs import Average, Epochs
+from opmlive.operators.hfc import hfc_cost
 from opmlive.session.setup import Setup
 
+WINDOW = (-0.1, 0.4)  # s around the trigger, unless the user or the runs' own averages say otherwise
 _MOVED = 0.2  # the anchors' relative difference, beyond noise, from which the head is said to have moved
 _FLOOR = 1e-4  # the least noise of an average, as a share of the prior's variance
+_GONE = 1e-3  # a pattern of length one that projectors have left shorter is no longer in the data
 
 
-@dataclass(frozen=True)
-class Epochs:
-    trigger: str | None
-    code: int | None
-    tmin: float
-    tmax: float
+def window(recordings: Sequence[Recording], tmin: float | None, tmax: float | None) -> tuple[int, int]:
+    """The first and the last sample of the response, from the trigger: by default, all that the runs share."""
+    sfreq, first_name = recordings[0].info.sfreq, recordings[0].path.name
+    if odd := [other.path.name for other in recordings if abs(other.info.sfreq / sfreq - 1) > 1e-6]:
+        raise OpmliveError(f"{listing(odd)} and {first_name} have different rates. Resample them to one.")
+    spans = []
+    for recording in recordings:
+        if recording.tmin is None:
+            spans.append((round(WINDOW[0] * sfreq), round(WINDOW[1] * sfreq)))
+        else:
+            start = round(recording.tmin * sfreq)
+            spans.append((start, start + recording.samples - 1))
+    first = max(start for start, _ in spans) if tmin is None else round(tmin * sfreq)
+    last = min(stop for _, stop in spans) if tmax is None else round(tmax * sfreq)
+    if first > last or (first > 0 and any(recording.tmin is None for recording in recordings)):
+        raise OpmliveError("The runs cover different times around the trigger. Average them over the same times.")
+    return first, last
 
 
-@dataclass(frozen=True, eq=False)
-class Average:
-    """One run's response after its own HFC, on the channels that were good throughout."""
+class _Losses:
+    """The patterns on the helmet of which the runs say nothing, through HFC and their files' own projectors."""
 
-    name: str
-    rows: Ints
-    mean: Floats  # (samples, channels)
-    noise: Floats
-    trials: int
-    info: SourceInfo  # of the whole helmet
+    def __init__(self, runs: list[Average], helmet: Helmet, basis: Floats, order: int) -> None:
+        applied = [_applied_patterns(run, helmet) for run in runs]
+        first = applied[0]
+        alike = all(p.shape == first.shape and np.allclose(p, first @ (first.T @ p), atol=_GONE) for p in applied)
+        # Projectors that all runs share act on the joined field as a whole. Others cost each run its own part.
+        self.shared = first if alike else first[:, :0]
+        fields = basis[:, : hfc_cost(order)]
+        fields = fields / np.maximum(np.linalg.norm(fields, axis=0), 1e-30)
+        fields = fields - self.shared @ (self.shared.T @ fields)
+        self._patterns = [fields if alike else np.c_[fields, own] for own in applied]
 
-
-def average(setup: Setup, recording: Recording, array: Array, epochs: Epochs) -> Average:
-    source, name = array.source, recording.path.name
-    triggers = [source.names[column] for column in source.columns("stim")]
-    if not triggers or epochs.trigger not in (None, *triggers) or (epochs.trigger is None and len(triggers) > 1):
-        raise OpmliveError(
-            f"{name}: say which trigger channel to use with --trigger. {suggest(epochs.trigger or '', triggers)}"
-        )
-    which = triggers.index(epochs.trigger or triggers[0])
-    onsets = Onsets(source.channels[source.columns("stim")[which]].unit == "V")
-    before, after = round(-epochs.tmin * source.sfreq), round(epochs.tmax * source.sfreq) + 1
-    averager, chain = Averager(before, after, len(array)), Chain(array, setup.priors, setup.tables)
-    good, seen = chain.operators.good.copy(), set[int]()
-    for chunk in recording.chunks():
-        for _, clean in chain.process(chunk, lambda output: output == "clean"):
-            indices, codes = onsets.find(clean.data[:, len(array) + which])
-            seen.update(codes.tolist())
-            wanted = indices if epochs.code is None else indices[codes == epochs.code]
-            averager.add(clean.data[:, : len(array)], wanted.tolist(), gap=clean.lost > 0)
-            good &= chain.operators.good
-    if epochs.code is None and len(seen) > 1:
-        raise OpmliveError(f"{name} has the trigger codes {listing(sorted(seen))}. Choose one with --event.")
-    if not averager.count:
-        raise OpmliveError(
-            f"{name} has no whole epoch to average. Its trigger codes are: {listing(sorted(seen)) or 'none'}."
-        )
-    setup.tables.clean.check_order(int(good.sum()) or 1)
-    field = output_streams(chain)["field"].info
-    helmet = replace(field, channels=field.channels[: len(setup.geometry.helmet)])
-    return Average(name, array.rows[good], averager.mean[:, good], averager.noise[:, good], averager.count, helmet)
+    def kept(self, runs: Sequence[int], rows: Sequence[int] | np.ndarray) -> Floats:
+        """An orthonormal basis, (rows, patterns), of what all of these runs have kept on those helmet channels."""
+        lost = np.concatenate([self._patterns[run][rows] for run in runs], axis=1)
+        if not lost.size:
+            return np.eye(len(rows))
+        vectors, strengths, _ = np.linalg.svd(lost)
+        return vectors[:, np.count_nonzero(strengths > _GONE) :]
 
 
-def array_of(setup: Setup, recording: Recording, stated: bool) -> Array:
-    """A run's own array: as its session states it, or else as its recording tells it."""
-    for note in recording.notes:
-        log.warning(note)
-    if stated:
-        return setup.sensors.bind(recording.info)
-    if not (slots := own_slots(recording.info, setup.geometry.helmet)):
-        raise OpmliveError(
-            f"{recording.path} does not say where its sensors sat. Give each run's session with --array."
-        )
-    return setup.sensors.bind(recording.info, slots)
+def _applied_patterns(run: Average, helmet: Helmet) -> Floats:
+    """An orthonormal basis, (helmet channels, patterns), of the projectors that a run's file has had applied."""
+    projectors = run.array.source.projectors
+    if projectors is None:
+        return np.zeros((len(helmet), 0))
+    own_rows = {channel.name: int(row) for channel, row in zip(run.array.channels, run.array.rows, strict=True)}
+    patterns = np.zeros((len(helmet), len(projectors.vectors)))
+    for name, weights in zip(projectors.names, projectors.vectors.T, strict=True):
+        slot = helmet.find(name)
+        row = own_rows.get(name, helmet.row(slot, split_axis(name)[1]) if slot else None)
+        if row is not None:
+            patterns[row] = weights
+    return orth(patterns, rcond=1e-6)
 
 
-def head_movements(setup: Setup, runs: list[Average]) -> list[str]:
+def _head_movements(runs: list[Average], losses: _Losses) -> list[str]:
     """Warnings for the runs in which the anchors saw another response than in the first."""
     anchors = sorted(set.intersection(*(set(run.rows.tolist()) for run in runs)))
-    order = setup.tables.clean.hfc_order
-    if len(anchors) < hfc_cost(order) + 2:
-        return [f"The runs share {len(anchors)} channels, too few to tell whether the head moved."] * (len(runs) > 1)
     # HFC over the anchors alone also removes what each run's own HFC added to them.
-    kept = make_hfc(setup.geometry.basis[anchors], order).kept.T
+    kept = losses.kept(range(len(runs)), anchors)
+    if len(runs) > 1 and kept.shape[1] < 2:
+        return [f"The runs share {len(anchors)} channels, too few to tell whether the head moved."]
 
     def seen(run: Average) -> tuple[Floats, float]:
         columns = [run.rows.tolist().index(row) for row in anchors]
@@ -107,42 +101,69 @@ def head_movements(setup: Setup, runs: list[Average]) -> list[str]:
         other, other_noise = seen(run)
         noise, difference = first_noise + other_noise, float(((other - first) ** 2).sum())
         response = float((first**2).sum() + (other**2).sum() - noise) / 2
-        if response < noise / 2:
+        if response <= noise / 2:
             warnings.append(f"The anchors see too little response in {run.name} to tell whether the head moved.")
-        elif difference > 2 * noise and (excess := np.sqrt((difference - noise) / response)) > _MOVED:
+            continue
+        excess = np.sqrt(max(difference - noise, 0) / response)
+        if difference > 2 * noise and excess > _MOVED:
             warnings.append(
                 f"The head may have moved: the anchors in {run.name} differ from {runs[0].name} by {excess:.0%}."
             )
     return warnings
 
 
-def join(setup: Setup, runs: list[Average]) -> Floats:
-    """The field (helmet channels, samples) that explains every run through that run's own HFC.
+def _join(runs: list[Average], losses: _Losses, prior: Floats) -> tuple[Floats, Floats]:
+    """The field (helmet channels, samples) that explains every run, and the patterns that no run has measured.
 
     Each run has lost its own few patterns. The anchors tie the runs together, and the prior settles the rest.
     A white part in the prior lets measured channels keep what the head model cannot explain.
     """
-    covariance = setup.priors.sources.channels + 0.05 * np.diag(np.diag(setup.priors.sources.channels))
-    precision, evidence = np.linalg.inv(covariance), np.zeros((len(covariance), len(runs[0].mean)))
-    for run in runs:
-        # Only the runs' relative noise matters; its level is kept low, so that the data decide.
-        variance = _FLOOR * np.diag(covariance).mean() * max(other.trials for other in runs) / run.trials
-        projector = make_hfc(setup.geometry.basis[run.rows], setup.tables.clean.hfc_order).projector / variance
-        precision[np.ix_(run.rows, run.rows)] += projector
-        evidence[run.rows] += projector @ run.mean.T
-    return np.linalg.solve(precision, evidence)
+    covariance = prior + 0.05 * np.diag(np.diag(prior))
+    precision, seen = np.linalg.inv(covariance), np.zeros_like(covariance)
+    evidence = np.zeros((len(covariance), len(runs[0].mean)))
+    # Only the runs' relative noise matters; its level is kept low, so that the data decide.
+    one_trial = _FLOOR * np.diag(covariance).mean() * max(run.trials for run in runs)
+    for index, run in enumerate(runs):
+        kept = losses.kept([index], run.rows)
+        projector, own = kept @ kept.T, np.ix_(run.rows, run.rows)
+        seen[own] += projector
+        precision[own] += projector * run.trials / one_trial
+        evidence[run.rows] += projector @ run.mean.T * run.trials / one_trial
+
+    measured = np.unique(np.concatenate([run.rows for run in runs]))
+    unseen = null_space(seen[np.ix_(measured, measured)], rcond=1e-8)
+    patterns = np.zeros((len(covariance), unseen.shape[1]))
+    patterns[measured] = unseen
+    return np.linalg.solve(precision, evidence), patterns
 
 
 def merge(setup: Setup, runs: list[Average], epochs: Epochs, out: Path) -> None:
-    sfreq = runs[0].info.sfreq
-    if odd := [run.name for run in runs if abs(run.info.sfreq / sfreq - 1) > 1e-6]:
-        raise OpmliveError(f"{listing(odd)} and {runs[0].name} have different rates. Resample them to one.")
-    for warning in head_movements(setup, runs):
+    helmet, clean = setup.priors.helmet, setup.tables.clean
+    for run in runs:
+        clean.check_order(len(run.rows))
+    losses = _Losses(runs, helmet, setup.geometry.basis, clean.hfc_order)
+    for warning in _head_movements(runs, losses):
         log.warning(warning)
-    info, measured = to_mne_info(runs[0].info), np.concatenate([run.rows for run in runs])
-    info["bads"] = [name for row, name in enumerate(setup.geometry.helmet.names) if row not in measured]
-    if info["bads"]:
-        log.warning(f"No run measured {listing(info['bads'])}: these are estimates, and marked bad.")
-    trials, tmin = min(run.trials for run in runs), -round(-epochs.tmin * sfreq) / sfreq
-    evoked = mne.EvokedArray(join(setup, runs), info, tmin, f"{len(runs)} runs merged", trials, verbose="error")
-    evoked.save(out, overwrite=True, verbose="error")
+    field, unseen = _join(runs, losses, setup.priors.sources.channels)
+
+    trials = np.zeros(len(helmet), dtype=int)
+    for run in runs:
+        trials[run.rows] += run.trials
+    places = zip(helmet.names, helmet.slots, helmet.axes, trials, strict=True)
+    channels = tuple(Channel(name, sensor=slot, axis=axis, slot=slot, bad=not n) for name, slot, axis, n in places)
+    if not trials.all():
+        estimated = listing(channel.name for channel in channels if channel.bad)
+        log.warning(f"No run measured {estimated}: these are estimates, and marked bad.")
+
+    # What the field has of these patterns comes from the prior. As projectors, MNE's source analysis ignores them.
+    vectors = np.c_[losses.shared, unseen].T
+    sfreq = runs[0].array.source.sfreq
+    source = SourceInfo(channels, sfreq, helmet, Projectors(helmet.names, vectors) if len(vectors) else None)
+    infos = [measurement_info(run.recording) for run in runs]
+    low, high = max(info["highpass"] for info in infos), min(info["lowpass"] for info in infos)
+    if clean.band and any(run.recording.tmin is None for run in runs):
+        low, high = max(low, clean.band[0]), min(high, clean.band[1])
+    info = to_mne_info(source, infos[0], (low, high), "HFC")
+    comment, nave = f"{len(runs)} runs merged", int(trials[trials > 0].min())
+    evoked = mne.EvokedArray(field, info, epochs.first / sfreq, comment, nave, verbose="error")
+    out.write_bytes(saved_bytes(evoked))

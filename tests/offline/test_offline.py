@@ -31,6 +31,7 @@ def save_raw(path, helmet, data, triggers=None):
 
 def test_apply_writes_what_the_chain_gives(cli):
     tables = {"sensors": {"slots": SLOTS}, "rois": {"a region with a long name, é": "precentral-lh"}}
+    tables["learn"] = {"enabled": False}  # `apply` would learn from the whole of so short a file
     cli("simulate", session := write_session("s.toml", **tables), "--seconds", 1, "--out", "in_raw.fif")
     cli("apply", session, "in_raw.fif", "--out", "out")
     setup, array, samples, _ = simulated(1, **tables)

@@ -1,0 +1,124 @@
+"""One run's evoked response, for `merge`: averaged here, or as a lab has averaged it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from opmlive.chain.settings import ChainSettings
+from opmlive.core.arrays import Floats, Ints
+from opmlive.core.errors import OpmliveError, listing
+from opmlive.core.events import log
+from opmlive.files.reader import Recording
+from opmlive.files.triggers import choose_onsets, find_events, trigger_columns
+from opmlive.geometry.array import Array, own_slots
+from opmlive.offline.binding import bind_recording
+from opmlive.offline.processing import Processing
+from opmlive.operators.averaging import Averager, clear_of
+from opmlive.operators.filters import BlockFilter, design
+from opmlive.session.setup import Setup
+
+
+@dataclass(frozen=True)
+class Epochs:
+    """What to average. `first` and `last` are samples from the trigger, both included."""
+
+    trigger: str | None
+    code: int | None
+    first: int
+    last: int
+
+
+@dataclass(frozen=True, eq=False)
+class Average:
+    """One run's response, on the channels that were good throughout."""
+
+    recording: Recording
+    array: Array
+    rows: Ints  # in the helmet
+    mean: Floats  # (samples, channels)
+    noise: Floats  # as noisy as `mean`, with no response
+    trials: int
+
+    @property
+    def name(self) -> str:
+        return self.recording.path.name
+
+
+def array_of(setup: Setup, recording: Recording, stated: bool) -> Array:
+    """A run's own array: as its session states it, or else as its recording tells it."""
+    slots = own_slots(recording.info, setup.geometry.helmet)
+    if not stated and not slots:
+        raise OpmliveError(
+            f"{recording.path} does not say where its sensors sat. Give each run's session with --array."
+        )
+    if stated or recording.live is not None:
+        return bind_recording(setup, recording, session_slots=stated)
+    return setup.sensors.bind(recording.info, slots)
+
+
+def average(setup: Setup, recording: Recording, array: Array, epochs: Epochs) -> Average:
+    """Filter and correct a continuous run as the session says, and average it."""
+    name, before, after = recording.path.name, -epochs.first, epochs.last + 1
+    events = find_events(recording, trigger_columns(recording.info, epochs.trigger))
+    found = choose_onsets(events, epochs.code, name)
+    onsets = clear_of(recording.spoilt(), found, before, after)
+    if len(onsets) < len(found):
+        log.warning(f"{name}: {len(found) - len(onsets)} trials touch stretches that are marked bad, and are left out.")
+
+    processing = Processing(setup, recording, array=array, settings=_plain_hfc(setup.tables))
+    averager, good, count = Averager(before, after, len(array)), np.ones(len(array), dtype=bool), 0
+    for _, _, clean in processing.run(lambda output: output == "clean"):
+        here = onsets[(onsets >= count) & (onsets < count + len(clean))] - count
+        averager.add(clean.data[:, : len(array)], here.tolist(), gap=clean.lost > 0)
+        good &= processing.chain.operators.good
+        count += len(clean)
+    if not averager.count:
+        raise OpmliveError(f"{name} has no whole epoch to average among its {len(found)} events. Check --tmin, --tmax.")
+    return _on_good_channels(Average(recording, array, array.rows, averager.mean, averager.noise, averager.count), good)
+
+
+def _plain_hfc(settings: ChainSettings) -> ChainSettings:
+    """The join must know just what each run has lost, so nothing learnt is taken out."""
+    clean, learn = settings.clean.model_copy(update={"learnt": False}), settings.learn
+    return ChainSettings(clean=clean, health=settings.health, learn=learn.model_copy(update={"enabled": False}))
+
+
+def take_average(settings: ChainSettings, recording: Recording, array: Array, epochs: Epochs, alike: bool) -> Average:
+    """A run that is an average already. It is left as it is, unless it must be made `alike` to runs averaged here."""
+    assert recording.tmin is not None
+    name, sfreq = recording.path.name, recording.info.sfreq
+    data = np.concatenate([chunk.data for chunk in recording.chunks()])[:, array.columns] * array.gains
+    start = epochs.first - round(recording.tmin * sfreq)
+    stop = start + epochs.last - epochs.first + 1
+    if start < 0 or stop > len(data):
+        end = recording.tmin + (len(data) - 1) / sfreq
+        raise OpmliveError(f"{name} holds only {recording.tmin:.3f} to {end:.3f} s. Set --tmin and --tmax within that.")
+    good = np.isfinite(data).all(axis=0) & data.any(axis=0) & ~np.array([channel.bad for channel in array.channels])
+    data = np.where(good, data, 0.0)
+    if alike:
+        band_pass = BlockFilter(design(settings.clean.band, settings.clean.notch, sfreq))
+        data = band_pass.run(data, band_pass.steady * data[0])[0]
+
+    mean = data[start:stop]
+    baseline = mean[: max(-epochs.first, 0)]
+    noise = np.zeros_like(mean)
+    if len(baseline):
+        offsets = baseline.mean(axis=0)
+        noise = np.resize(baseline - offsets, mean.shape)
+        has_offsets = np.mean(offsets**2) > np.mean((mean - offsets) ** 2)
+        if has_offsets and not alike:
+            log.warning(f"{name} has offsets larger than its response, so its mean before 0 s is subtracted.")
+        if has_offsets or alike:
+            mean = mean - offsets
+    if recording.trials is None:
+        log.warning(f"{name} does not say how many trials it holds, and counts as one. Keep its `dof` to weight it.")
+    return _on_good_channels(Average(recording, array, array.rows, mean, noise, recording.trials or 1), good)
+
+
+def _on_good_channels(run: Average, good: np.ndarray) -> Average:
+    if not good.any():
+        raise OpmliveError(f"{run.name} has no channel that was good throughout. Leave that run out.")
+    if not good.all():
+        names = [channel.name for channel, used in zip(run.array.channels, good, strict=True) if not used]
+        log.warning(f"{run.name}: left out, as marked or faulty: {listing(names)}.")
+    return replace(run, rows=run.rows[good], mean=run.mean[:, good], noise=run.noise[:, good])
