@@ -23,7 +23,7 @@ def read_run(path: Path, number: int, present: Mapping[str, str]) -> dict[str, s
     `present` is the array in the helmet. If the plan calls its sensors otherwise, as one made from a bare number
     of sensors does, the present ones fill the run's slots with the fewest movements.
     """
-    runs = _read_runs(path)
+    runs = read_runs(path)
     if not 1 <= number <= len(runs):
         raise OpmliveError(f"{path.name} has runs 1 to {len(runs)}, and no run {number}.")
     planned = runs[number - 1]
@@ -38,7 +38,8 @@ def read_run(path: Path, number: int, present: Mapping[str, str]) -> dict[str, s
     return fill(present, list(planned.values()))
 
 
-def _read_runs(path: Path) -> list[dict[str, str]]:
+def read_runs(path: Path) -> list[dict[str, str]]:
+    """Slots by sensor, for each run of the plan."""
     if not path.is_file():
         raise OpmliveError(f"There is no plan {path}. Make it with `opmlive plan SESSION --write`.")
     not_a_plan = OpmliveError(f"{path} is not a plan. Make one with `opmlive plan SESSION --write`.")
