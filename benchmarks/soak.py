@@ -1,60 +1,174 @@
-"""432 channels at 5 kHz, recorded, with a consumer on every stream: python benchmarks/soak.py [MINUTES]
+"""A recording day in the lab world, with learning, two bands and a consumer on every stream.
 
-Twenty minutes, the default, write 10.5 GB to the temporary folder.
+python benchmarks/soak.py [--minutes 60] [--sensors 64] [--axes 3] [--sfreq 1200]
+
+Twenty times in all, and so every three minutes of an hour, there is a fault or a move. The defaults write 3.4 GB to
+the temporary folder. `--sensors 140 --sfreq 5000` is the largest size, at 0.5 GB a minute.
 """
 
+import argparse
+import json
+import resource
+import signal
 import subprocess
 import sys
+import threading
 import time
+from collections import Counter
+from itertools import cycle
 
 import numpy as np
 import psutil
+import pylsl
+import pyxdf
 from common import EIGHT_REGIONS, OPMLIVE, SCRATCH, machine, memory, session, table
 
 from opmlive.files.recordings import open_recording
 from opmlive.geometry.template import builtin_helmet
+from opmlive.placement.methods import spread
 from opmlive.transport import lsl
 from opmlive.transport.control import request
 from opmlive.transport.endpoints import Endpoints
 
-SFREQ = 5000
+STREAMS = ("raw", "clean", "field", "roi", "bands")
 
 
-def soak(minutes):
-    text = f'name = "soak"\n[source]\ndriver = "simulator"\nsfreq = {SFREQ}\n[helmet]\naxes = 3\n{EIGHT_REGIONS}'
-    text += f'[sensors]\nslots = {list(builtin_helmet().rows)}\n[record]\ndirectory = "runs"'
-    with psutil.Popen([*OPMLIVE, "run", session(text)], stdout=subprocess.DEVNULL) as service:
+def ask(command, **arguments):
+    return request(Endpoints.of("soak"), command, 200, **arguments)
+
+
+class Day:
+    """What happens to the service, by turns."""
+
+    def __init__(self, process):
+        self._process, self._rng = process, np.random.default_rng(0)
+        self.happenings = [self.move, self.stall, self.mark, self.full_disk, self.swap, self.advise]
+
+    def _sensors(self, count):
+        return self._rng.choice(list(ask("status")["sensors"]), count, replace=False).tolist()
+
+    def move(self):
+        empty = sorted(set(builtin_helmet().rows) - set(ask("status")["sensors"].values()))
+        ask("hands", inside=True)
+        ask("move", sensor=self._sensors(1)[0], slot=str(self._rng.choice(empty)))
+        ask("hands", inside=False)
+
+    def swap(self):
+        sensor, other = self._sensors(2)
+        ask("swap", sensor=sensor, other=other)
+
+    def stall(self):
+        self._process.send_signal(signal.SIGSTOP)
+        time.sleep(2)
+        self._process.send_signal(signal.SIGCONT)
+
+    def mark(self):
+        (sensor,) = self._sensors(1)
+        ask("mark", channel=sensor)
+        time.sleep(3)
+        ask("mark", channel=sensor, bad=False)
+
+    def full_disk(self):
+        resource.prlimit(self._process.pid, resource.RLIMIT_FSIZE, (1000, -1))
+        time.sleep(3)
+        resource.prlimit(self._process.pid, resource.RLIMIT_FSIZE, (-1, -1))
+
+    def advise(self):
+        ask("advise", move=1)
+
+
+def consume(part, counts, reconnections, done):
+    while not done.is_set():
         try:
-            parts = ("raw", "clean", "field", "roi")
-            inlets = {part: lsl.open_inlet(lsl.resolve(f"soak-{part}", 90), seconds=5)[0] for part in parts}
-            spans, counts, megabytes = {}, dict.fromkeys(parts, 0), []
+            found = lsl.resolve(f"soak-{part}", 1)
+            if found is None:
+                continue
+            inlet = pylsl.StreamInlet(found, max_buflen=10, recover=False, as_numpy=True)
+            inlet.open_stream(10)
+            while not done.wait(0.1):
+                counts[part] += len(inlet.pull_chunk(0.0, inlet.samples_available() + 1)[1])
+        except lsl.LOST:
+            reconnections[part] += 1
+
+
+def session_text(sensors, axes, sfreq):
+    helmet = builtin_helmet()
+    slots = [helmet.names[row] for row in spread(helmet.positions, [], range(len(helmet)), sensors)]
+    text = f'name = "soak"\n[source]\ndriver = "simulator"\nworld = "lab"\nsfreq = {sfreq}\n[helmet]\naxes = {axes}\n'
+    text += '[record]\ndirectory = "runs"\n[dashboard]\nenabled = false\n[bands]\nmu = [8, 13]\nbeta = [15, 29]\n'
+    return text + EIGHT_REGIONS + "[sensors.map]\n" + "".join(f'S{n} = "{slot}"\n' for n, slot in enumerate(slots))
+
+
+def soak(minutes, text):
+    counts, reconnections, done = Counter(), Counter(), threading.Event()
+    consumers = [threading.Thread(target=consume, args=(part, counts, reconnections, done)) for part in STREAMS]
+    seconds, megabytes = 60 * minutes, []
+    with psutil.Popen([*OPMLIVE, "run", session(text)], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as service:
+        try:
+            for consumer in consumers:
+                consumer.start()
+            while not counts["roi"]:
+                if service.poll() is not None:
+                    sys.exit("The service did not start.")
+                time.sleep(0.2)
+            happenings, happened = cycle(Day(service).happenings), Counter()
+            period = max(seconds / 20, 10)
             start, cpu = time.monotonic(), sum(service.cpu_times()[:2])
-            while (elapsed := time.monotonic() - start) < 60 * minutes:
-                time.sleep(0.1)
-                for part, inlet in inlets.items():
-                    if len(times := inlet.pull_chunk(0.0, inlet.samples_available() + 1)[1]):
-                        spans[part] = spans.get(part, times)[0], times[-1]
-                        counts[part] += len(times)
-                if elapsed >= 10 * len(megabytes):
-                    megabytes.append(memory(service))
+            while (elapsed := time.monotonic() - start) < seconds:
+                megabytes.append((elapsed, memory(service)))
+                if elapsed > period * (happened.total() + 0.5):
+                    happening = next(happenings)
+                    happening()
+                    happened[happening.__name__] += 1
+                time.sleep(1)
             share = (sum(service.cpu_times()[:2]) - cpu) / elapsed
-            status = request(Endpoints.of("soak"), "status")
+            status = ask("status")
         finally:
+            done.set()
             service.terminate()
-    recording = open_recording(next((SCRATCH / "runs").iterdir()))
-    rows = [
-        [part, counts[part], round((last - first) * SFREQ) + 1 - counts[part]] for part, (first, last) in spans.items()
-    ]
+    for consumer in consumers:
+        consumer.join()
+
+    print(f"{minutes:g} minutes; {', '.join(f'{name}: {times}' for name, times in happened.items())}.\n")
+    lost = report_files(status["source"]["sfreq"])
+    table(["Stream", "Samples consumed", "Reconnections"], [[p, counts[p], reconnections[p]] for p in STREAMS])
+    print(f"Processing skipped {status['processing']['skipped']} samples, in {happened['stall']} stalls of 2 s.")
+    print(f"CPU, with the simulator: {share:.0%} of a core.\n")
+    report_memory(np.array(megabytes), seconds)
+    return lost
+
+
+def report_files(sfreq):
+    """The simulator starts anew at each move, so the time between two files is no loss."""
+    files = sorted((SCRATCH / "runs").glob("*.xdf"))
+    recorded = gaps = 0
+    for file in files:
+        times = np.concatenate([chunk.times for chunk in open_recording(file).chunks()])
+        recorded += len(times)
+        gaps += round((times[-1] - times[0]) * sfreq) + 1 - len(times)
+    (events,), _ = pyxdf.load_xdf(files[-1], select_streams=[{"name": "soak-events"}])
+    received = next(e["samples"] for e in (json.loads(text) for (text,) in events["time_series"]) if e["kind"] == "stopped")
     table(
-        ["", "Samples", "Lost"],
-        [*rows, ["recording", recording.samples, sum(chunk.lost for chunk in recording.chunks())]],
+        ["Files", "Samples received", "In the files", "Lost", "Gaps within files"],
+        [[len(files), received, recorded, received - recorded, gaps]],
     )
-    settled = np.array(megabytes[6:] or megabytes)
-    print(f"Skipped: {status['processing']['skipped']}. CPU, with the simulator: {share:.0%} of a core.")
-    print(f"Memory: {settled[0]:.0f} MB after a minute, {settled[-1]:.0f} at the end, {settled.max():.0f} at most.")
-    print(f"End / first minute: {settled[-1] / settled[0]:.3f}")
+    return received - recorded + gaps
+
+
+def report_memory(megabytes, seconds):
+    sixths = np.array_split(megabytes, 6)
+    rows = [[f"{part[-1, 0] / 60:.1f}", round(np.median(part[:, 1])), round(part[:, 1].max())] for part in sixths]
+    table(["Until minute", "Median MB", "Most MB"], rows)
+    late = megabytes[megabytes[:, 0] > seconds / 3]
+    print(f"Growth over the last two thirds: {np.polyfit(*late.T, 1)[0] * 3600:+.0f} MB an hour.")
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--minutes", type=float, default=60)
+    parser.add_argument("--sensors", type=int, default=64)
+    parser.add_argument("--axes", type=int, default=3)
+    parser.add_argument("--sfreq", type=float, default=1200)
+    arguments = parser.parse_args()
     machine()
-    soak(float(sys.argv[1]) if len(sys.argv) > 1 else 20)
+    sys.exit(bool(soak(arguments.minutes, session_text(arguments.sensors, arguments.axes, arguments.sfreq))))

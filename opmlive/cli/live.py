@@ -1,12 +1,12 @@
-"""Commands that run a session, or talk to one that is running."""
+"""Commands that run a session."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
 from opmlive.cli import options
+from opmlive.cli.ctl import ctl
 
 
 @click.command()
@@ -33,59 +33,6 @@ def _service_command(role: Any, summary: str) -> click.Command:
             service.run(duration)
 
     return command
-
-
-@click.group()
-@click.argument("session")
-@options.as_json
-@click.pass_context
-def ctl(context: click.Context, session: str, as_json: bool) -> None:
-    """Control a running session.
-
-    SESSION is its file, or just its name if its [zeromq] table is the default.
-    """
-    context.obj = session, as_json
-
-
-def _ctl(name: str, summary: str, *parameters: Callable[[Any], Any], timeout: float = 30.0) -> None:
-    @click.pass_obj
-    def command(shared: tuple[str, bool], as_json: bool, **arguments: Any) -> None:
-        from opmlive.cli import show, show_replies
-        from opmlive.transport.control import request
-        from opmlive.transport.endpoints import Endpoints
-
-        target = Path(shared[0])
-        if target.suffix.lower() == ".toml" or target.is_file():
-            from opmlive.session.schema import load_session
-
-            endpoints = load_session(target).endpoints
-        else:
-            endpoints = Endpoints.of(shared[0])
-        show.result(request(endpoints, name, timeout, **arguments), as_json or shared[1], show_replies.REPLIES[name])
-
-    for parameter in (options.as_json, *reversed(parameters)):
-        command = parameter(command)
-    ctl.command(name, help=summary)(command)
-
-
-_ctl("status", "The source, the processing, the recording and recent events.", timeout=5)
-_ctl("start", "Start recording a run.", click.option("--label", default="", help="Goes into the file's name."))
-_ctl("stop", "End the run. The streams go on.")
-_ctl(
-    "mark",
-    "Take a channel or sensor out of use, or give it back.",
-    click.argument("channel"),
-    click.option("--bad/--good", default=True),
-)
-_ctl("move", "Say that a sensor now sits in another slot.", click.argument("sensor"), click.argument("slot"))
-_ctl("zero", "Zero the sensors' fields, between runs.", timeout=1500)
-_ctl("recalibrate", "Calibrate the beamformer again, on the samples that come next.")
-_ctl(
-    "advise",
-    "Advice from the noise and the faults measured now.",
-    *(options.add, options.move, options.remove, options.method, options.refine),
-    timeout=130,
-)
 
 
 @click.command()

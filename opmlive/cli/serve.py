@@ -9,7 +9,8 @@ from contextlib import ExitStack, contextmanager, suppress
 
 from opmlive.core.errors import OpmliveError
 from opmlive.dashboard.launch import check_access, launch
-from opmlive.service.service import Role, Service
+from opmlive.service.live import Role
+from opmlive.service.service import Service
 from opmlive.session.schema import Session
 
 
@@ -30,7 +31,7 @@ def _logging_aside() -> Iterator[None]:
     handlers, log.handlers = log.handlers, [queueing]
 
     def write() -> None:
-        while record := queueing.records.get():
+        for record in iter(queueing.records.get, None):
             for handler in handlers:
                 handler.handle(record)
 

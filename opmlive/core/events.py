@@ -34,7 +34,10 @@ class Events:
         with self._lock:
             self._recent.append(event)
             for sink in self.sinks:
-                sink(event)
+                try:
+                    sink(event)
+                except Exception:  # the thread that reports may be the one that records
+                    log.debug("A sink for events raised", exc_info=True)
 
     def recent(self) -> list[Event]:
         with self._lock:

@@ -1,1 +1,1 @@
-"""The loop, and what surrounds it: acquisition, recording and commands."""
+"""The running service: the sample path, acquisition, recording and commands."""

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 from opmlive.core.chunk import Chunk, SourceInfo
-from opmlive.core.events import Report
-from opmlive.driver import Driver, SourceEnded
+from opmlive.core.events import Report, log
+from opmlive.driver import Driver, SourceEnded, SourceLost
 
 POLL = 0.05  # s that one read may wait, and so how long other work may have to wait for the loop
 _SILENCE = 2.0
@@ -17,51 +17,66 @@ _FIRST_RETRY, _LAST_RETRY = 0.25, 5.0
 class Acquisition:
     """`on_open` is called away from the sample path with each new connection's description."""
 
-    def __init__(self, driver: Driver, sfreq: float, report: Report, on_open: Callable[[SourceInfo], None]) -> None:
-        self.driver, self.sfreq = driver, sfreq
+    def __init__(
+        self, driver: Driver, source: SourceInfo, report: Report, on_open: Callable[[SourceInfo], None]
+    ) -> None:
+        self.driver = driver
+        self.expect(source)
         self.samples = self.lost = 0
         self.state = "connected"  # or silent, lost
         self._report, self._on_open = report, on_open
         self._stopping = driver.context.stopping
         self._reopening: threading.Thread | None = None
-        self._last_time: float | None = None
+        self.last_time: float | None = None  # the newest sample's timestamp
         self._last_arrival = time.monotonic()
-        self.interrupted = False
+        self._interrupted = False
         self._untold, self._told_at = 0, -1.0
 
+    def expect(self, source: SourceInfo) -> None:
+        """Say what the chunks hold from here on."""
+        self.sfreq, self._width = source.sfreq, len(source.channels)
+
     def read(self, timeout: float) -> Chunk | None:
+        """The next chunk, or None. Pass each chunk to `count` before the next read."""
         if self._reopening:
             self._reopening.join(timeout)
             if not self._reopening.is_alive():
                 self._reopening = None
             return None
         try:
-            return self.driver.read(timeout)
+            chunk = self.driver.read(timeout)
+            if chunk is None or not len(chunk.times):
+                return None
+            if chunk.data.shape != (len(chunk.times), self._width):  # it would spoil the file
+                raise SourceLost(f"It sent values of shape {chunk.data.shape} for {self._width} channels.")
         except SourceEnded:
             raise
         except Exception as error:  # whatever a driver does, the recording and the streams stay open
-            self.state, self.interrupted = "lost", True
+            self.state, self._interrupted = "lost", True
             self._report("source_lost", f"The source is lost: {error} Trying again.", "error")
             self._reopening = threading.Thread(target=self._reopen, name="reconnect", daemon=True)
             self._reopening.start()
             return None
+        if self._interrupted:
+            self._bridge(chunk)
+        return chunk
 
     def replace(self, driver: Driver) -> None:
         """Go on with another driver, which is open already."""
-        self.driver.close()
-        self.driver, self.interrupted = driver, True
+        self._let_go()
+        self.driver, self._interrupted = driver, True
 
-    def bridge(self, chunk: Chunk) -> None:
+    def _bridge(self, chunk: Chunk) -> None:
         """Give the first chunk after an interruption the number of samples that fell into it."""
-        if self._last_time is not None:
-            missing = (chunk.times[0] - self._last_time) * self.sfreq - 1
+        if self.last_time is not None:
+            missing = (chunk.times[0] - self.last_time) * self.sfreq - 1
             by_our_clock = (time.monotonic() - self._last_arrival) * self.sfreq
             chunk.lost = max(round(missing if -1 < missing < 2 * by_our_clock + self.sfreq else by_our_clock), 0)
-        self.interrupted = False
+        self._interrupted = False
 
     def count(self, chunk: Chunk, now: float) -> None:
         self.samples += len(chunk.times)
-        self._last_time, self._last_arrival = chunk.times.item(-1), now
+        self.last_time, self._last_arrival = chunk.times.item(-1), now
         if self.state != "connected":
             self.state = "connected"
             self._report("source_back", "The source is delivering again.")
@@ -92,12 +107,20 @@ class Acquisition:
     def _reopen(self) -> None:
         delay, told = _FIRST_RETRY, ""
         while True:
+            self._let_go()
+            if self._stopping.wait(delay):
+                return
             try:
-                self.driver.close()
-                if not self._stopping.wait(delay):
-                    self._on_open(self.driver.open())
+                self._on_open(self.driver.open())
                 return
             except Exception as error:
                 if str(error) != told:
-                    self._report("source_retry", told := str(error), "warning")
+                    told = str(error)
+                    self._report("source_retry", told, "warning")
                 delay = min(2 * delay, _LAST_RETRY)
+
+    def _let_go(self) -> None:
+        try:
+            self.driver.close()
+        except Exception:  # a device that has gone may fail to close, and must be opened again all the same
+            log.debug("The driver failed to close", exc_info=True)

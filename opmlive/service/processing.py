@@ -1,99 +1,131 @@
-"""The chain at work: publishes its outputs, skips to the present when it is behind, and contains its faults."""
+"""The chain at work: publishes its outputs, accounts for what it skipped, and contains its faults."""
 
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
-import numpy as np
 from pylsl import local_clock
 
 from opmlive.chain.chain import Chain
 from opmlive.chain.outputs import output_streams
 from opmlive.core.chunk import Chunk
+from opmlive.core.errors import OpmliveError
 from opmlive.core.events import Report, log
-from opmlive.transport.lsl import Outlet
-from opmlive.transport.publisher import Publisher
+from opmlive.service.outlets import QUICK, Outlets
 
 _BREATH = 0.00025  # s
+_STALE = 0.9  # s of age from which currents would mislead whoever acts on them, and are not sent
+_BETWEEN_REPORTS = 5.0  # s, while an overload or a fault lasts
 
 
 class Processing:
-    def __init__(self, name: str, chain: Chain, publisher: Publisher, report: Report) -> None:
-        self._name, self._publisher, self._report = name, publisher, report
-        self.outlets: dict[str, Outlet] = {}
+    """All but `status` is for the chain's thread. It remembers what the operator asked for, from chain to chain."""
+
+    def __init__(self, chain: Chain, outlets: Outlets, report: Report) -> None:
+        self._outlets, self._report = outlets, report
         self.samples = self.skipped = 0
+        self.last_time: float | None = None  # the timestamp of the last sample that the chain took
+        self.chain = chain
+        self._frozen: bool | None = None  # None leaves it to the session
+        self._held = False
+        self._marks: dict[str, bool] = {}  # whether bad, by channel
+        self._off = ""  # why the chain does not fit the source
+        self._revision = 0
         self._latencies: deque[float] = deque(maxlen=500)
         self._failing = False
-        self._missed = 0  # since the last processed sample
-        self._skip: tuple[float, float] | None = None
-        self.chain = chain
+        self._missed = 0  # since the last sample that went out, for whatever reason
+        self._untold = 0  # skipped samples
+        self._told_skipped = self._told_failure = -_BETWEEN_REPORTS
         self.use(chain)
 
     def use(self, chain: Chain) -> None:
-        """Switch to another chain. The ROI and field streams stay, unless their channels have changed."""
+        """Switch to another chain."""
         self.flush()
-        self.chain, self._streams = chain, output_streams(chain)
-        for output, stream in self._streams.items():
-            old = self.outlets[output].stream.info if output in self.outlets else None
-            if output == "clean" or not old or (old.names, old.sfreq) != (stream.info.names, stream.info.sfreq):
-                self._open(output)
-        if "roi" in self._streams:
-            self._publisher.describe(self._streams["roi"].info)
+        self._off = "Its streams could not be opened."  # so it stays, if anything below raises
+        names = {channel.name for channel in chain.array.channels}
+        self._marks = {name: bad for name, bad in self._marks.items() if name in names}
+        for name, bad in self._marks.items():
+            chain.mark([name], bad)
+        if self._frozen is not None:
+            chain.freeze(self._frozen)
+        chain.hold(self._held)
+        streams = output_streams(chain)
+        self._outlets.open_outputs(streams)
+        self._last_quick = "bands" if "bands" in streams else "roi"
+        self.chain, self._off = chain, ""
+        self._revision += 1
 
-    def _open(self, output: str) -> None:
-        self.outlets.pop(output, None)
-        content = "Currents" if output == "roi" else "MEG"
-        self.outlets[output] = Outlet(f"{self._name}-{output}", self._streams[output], content)
+    def switch_off(self, reason: str) -> None:
+        """Skip all samples until the next `use`."""
+        self.flush()
+        self._off = reason
 
-    def tidy(self) -> None:
-        """A description cannot change, so the field stream's is renewed after a move once nobody listens."""
-        field = self.outlets["field"]
-        if field.stream is not self._streams["field"] and not field.has_consumers():
-            del field
-            self._open("field")
+    def mark(self, names: Iterable[str], bad: bool) -> None:
+        self._marks |= dict.fromkeys(names, bad)
+        self.chain.mark(names, bad)
 
-    def _wanted(self, output: str) -> bool:
-        """The chain asks just before it would compute an output. Currents cost too little to ask LSL first."""
-        return "roi" in self.outlets if output == "roi" else self.outlets[output].has_consumers()
+    def freeze(self, frozen: bool) -> None:
+        self.chain.freeze(frozen)
+        self._frozen = frozen
 
-    def skip(self, after: float, until: float) -> None:
-        """Leave out the samples stamped between these times."""
-        self._skip = after, until
+    def hold(self, held: bool) -> None:
+        self._held = held
+        self.chain.hold(held)
 
-    def handle(self, chunk: Chunk) -> None:
-        """Send the currents at once. The wide streams follow, with short chunks gathered up to `lsl.batch`."""
-        if self._skip or self._missed:
+    def skip(self, samples: int, lost: int) -> None:
+        """So many samples will never come to `handle`, and the source had lost `lost` among them."""
+        self.skipped += samples
+        self._untold += samples
+        self._missed += samples + lost
+
+    def handle(self, chunk: Chunk, due: float) -> None:
+        """Send the currents at once. The wide streams follow, with short chunks gathered up to `lsl.batch`.
+
+        `due` is when the chunk's first sample could have been read, on the monotonic clock.
+        """
+        if self._off:
+            self.skip(len(chunk), chunk.lost)
+            return
+        if self._missed:
             self.flush()
-            if (rest := self._catch_up(chunk)) is None:
-                return
-            chunk = rest
+            chunk, self._missed = Chunk(chunk.data, chunk.times, chunk.lost + self._missed), 0
         try:
-            self._publish(self.chain.process(chunk, self._wanted))
+            in_time = self._publish(self.chain.process(chunk, self._outlets.wanted), due + _STALE)
         except Exception as error:
             self._fail(error, chunk.lost + len(chunk))
-        else:
-            self._failing = False
-            self.samples += len(chunk.times)
+            return
+        self._failing, self.last_time = False, chunk.times.item(-1)
+        if not in_time:
+            self.skip(len(chunk), chunk.lost)
+            return
+        self.samples += len(chunk.times)
+        if self._untold:
+            self._tell_of_skipped()
 
     def flush(self) -> None:
         """Send the wide streams of the samples that the chain has gathered."""
+        if self._off:
+            return
         try:
-            self._publish(self.chain.flush(self._wanted))
+            self._publish(self.chain.flush(self._outlets.wanted), float("inf"))
         except Exception as error:
             self._fail(error, 0)
 
-    def _publish(self, outputs: Iterator[tuple[str, Chunk]]) -> None:
+    def _publish(self, outputs: Iterator[tuple[str, Chunk]], deadline: float) -> bool:
+        """Returns whether the currents were in time."""
+        in_time = True
         for output, result in outputs:
-            self.outlets[output].push(result.data, result.times)
-            if output == "roi":
-                if self._publisher.has_subscribers:
-                    self._publisher.send(result)
-                if not self.chain.gathering:
-                    self._breathe(result)
+            if output in QUICK and time.monotonic() > deadline:
+                in_time = in_time and output != "roi"
+                continue
+            self._outlets.push(output, result)
+            if output == self._last_quick and not self.chain.gathering:
+                self._breathe(result)
+        return in_time
 
     def _breathe(self, chunk: Chunk) -> None:
-        """Pause between the currents and the rest.
+        """Pause between the quick outputs and the rest.
 
         The threads that carry the currents to their consumer were woken on this core. If this thread worked on,
         they would wait for it. The pause is kept short against the time to the next chunk.
@@ -104,38 +136,35 @@ class Processing:
     def _fail(self, error: Exception, missed: int) -> None:
         """Whatever goes wrong here must not stop the recording. Each next chunk is another try."""
         self._missed += missed
-        if not self._failing:
+        now = time.monotonic()
+        if not self._failing and now - self._told_failure > _BETWEEN_REPORTS:
+            self._told_failure = now
             log.debug("The chain raised", exc_info=True)
             self._report("processing_failed", f"Processing fails ({error!r}); raw data go on.", "error")
         self._failing = True
 
-    def _catch_up(self, chunk: Chunk) -> Chunk | None:
-        late = 0
-        if self._skip and chunk.times[0] > self._skip[0]:
-            late = int(np.searchsorted(chunk.times, self._skip[1]))
-        self.skipped += late
-        self._missed += chunk.lost + late
-        if late == len(chunk):
-            return None
-        if self._skip and self._missed:
-            message = f"Processing fell behind and skipped {self._missed} samples. The raw data have them."
-            self._report("skipped", message, "warning", samples=self._missed)
-        rest = Chunk(chunk.data[late:], chunk.times[late:], self._missed)
-        self._skip, self._missed = None, 0
-        return rest
+    def _tell_of_skipped(self) -> None:
+        now = time.monotonic()
+        if now - self._told_skipped > _BETWEEN_REPORTS:
+            message = f"Processing fell behind and skipped {self._untold} samples. The raw data have them."
+            self._report("skipped", message, "warning", samples=self._untold)
+            self._untold, self._told_skipped = 0, now
+
+    def working_chain(self) -> Chain:
+        """For any thread."""
+        if self._off:
+            raise OpmliveError(f"Processing is off. {self._off}")
+        return self.chain
 
     def status(self) -> dict[str, Any]:
         chain, latencies = self.chain, sorted(self._latencies.copy())
+        is_behind = self._untold or time.monotonic() - self._told_skipped < _BETWEEN_REPORTS
         return {
-            "state": "failing" if self._failing else "ok",
+            **chain.status(),
+            "state": "off" if self._off else "failing" if self._failing else "behind" if is_behind else "ok",
+            "reason": self._off or None,
             "samples": self.samples,
             "skipped": self.skipped,
-            "repaired": chain.supervisor.repaired,
             "latency": float(latencies[len(latencies) // 2]) if latencies else None,
-            "hfc_order": chain.operators.order,
-            "currents": chain.operators.method,
-            "calibrating": chain.supervisor.calibrating,
-            "channels": len(chain.array),
-            "bad": chain.supervisor.bad,
-            "sensors": chain.array.slots,
+            "revision": self._revision,
         }

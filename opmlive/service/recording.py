@@ -1,6 +1,8 @@
 """The service's recording: starts and stops runs, collects outside markers, and watches the disk."""
 
+import json
 import threading
+from contextlib import suppress
 from typing import Any
 
 from opmlive.core.chunk import SourceInfo
@@ -8,19 +10,26 @@ from opmlive.core.errors import OpmliveError
 from opmlive.core.events import Event, Report
 from opmlive.service.run import Run, data_rate, disk_state
 from opmlive.session.schema import Session
-from opmlive.transport import lsl
+from opmlive.transport.markers import follow_markers
+
+_LISTED_RUNS = 50
+# For each kind of event that changes what the chain does: its detail, and that detail's name in `run_started`.
+_STATE = {"marked": ("marked", "marked"), "frozen": ("frozen", "frozen"), "hands": ("inside", "hands")}
 
 
 class Recorder:
-    """`run` is the run under way, or None. Call `start` and `stop` from one thread at a time."""
+    """`run` is the run under way, or None. `start` and `stop` never wait; call them between two reads."""
 
     def __init__(self, session: Session, markers: list[str], report: Report, stopping: threading.Event) -> None:
         self.run: Run | None = None
-        self._directory, self._report, self._stopping = session.tables.record.directory, report, stopping
-        self._failed = False
+        self.participant = ""
+        self._directory, self._report = session.tables.record.directory, report
+        self._own_events = f"{session.name}-events"
+        self._state: dict[str, Any] = {"marked": [], "frozen": False, "hands": False}
+        self._ended: list[Run] = []
         self._disk: dict[str, Any] = {}
         self._listeners = [
-            threading.Thread(target=self._listen, args=(name,), name=f"markers {name}", daemon=True)
+            threading.Thread(target=follow_markers, args=(name, report, stopping, self._mark), name=f"markers {name}", daemon=True)
             for name in (markers if self._directory else [])
         ]
         for listener in self._listeners:
@@ -28,43 +37,51 @@ class Recorder:
 
     @property
     def active(self) -> bool:
-        return self.run is not None and not self.run.failed
+        run = self.run
+        return run is not None and run.error is None
 
-    def start(self, session: Session, info: SourceInfo, label: str, bad: dict[str, str]) -> Run:
-        """Begin a run. One that is under way ends at the same sample."""
+    def start(self, session: Session, info: SourceInfo, label: str, state: dict[str, Any]) -> Run:
+        """Begin a run; one that is under way ends at the same sample. `state` is what the chain knows better."""
         if self._directory is None:
             raise OpmliveError('This session has nowhere to record. Set directory = "data" under [record].')
         token = session.tables.dashboard.token  # recordings get shared
         text = session.text.replace(token, "removed-from-the-recording") if token else session.text
-        self._switch(run := Run(self._directory, session.name, label, info, text, self._report))
-        self._failed = False
-        self._report("run_started", f"Recording to {run.path}.", file=str(run.path), channels=bad)
+        state = {"channels": {}, **self._state, **state}
+        run = Run(self._directory, session.name, label, info, text, self._report, self.participant, state, self.run)
+        self._switch(run)
         return run
-
-    def fail(self, error: OpmliveError) -> None:
-        """Give up on a run that could not begin."""
-        self.stop()
-        self._failed = True
-        self._report("recording_failed", f"RECORDING STOPPED: {error} The streams go on.", "error")
 
     def stop(self) -> Run | None:
         return self._switch(None)
 
+    def discard(self, run: Run) -> None:
+        """Take back a start that could not make its file."""
+        if self.run is run:
+            self.run = None
+        run.discard()
+
     def _switch(self, new: Run | None) -> Run | None:
         old, self.run = self.run, new
-        if old:  # waiting for the disk is no job for the sample path
-            threading.Thread(target=self._finish, args=(old,), name="closing a run").start()
+        if old:
+            old.end()
+            self._ended.append(old)
         return old
 
-    def _finish(self, run: Run) -> None:
-        run.close()
-        if not run.failed:
-            message = f"Saved {run.samples} samples in {run.path}."
-            self._report("run_stopped", message, file=str(run.path), samples=run.samples)
+    def ended_runs(self) -> list[dict[str, Any]]:
+        """The latest runs whose files are complete, oldest first."""
+        runs = [run for run in self._ended[-_LISTED_RUNS:] if run.complete]
+        return [{"file": str(run.path), "label": run.label, "samples": run.samples} for run in runs]
 
     def note(self, event: Event) -> None:
-        if run := self.run:
+        self._follow(event)
+        run = self.run
+        if run and event["kind"] != "run_started":  # each run writes its own
             run.note(event)
+
+    def _follow(self, event: Event) -> None:
+        if event["kind"] in _STATE:
+            detail, name = _STATE[event["kind"]]
+            self._state[name] = event[detail]
 
     def check_disk(self, info: SourceInfo) -> None:
         if self._directory is None:
@@ -79,39 +96,38 @@ class Recorder:
         self._disk = disk
 
     def status(self) -> dict[str, Any]:
-        run = self.run
-        state = (
-            "recording" if self.active else "failed" if run or self._failed else "idle" if self._directory else "off"
-        )
-        return {"state": state, "file": run and str(run.path), "samples": run.samples if run else 0, **self._disk}
+        run, ended = self.run, self.ended_runs()
+        unfinished = [each for each in (*self._ended, run) if each and not each.complete]
+        if run:
+            state = "failed" if run.error else "recording"
+        elif any(each.error for each in unfinished):
+            state = "failed"
+        else:
+            state = "idle" if self._directory else "off"
+        return {
+            "state": state,
+            "file": str(run.path) if run and run.path else None,
+            "samples": run.samples if run else 0,
+            "seconds": run.samples / run.info.sfreq if run else 0.0,
+            "waiting": sum(each.waiting for each in unfinished),
+            "label": run.label if run else "",
+            "participant": self.participant,
+            "runs": ended,
+            "last": ended[-1] if ended else None,
+            **self._disk,
+        }
 
     def close(self) -> None:
-        run, self.run = self.run, None
-        if run:
-            self._finish(run)
+        self.stop()
+        for run in self._ended:
+            run.finish_now()
         for listener in self._listeners:
             listener.join()
 
-    def _listen(self, name: str) -> None:
-        """Keep one outside marker stream connected, whenever it exists."""
-        warned = False
-        while not self._stopping.is_set():
-            try:
-                if (info := lsl.resolve(name, timeout=1.0)) is None:
-                    if not warned:
-                        self._report("markers", f"Marker stream {name} is not there; still looking.", "warning")
-                    warned = True
-                    continue
-                if info.nominal_srate() > 100:
-                    self._report("markers", f"{name} is a stream of samples, not markers. Left out.", "warning")
-                    return
-                inlet, warned = lsl.open_inlet(info, seconds=100)[0], False
-                self._report("markers", f"Marker stream {name} is connected.")
-                while not self._stopping.is_set():
-                    values, time = inlet.pull_sample(timeout=0.2)
-                    if values is not None and (run := self.run):
-                        texts = [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in values]
-                        run.mark(name, texts, time)
-            except lsl.LOST:
-                self._report("markers", f"Marker stream {name} is gone; looking again.", "warning")
-                warned = True
+    def _mark(self, stream: str, texts: list[str], time: float) -> None:
+        if stream == self._own_events:  # from the processing half
+            with suppress(ValueError, KeyError, TypeError):
+                self._follow(json.loads(texts[0]))
+        run = self.run
+        if run:
+            run.mark(stream, texts, time)

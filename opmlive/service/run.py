@@ -7,28 +7,37 @@ import re
 import shutil
 import threading
 from collections import deque
+from collections.abc import Mapping
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pylsl import local_clock
 
 from opmlive.core.chunk import Chunk, SourceInfo
-from opmlive.core.errors import OpmliveError
-from opmlive.core.events import Event, Report
+from opmlive.core.events import Event, Report, log
 from opmlive.core.stream import Stream
 from opmlive.files.xdf import VERSION
 from opmlive.files.xdf_writer import XdfWriter
+from opmlive.geometry.cache import cache_directory
 from opmlive.transport.description import header, marker_header
 
 _FLUSH = 0.1  # s between writes: what a kill can cost
-_MOST_QUEUED = 512e6  # bytes that may wait for a slow disk
+_RETRY = 0.5  # s between tries while the disk fails
+_TRIES_PER_FILE = 3  # after which a file counts as broken, unless it only lacks space
+_MOST_QUEUED = 512e6  # bytes that may wait for a slow or failing disk
 _MOST_MARKERS = 100_000
 _LOW_DISK_SECONDS, _LOW_DISK_BYTES = 1800, 500e6
 
 
-class DiskFull(OpmliveError):
-    """Unlike a wrong folder, this is no reason to keep a session from starting."""
+def lacks_space(error: Exception) -> bool:
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
+
+
+def cause_of(error: Exception) -> str:
+    return error.strerror if isinstance(error, OSError) and error.strerror else repr(error)
 
 
 def disk_state(directory: Path, bytes_per_second: float) -> dict[str, Any]:
@@ -45,36 +54,61 @@ def data_rate(info: SourceInfo) -> float:
 
 
 class Run:
-    """One recording. `add` and `mark` only queue, so a slow or full disk never holds up the streams."""
+    """One recording. Only its own thread touches the disk, so a slow or full one never holds up the streams.
 
-    def __init__(self, directory: Path, name: str, label: str, info: SourceInfo, session: str, report: Report) -> None:
-        self._name, self._report = name, report
-        self.label = label
-        self.samples = 0
-        self.failed = False
+    What cannot be written stays in memory and is tried again. `state` holds the details of the event `run_started`.
+    `after` is the run before this one, whose file must get the lower number.
+    """
+
+    def __init__(
+        self,
+        directory: Path,
+        name: str,
+        label: str,
+        info: SourceInfo,
+        session: str,
+        report: Report,
+        participant: str = "",
+        state: Mapping[str, Any] | None = None,
+        after: "Run | None" = None,
+    ) -> None:
+        self.label, self.participant, self.info = label, participant, info
+        self.path: Path | None = None  # until the file exists
+        self.samples = 0  # on disk
+        self.error: Exception | None = None  # of the last try to write
+        self.has_failed = False  # at any time
+        self.complete = False  # whether the file is closed, with every sample
+        self.tried = threading.Event()  # set after the first try to make the file
+        self._directory, self._name, self._report, self._state = directory, name, report, state or {}
+        started = datetime.datetime.now().astimezone().isoformat(timespec="seconds")
+        self._began = local_clock()
+        self._facts = {"recording": VERSION, "started": started, "session": session}
+        self._facts |= {fact: text for fact, text in (("label", label), ("participant", participant)) if text}
+
         self._chunks: deque[Chunk] = deque()
+        self._blocks: deque[Chunk] = deque()  # joined chunks, each kept until it is written
         self._markers: deque[tuple[str, list[str], float]] = deque(maxlen=_MOST_MARKERS)
-        self._marker_streams: dict[tuple[str, int], int] = {}
         self._most_queued = _MOST_QUEUED / (4 * len(info.channels) + 8)
         self._accepted = self._dropped = self._dropped_told = 0
-        started = datetime.datetime.now().astimezone().isoformat(timespec="seconds")
-        raw = header(f"{name}-raw", Stream(info, facts={"recording": VERSION, "started": started, "session": session}))
-        try:
-            self.path, self._writer = _create(directory, name, label)
-            self._raw = self._writer.add_stream(raw)
-        except OSError as error:
-            raise (DiskFull if error.errno in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT) else OpmliveError)(
-                f"No recording can be made in {directory} ({error.strerror}). Free some space, or set "
-                "record.directory to a folder that can be written."
-            ) from error
-        self._closing = threading.Event()
-        self._thread = threading.Thread(target=self._write_until_closed, name="recorder")
+        self._writer: XdfWriter | None = None
+        self._marker_streams: dict[tuple[str, int], int] = {}
+        self._failed_tries = 0
+
+        self._wake, self._settled = threading.Event(), threading.Event()
+        self._ending = self._last_try = self._discarded = False
+        self._earlier_tried = after.tried if after else None
+        self._thread = threading.Thread(target=self._write_until_done, name="recorder", daemon=True)
         self._thread.start()
+
+    @property
+    def waiting(self) -> int:
+        """Samples that are not on disk yet."""
+        return self._accepted - self.samples
 
     def add(self, chunk: Chunk) -> None:
         if self._accepted - self.samples > self._most_queued:
             self._dropped += len(chunk.times)
-        elif not self.failed:
+        else:
             self._accepted += len(chunk.times)
             self._chunks.append(chunk)
 
@@ -84,45 +118,147 @@ class Run:
     def note(self, event: Event) -> None:
         self.mark(f"{self._name}-events", [json.dumps(event)], event["time"])
 
+    def end(self) -> None:
+        """Take no more samples. The file is finished as soon as the disk allows."""
+        self._ending = True
+        self._wake.set()
+
     def close(self) -> None:
-        """Write what is queued and finish the file."""
-        self._closing.set()
+        """End, and wait until the file is finished or the disk has refused."""
+        self.end()
+        self._settled.wait()
+
+    def discard(self) -> None:
+        """Forget a run that never got a file."""
+        self._discarded = True
+        self.end()
+
+    def finish_now(self) -> None:
+        """The service is ending. What the disk still refuses goes to the cache's folder."""
+        self._last_try = True
+        self.end()
         self._thread.join()
 
-    def _write_until_closed(self) -> None:
+    def _write_until_done(self) -> None:
+        if self._earlier_tried:
+            self._earlier_tried.wait()
+        while not self._discarded:
+            self._wake.clear()
+            ending, last_try = self._ending, self._last_try
+            written = self._try_to_write()
+            self.tried.set()
+            if last_try and not written:
+                self._rescue()
+            if last_try or (ending and written):
+                break
+            if ending:
+                self._settled.set()
+            self._wake.wait(_FLUSH if written else _RETRY)
+        self._close_file()
+        self.complete = self.path is not None and not self.waiting
+        if self.complete:
+            message = f"Saved {self.samples} samples in {self.path}."
+            self._report("run_stopped", message, file=str(self.path), samples=self.samples)
+        self._settled.set()
+
+    def _try_to_write(self) -> bool:
         try:
-            try:
-                while not self._closing.wait(_FLUSH):
-                    self._write()
-                    self._writer.sync()
-                self._write()
-            finally:
-                self._writer.close()
-        except OSError as error:
-            self.failed = True
-            self._chunks.clear()
+            self._write()
+        except Exception as error:  # of any kind: this thread must outlive it, or the samples are lost
+            log.debug("Writing failed", exc_info=True)
+            self._failed(error)
+            return False
+        finally:
+            self._tell_of_dropped()
+        if self.error:
+            self.error, self._failed_tries = None, 0
+            message = f"Recording goes on in {self.path}, with the samples that had been waiting."
+            self._report("recording_resumed", message, file=str(self.path))
+        return True
+
+    def _failed(self, error: Exception) -> None:
+        is_first = self.error is None
+        self.error, self.has_failed = error, True
+        if is_first:
+            minutes = self._most_queued / self.info.sfreq / 60
             self._report(
                 "recording_failed",
-                f"RECORDING STOPPED: {self.path.name} cannot be written ({error.strerror}). Its first {self.samples} "
-                "samples are safe and the streams go on. Free some space, then start a new run.",
+                f"RECORDING STOPPED: {self.path or self._directory} cannot be written ({cause_of(error)}). "
+                f"{self.samples} samples are safe and the streams go on. Up to {minutes:.0f} minutes more wait in "
+                "memory: free some space or check the drive, and they are written.",
                 "error",
-                file=str(self.path),
+                **({"file": str(self.path)} if self.path else {}),
             )
+        if self._writer and not lacks_space(error):
+            self._failed_tries += 1
+            if self._failed_tries == _TRIES_PER_FILE:  # as after a drive was unplugged: only a new file can work
+                self._close_file()
+
+    def _rescue(self) -> None:
+        if not self.waiting:
+            return
+        waiting = self.waiting
+        self._close_file()
+        self._directory = cache_directory() / "rescued"
+        try:
+            self._write()
+            outcome = f"They are in {self.path}. Move that file to a safe place."
+        except Exception as error:
+            outcome = f"Nor does {self._directory} ({cause_of(error)}), so {self.waiting} are LOST."
+        self._report("recording_failed", f"The disk does not take the last {waiting} samples. {outcome}", "error")
 
     def _write(self) -> None:
-        if chunks := [self._chunks.popleft() for _ in range(len(self._chunks))]:
-            times = np.concatenate([chunk.times for chunk in chunks])
-            self._writer.write_samples(self._raw, np.concatenate([chunk.data for chunk in chunks]), times)
-            self.samples += len(times)
-        if (dropped := self._dropped - self._dropped_told) > 0:
-            self._dropped_told += dropped
-            message = f"The disk is too slow: {dropped} samples are missing from the recording."
-            self._report("recording_gap", message, "error", samples=dropped)
+        chunks = [self._chunks.popleft() for _ in range(len(self._chunks))]
+        if chunks:
+            data = np.concatenate([chunk.data for chunk in chunks], dtype="f4", casting="unsafe")
+            self._blocks.append(Chunk(data, np.concatenate([chunk.times for chunk in chunks])))
+        writer = self._writer or self._open_file()
+        while self._blocks:
+            writer.write_samples(self._raw, self._blocks[0].data, self._blocks[0].times)
+            self.samples += len(self._blocks.popleft())
         for _ in range(len(self._markers)):
-            name, values, time = self._markers.popleft()
-            if (stream := (name, len(values))) not in self._marker_streams:
-                self._marker_streams[stream] = self._writer.add_stream(marker_header(name, len(values)))
-            self._writer.write_marker(self._marker_streams[stream], values, time)
+            name, values, time = self._markers[0]
+            stream = name, len(values)
+            if stream not in self._marker_streams:
+                self._marker_streams[stream] = writer.add_stream(marker_header(name, len(values)))
+            writer.write_marker(self._marker_streams[stream], values, time)
+            self._markers.popleft()
+        writer.sync()
+
+    def _open_file(self) -> XdfWriter:
+        raw = header(f"{self._name}-raw", Stream(self.info, facts=self._facts))
+        path, writer = _create(self._directory, self._name, self.label)
+        try:
+            self._raw = writer.add_stream(raw)
+        except Exception:
+            with suppress(OSError):
+                writer.close()
+            path.unlink(missing_ok=True)  # it has no sample, and each try would leave another
+            raise
+        self.path, self._writer, self._marker_streams = path, writer, {}
+        details = {"file": str(path), **self._state}
+        message = f"Recording to {path}."
+        # The file's own copy has the time at which the run began, and is there even if the run has ended meanwhile.
+        first = {"time": self._began, "kind": "run_started", "level": "info", "message": message, **details}
+        self._markers.appendleft((f"{self._name}-events", [json.dumps(first)], self._began))
+        self._report("run_started", message, **details)
+        return writer
+
+    def _close_file(self) -> None:
+        writer, self._writer = self._writer, None
+        if writer is None:
+            return
+        try:
+            writer.close()
+        except Exception as error:  # the samples are written, and readers do without the footer
+            self._report("note", f"{self.path} has no footer ({cause_of(error)}). It opens all the same.", "warning")
+
+    def _tell_of_dropped(self) -> None:
+        dropped = self._dropped - self._dropped_told
+        if dropped:
+            self._dropped_told += dropped
+            message = f"The disk is too slow or failing: {dropped} samples are missing from the recording."
+            self._report("recording_gap", message, "error", samples=dropped)
 
 
 def _create(directory: Path, name: str, label: str) -> tuple[Path, XdfWriter]:

@@ -1,8 +1,9 @@
-"""Writes a new array into a session file, keeping its comments and a backup."""
+"""Writes a change of the array into a session file. All else in the file stays, and a backup is kept."""
 
-import contextlib
 import shutil
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -11,14 +12,17 @@ import tomlkit
 
 from opmlive.core.errors import OpmliveError
 from opmlive.core.names import key, split_axis
+from opmlive.geometry.array import check_slots
 from opmlive.session.schema import Session, load_session, parse_session
+from opmlive.session.sensors import stated_slots
 from opmlive.session.setup import Setup
 
 
 @dataclass(frozen=True)
 class Rearrangement:
-    """`slots` is the whole new array, by sensor.
+    """`slots` is the whole new array, by sensor, and `factors` multiply the gains of some channels.
 
+    Only the difference from the setup's array is written, so edits that were made by hand since then survive.
     With `renames`, sensors of a session without a map take their new slots' names. Otherwise the map goes into
     the session file itself: a map file may serve other sessions, so it is never changed.
     """
@@ -26,19 +30,20 @@ class Rearrangement:
     setup: Setup
     slots: dict[str, str]
     renames: bool = True
+    factors: Mapping[str, float] = field(default_factory=dict)
 
     def session(self) -> Session:
-        old = self.setup.session
-        return parse_session(self._edit(old.text), old.directory, old.path)
+        return self._edited(self.setup.session)
 
     def save(self) -> Path | None:
         """Change the file as it is now, which may differ from the session as loaded. Returns the backup."""
-        if (path := self.setup.session.path) is None:
+        path = self.setup.session.path
+        if path is None:
             return None
-        text = self._edit(load_session(path).text)
-        parse_session(text, path.parent)
+        text = self._edited(load_session(path)).text
         backups = (path.with_name(f"{path.name}.{number}.bak") for number in count(1))
-        backup, partial = next(b for b in backups if not b.exists()), path.with_name(f"{path.name}.part")
+        backup = next(candidate for candidate in backups if not candidate.exists())
+        partial = path.with_name(f"{path.name}.part")
         try:
             shutil.copy2(path, backup)
             partial.write_text(text, encoding="utf-8", newline="\r\n" if b"\r" in path.read_bytes() else "\n")
@@ -48,51 +53,127 @@ class Rearrangement:
             raise OpmliveError(f"{path} cannot be updated ({error.strerror}). Make its folder writable.") from error
         return backup
 
-    def _edit(self, text: str) -> str:
-        document = tomlkit.parse(text)
-        sensors = document.setdefault(_spelt(document, "sensors"), tomlkit.table())
-        listed = self.renames and self.setup.tables.sensors.map is None
-        self._follow(sensors, self.slots if listed else {sensor: sensor for sensor in self.slots})
-        slots, table = _spelt(sensors, "slots"), _spelt(sensors, "map")
-        if listed:
-            _update_list(sensors.setdefault(slots, []), list(self.slots.values()))
-            return tomlkit.dumps(document)
-        sensors.pop(slots, None)
-        if not isinstance(sensors.get(table), dict):
-            old = sensors.get(table)
-            fresh = tomlkit.inline_table() if isinstance(sensors, tomlkit.items.InlineTable) else tomlkit.table()
+    @cached_property
+    def _changes(self) -> dict[str, str | None]:
+        """The new slot of each sensor that changes its place, or None if it leaves the helmet."""
+        before = self.setup.sensors.slots
+        spelling = {key(sensor): sensor for sensor in before}
+        after = {spelling.get(key(sensor), sensor): slot for sensor, slot in self.slots.items()}
+        return {sensor: after.get(sensor) for sensor in after | before if after.get(sensor) != before.get(sensor)}
+
+    def _edited(self, session: Session) -> Session:
+        document = tomlkit.parse(session.text)
+        sensors = _subtable(document, "sensors")
+        self._scale_gains(sensors)
+        if self._changes:
+            stays_a_list = self.renames and session.tables.sensors.map is None
+            self._follow(sensors, stays_a_list)
+            if stays_a_list:
+                self._edit_list(sensors)
+            else:
+                self._edit_map(sensors, session)
+        edited = parse_session(tomlkit.dumps(document), session.directory, session.path)
+        check_slots(self.setup.geometry.helmet, stated_slots(edited.tables.sensors), "sensors")
+        return edited
+
+    def _edit_list(self, sensors: Any) -> None:
+        before, helmet = self.setup.sensors.slots, self.setup.geometry.helmet
+        items = sensors.setdefault(_spelt(sensors, "slots"), list(before.values()))
+        if not isinstance(items, list):  # a lone name
+            sensors[_spelt(sensors, "slots")] = [str(items)]
+            items = sensors[_spelt(sensors, "slots")]
+        filled = [slot for slot in self._changes.values() if slot]
+        emptied = {before[sensor] for sensor in self._changes if sensor in before} - set(filled)
+        kept = [str(item) for item in items if helmet.find(str(item)) not in emptied]
+        listed = {helmet.find(item) for item in kept}
+        _update_list(items, kept + [slot for slot in filled if slot not in listed])
+
+    def _edit_map(self, sensors: Any, session: Session) -> None:
+        name = _spelt(sensors, "map")
+        if not isinstance(sensors.get(name), dict):
+            present = self._present_map(session)
+            old = sensors.get(name)
+            fresh = _new_table(sensors)
             if old is not None and isinstance(fresh, tomlkit.items.Table):
                 fresh.add(tomlkit.comment(f"Was map = {old.as_string()} {old.trivia.comment}".strip()))
-            sensors.pop(table, None)
-            sensors[table] = fresh
-        for sensor in [sensor for sensor in sensors[table] if sensor not in self.slots]:
-            del sensors[table][sensor]
-        sensors[table].update({s: slot for s, slot in self.slots.items() if sensors[table].get(s) != slot})
-        return tomlkit.dumps(document)
+            fresh.update(present)
+            sensors.pop(name, None)
+            sensors.pop(_spelt(sensors, "slots"), None)
+            sensors[name] = fresh
+        table = sensors[name]
+        written = {key(sensor): sensor for sensor in table}
+        for sensor, slot in self._changes.items():
+            entry = written.get(key(sensor), sensor)
+            if slot:
+                table[entry] = slot
+            else:
+                table.pop(entry, None)
 
-    def _follow(self, sensors: Any, names: dict[str, str]) -> None:
-        """Keep the keys that name sensors pointing at the same ones. `names` gives each its name from now on."""
+    def _present_map(self, session: Session) -> dict[str, str]:
+        """The array that a session states in another way than by a table, or leaves to the source."""
+        table, before = session.tables.sensors, self.setup.sensors.slots
+        if table.map is not None:
+            return dict(stated_slots(table))
+        if table.slots is None:
+            return before
+        sensor_in = {key(slot): sensor for sensor, slot in before.items()}
+        return {sensor_in.get(key(slot), slot): slot for slot in table.slots}
 
-        def follow(name: str) -> str | None:
-            base = split_axis(name)[0]
-            with contextlib.suppress(OpmliveError):
-                sensor = self.setup.sensors.find(base, "")
-                if key(base) != key(sensor) and self.slots.get(sensor) == self.setup.sensors.slots[sensor]:
-                    return name  # named by its slot, and still there
-                return name.replace(base, names[sensor], 1) if sensor in names else None
-            return name
+    def _scale_gains(self, sensors: Any) -> None:
+        """A channel's own entry multiplies with those that name its sensor or a pattern, so those can stay."""
+        loaded = {key(name): gain for name, gain in self.setup.tables.sensors.gain.items()}
+        for channel, factor in self.factors.items():
+            table = _subtable(sensors, "gain")
+            entry = next((name for name in table if key(name) == key(channel)), channel)
+            gain = float(f"{loaded.get(key(channel), 1.0) * factor:.6g}")
+            if gain == 1:
+                table.pop(entry, None)
+            else:
+                table[entry] = gain
 
+    def _follow(self, sensors: Any, renamed: bool) -> None:
+        """Keep the entries that name sensors pointing at the same ones, and drop those of sensors that leave."""
         for entry in ("pinned", "failed"):
-            if isinstance(old := sensors.get(_spelt(sensors, entry)), list):
-                _update_list(old, [new for name in old if (new := follow(str(name)))])
+            items = sensors.get(_spelt(sensors, entry))
+            if isinstance(items, list):
+                names = (self._name_from_now(str(name), renamed) for name in items)
+                _update_list(items, [name for name in names if name])
+            elif items is not None:  # a lone name
+                name = self._name_from_now(str(items), renamed)
+                sensors[_spelt(sensors, entry)] = name or []
         for entry in ("own_noise", "gain"):
             table = sensors.get(_spelt(sensors, entry), {})
-            changed = {follow(name): table.pop(name) for name in list(table) if follow(name) != name}
-            table.update({name: value for name, value in changed.items() if name})
+            new_names = {name: self._name_from_now(name, renamed) for name in table}
+            values = {new: table.pop(old) for old, new in new_names.items() if new != old}
+            table.update({name: value for name, value in values.items() if name})
+
+    def _name_from_now(self, name: str, renamed: bool) -> str | None:
+        """`name` is of a sensor, its slot or one of its channels. None if the sensor leaves."""
+        base = split_axis(name)[0]
+        try:
+            sensor = self.setup.sensors.find(base, "")
+        except OpmliveError:  # a pattern, or a sensor that was entered by hand
+            return name
+        if sensor not in self._changes:
+            return name
+        slot = self._changes[sensor]
+        if slot is None:
+            return None
+        if not renamed and key(base) == key(sensor):
+            return name
+        return name.replace(base, slot if renamed else sensor, 1)
 
 
 def _spelt(table: Any, name: str) -> str:
     return next((written for written in table if written.strip().lower() == name), name)
+
+
+def _new_table(parent: Any) -> Any:
+    return tomlkit.inline_table() if isinstance(parent, tomlkit.items.InlineTable) else tomlkit.table()
+
+
+def _subtable(parent: Any, name: str) -> Any:
+    return parent.setdefault(_spelt(parent, name), _new_table(parent))
 
 
 def _update_list(items: Any, wanted: list[str]) -> None:

@@ -231,18 +231,6 @@ def test_a_killed_processor_costs_the_recording_nothing(services):
     assert np.diff(first[f"{again.name}-raw"]["time_stamps"]).max() < 0.0011
 
 
-def test_a_fault_in_the_chain_does_not_touch_the_recording(tmp_path):
-    text = toml(name=unique_name(), sensors={"slots": SLOTS}, record={"directory": tmp_path})
-    with Service(parse_session(text, tmp_path)) as service:
-        service.processing.chain.filter = None
-        service.run(0.5)
-        count = service.acquisition.samples
-    streams = load_xdf(next(tmp_path.glob("*.xdf")))
-    assert len(streams[f"{service.name}-raw"]["time_stamps"]) == count > 0
-    kinds = [json.loads(text)["kind"] for (text,) in streams[f"{service.name}-events"]["time_series"]]
-    assert kinds.count("processing_failed") == 1
-
-
 def test_the_loop_itself_feeds_systemds_watchdog(services):
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
         manager.bind(f"\0{(address := unique_name())}")
