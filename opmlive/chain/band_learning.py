@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from opmlive.chain.history import _trust as trust
+from opmlive.chain.history import trust
 from opmlive.chain.learner import Submit
 from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.core.events import Report

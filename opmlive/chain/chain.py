@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from opmlive.chain.bands import NO_BASELINE, BandStage
 from opmlive.chain.fast_path import FastPath
 from opmlive.chain.guard import Guard
 from opmlive.chain.learner import Submit
 from opmlive.chain.operators import Operators
 from opmlive.chain.settings import ChainSettings
-from opmlive.chain.supervisor import Supervisor
+from opmlive.chain.supervisor import Supervisor, channel_origins
 from opmlive.core.arrays import Bools, Floats, Ints, column_index
 from opmlive.core.chunk import Chunk
 from opmlive.core.errors import OpmliveError
@@ -20,7 +21,7 @@ from opmlive.geometry.array import Array
 from opmlive.geometry.priors import Priors
 from opmlive.operators.filters import BlockFilter, design
 
-OUTPUTS = ("roi", "clean", "field")
+OUTPUTS = ("roi", "bands", "clean", "field")
 Wanted = Callable[[str], bool]
 _BRIDGED_GAP = 0.02  # s; after a longer gap the filter starts afresh
 
@@ -78,6 +79,9 @@ class Chain:
         self._fade_out = np.cos(np.pi / 2 * np.arange(1, window + 1) / window)[:, None] ** 2
         self._fade: Floats | None = None  # the old operators' share in each of the coming samples
         self._old: Operators = self.supervisor.operators
+        self.bands: BandStage | None = BandStage(array, priors, settings, report, submit) if settings.bands else None
+        if self.bands and previous and previous.bands:
+            self.bands.carry_on(previous.bands, channel_origins(array, previous.array))
         self._use(self.supervisor.operators)
         self._fast = FastPath(array, self.filter, len(priors.regions))
         self._batch = int(batch * source.sfreq + 1e-6)
@@ -106,10 +110,20 @@ class Chain:
     def freeze(self, frozen: bool) -> None:
         """Keep what has been learnt as it is, or follow the room again. Bad channels are still taken out."""
         self.supervisor.freeze(frozen)
+        if self.bands:
+            self.bands.freeze(frozen)
 
     def hold(self, held: bool) -> None:
         """While hands are in the helmet, nothing is learnt and no channel is judged."""
         self.supervisor.held = held
+        if self.bands:
+            self.bands.hold(held)
+
+    def take_baseline(self, seconds: float) -> None:
+        """Refer the bands' relative values to the coming `seconds`, once those have passed."""
+        if not self.bands:
+            raise OpmliveError(NO_BASELINE)
+        self.bands.take_baseline(seconds)
 
     def recalibrate(self) -> None:
         self.supervisor.recalibrate()
@@ -129,6 +143,7 @@ class Chain:
             "held": supervisor.held,
             "frozen": supervisor.frozen,
             "learning": supervisor.learning_status(),
+            "bands": self.bands.status() if self.bands else None,
         }
 
     def learn_from(self, chunks: Iterable[Chunk]) -> None:
@@ -143,9 +158,11 @@ class Chain:
             list(rehearsal.process(chunk, lambda output: False))
         self.supervisor.settle_on(learner.fit_whole(rehearsal.operators.good))
         self._use(self.supervisor.operators)
+        if self.bands:
+            self.bands.freeze(True)
 
     def process(self, chunk: Chunk, wanted: Wanted = OUTPUTS.__contains__) -> Iterator[tuple[str, Chunk]]:
-        """Yield (output, chunk) pairs, the currents first. The iterator must be used up.
+        """Yield (output, chunk) pairs, the currents first and the bands next. The iterator must be used up.
 
         `wanted` is asked just before each output would be computed.
         """
@@ -159,6 +176,8 @@ class Chain:
         self._gathered_samples += len(currents)
         self.gathering = self._gathered_samples + len(currents) <= self._batch  # another such chunk would fit
         yield "roi", Chunk(currents, chunk.times)
+        if self.bands:
+            yield from self._run_bands(self.bands, self._readings(chunk), chunk, wanted)
         if self.gathering:
             self._fast.advance(len(currents))
         else:
@@ -180,6 +199,8 @@ class Chain:
         if chunk.lost > self._longest_gap:
             self.state = None
             self.supervisor.interrupt()
+            if self.bands:
+                self.bands.interrupt()
         while (step := self._longest_step()) < len(chunk.times):
             yield from self._step(chunk.part(0, step), wanted, screened)
             chunk = chunk.part(step)
@@ -191,19 +212,32 @@ class Chain:
         longest = self.supervisor.longest_step
         return longest if self._fade is None else min(longest, len(self._fade))
 
-    def _step(self, chunk: Chunk, wanted: Wanted, screened: bool) -> Iterator[tuple[str, Chunk]]:
-        raw = chunk.data[:, self._columns]
-        data = raw.astype(float, order="C")
+    def _readings(self, chunk: Chunk) -> Floats:
+        """The array's channels in T, with zeros for those that are out of use."""
+        data = chunk.data[:, self._columns].astype(float, order="C")
         if self._gains is not None:
             data *= self._gains
         if self._excluded is not None:
             data[:, self._excluded] = 0
+        return data
+
+    def _run_bands(self, bands: BandStage, data: Floats, chunk: Chunk, wanted: Wanted) -> Iterator[tuple[str, Chunk]]:
+        """The stage needs every sample, whether its output is wanted or not."""
+        output = bands.process(data, chunk)
+        if wanted("bands"):
+            yield "bands", output
+        bands.advance()
+
+    def _step(self, chunk: Chunk, wanted: Wanted, screened: bool) -> Iterator[tuple[str, Chunk]]:
+        raw, data = chunk.data[:, self._columns], self._readings(chunk)
         if self.state is None:  # as if the first sample had always been there, so that offsets do not ring
             self.guard.anchor(self.guard.usable(data[0]))
             self.state = self.filter.steady * self.guard.last
         repaired = None if screened else self.guard.repair(data)
         if wanted("roi"):
             yield "roi", self._output(self._currents(data, self.state), chunk)
+        if self.bands and not screened:  # screened samples came by the fast path, and their bands have gone
+            yield from self._run_bands(self.bands, data, chunk, wanted)
 
         filtered, self.state = self.filter.run(data, self.state)
         self.guard.anchor(data[-1])
@@ -245,6 +279,8 @@ class Chain:
         self._fade = None
         self._excluded: Ints | None = None if operators.good.all() else np.flatnonzero(~operators.good)
         self.guard.use(operators.good, operators.precision)
+        if self.bands:
+            self.bands.use(operators.good, operators.roi)
 
     def _swap(self, new: Operators, sample: Floats) -> None:
         assert self.state is not None
@@ -261,5 +297,7 @@ class Chain:
         moving = (self.state - self.filter.steady * self.guard.last) * new.good
         if returning.any():
             moving[:, returning] = moving[:, ~returning] @ self.guard.regression(returning).T
+            if self.bands:
+                self.bands.lend_past(returning, self.guard.regression(returning), last)
         self.guard.anchor(last)
         self.state = self.filter.steady * last + moving

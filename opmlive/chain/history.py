@@ -78,17 +78,17 @@ def statistics(windows: Sequence[Window], channels: Bools) -> tuple[Floats, list
     sizes = np.array([len(window.samples) for window in windows])
     samples = np.concatenate([window.samples for window in windows])[:, channels].astype(float)
     powers = np.add.reduceat(samples**2, np.cumsum(sizes) - sizes) / sizes[:, None]
-    weights = _trust(powers)
+    weights = trust(powers)
     weights /= weights @ sizes
     samples *= np.repeat(np.sqrt(weights), sizes)[:, None]
 
     sums = np.array([window.sums for window in windows])[:, :, channels]
     slow = slow_changes(sums[:, 0], np.array([window.follows for window in windows]))
-    witness_weights = weights * sizes * _trust(slow**2)
+    witness_weights = weights * sizes * trust(slow**2)
     return samples.T @ samples, make_witnesses(slow, sums[:, 1:], witness_weights / witness_weights.sum())
 
 
-def _trust(powers: Floats) -> Floats:
+def trust(powers: Floats) -> Floats:
     """A weight for each window from its power on each channel: one, unless some channel has far more than usual."""
     if len(powers) < _FEWEST_TO_COMPARE:
         return np.ones(len(powers))

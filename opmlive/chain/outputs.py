@@ -49,6 +49,8 @@ def output_streams(chain: Chain) -> dict[str, Stream]:
     absent = _absent_from_field(chain)
     rank = len(helmet) - (len(absent.vectors) if absent else 0)
     streams = {"roi": stream(regions, {}, None, method=settings.currents.method)} if regions else {}
+    if chain.bands:
+        streams["bands"] = chain.bands.stream
     streams["clean"] = stream(sensors, {}, _absent_from_clean(chain))
     streams["field"] = stream(slots, field_channels(chain), absent, method=settings.reconstruct.method, rank=rank)
     return streams

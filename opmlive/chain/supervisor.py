@@ -75,7 +75,7 @@ class Supervisor:
         by_hand = previous.marked - {channel.name for channel in previous._array.channels if channel.bad}
         self.marked |= by_hand.intersection(self._names)
         self.held, self.repaired = previous.held, previous.repaired
-        origins = _origins(self._array, previous._array)
+        origins = channel_origins(self._array, previous._array)
         self._health.carry_on(previous._health, origins)
         if self.learner and previous.learner:
             self.learner.carry_on(previous.learner, origins)
@@ -266,7 +266,7 @@ class Supervisor:
             self._report("field_poor", self._warning, "warning", explained=found.explained)
 
 
-def _origins(array: Array, before: Array) -> Ints:
+def channel_origins(array: Array, before: Array) -> Ints:
     """For each channel, its index in the array before, if it has the same slot and gain there; else -1."""
     if array.source.sfreq != before.source.sfreq:
         return np.full(len(array), -1)
