@@ -17,7 +17,8 @@ from opmlive.geometry.array import Array
 from opmlive.geometry.priors import Priors
 from opmlive.operators.analytic import Complexes, Resonators, Spectrum, resting_spectrum
 from opmlive.operators.components import fit_components
-from opmlive.operators.witnesses import witnesses_of
+from opmlive.operators.focusing import dipole_variances
+from opmlive.operators.witnesses import Witness, witnesses_of
 
 # All of these are in seconds, which is the length of a piece.
 _FIRST = 3  # of data before the first fit
@@ -25,6 +26,8 @@ _MOST_HELD = 16  # and so the most that go into one fit
 _SETTLED = 20  # of data after which learn.follow = false stops
 _SPATIAL_MEMORY, _SPECTRAL_MEMORY = 48, 120  # that earlier data count for at most
 _TYPICAL_WORTH = 3  # that the typical spectrum counts for, against the participant's
+
+_MOST_STEPS, _SAMPLES_PER_STEP = 10, 12  # of focusing; few independent samples bear only few steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,11 +104,7 @@ class BandFitter:
         runs = _runs(pieces)
         if not filtered.any() or len(runs[0]) < 2:
             return None
-        longest = np.concatenate([piece.samples[:, channels] for piece in runs[0]])
-        witnesses = witnesses_of(longest, self._rate)
-        del longest
-        rows, prior = self._array.rows[channels], self._priors.sources
-        brain = prior.channels[np.ix_(rows, rows)]
+        witnesses = witnesses_of(np.concatenate([piece.samples[:, channels] for piece in runs[0]]), self._rate)
         # A channel that is new has no past, so the others' must go too.
         remembered = min(before.spatial_seconds, _SPATIAL_MEMORY) if before and before.known[channels].all() else 0
         seconds = remembered + len(pieces)
@@ -117,11 +116,7 @@ class BandFitter:
                 kept = channels[before.known]
                 earlier = before.models[index].covariance[np.ix_(kept, kept)]
                 covariance = (remembered * earlier + len(pieces) * covariance) / seconds
-            noise = (self._array.noise[channels] * 1e-15) ** 2 * bank.noise_bandwidth(self.typical[index])
-            samples = 2 * (bank.high - bank.low) * seconds
-            parts = fit_components(covariance, samples, [brain], self._priors.basis[rows], noise, witnesses)
-            modelled = parts.scales[0] * brain + parts.disturbance
-            cross = parts.scales[0] * prior.cross[:, rows].T
+            modelled, cross = self._explain(index, channels, covariance, seconds, witnesses)
             weights = np.linalg.solve(modelled, cross)
 
             currents = {piece.number: piece.samples[:, channels] @ weights for piece in pieces}
@@ -134,6 +129,23 @@ class BandFitter:
             spectrum = Spectrum(spectrum.frequencies, densities / (worth + len(pieces)))
             models.append(BandModel(covariance, modelled, cross, weights, spectrum, bank.fit(spectrum)[0]))
         return LearntBands(channels, tuple(models), len(pieces) + (before.seconds if before else 0), seconds)
+
+    def _explain(
+        self, band: int, channels: Bools, covariance: Floats, seconds: int, witnesses: Sequence[Witness]
+    ) -> tuple[Floats, Floats]:
+        """A model of one band's covariance, and of the channels' covariance with the regions' currents."""
+        bank, priors, rows = self._banks[band], self._priors, self._array.rows[channels]
+        brain = priors.sources.channels[np.ix_(rows, rows)]
+        noise = (self._array.noise[channels] * 1e-15) ** 2 * bank.noise_bandwidth(self.typical[band])
+        samples = 2 * (bank.high - bank.low) * seconds
+        parts = fit_components(covariance, samples, [brain], priors.basis[rows], noise, witnesses)
+
+        gain = priors.gain[rows]
+        even = parts.scales[0] * np.trace(brain) / np.vdot(gain, gain)
+        steps = int(np.clip(samples / _SAMPLES_PER_STEP, 1, _MOST_STEPS))
+        variances = dipole_variances(gain, even, covariance, parts.disturbance, steps)
+        gain *= np.sqrt(variances)
+        return gain @ gain.T + parts.disturbance, gain @ (priors.regions.weights * np.sqrt(variances)).T
 
 
 def _runs(pieces: Sequence[Piece]) -> list[list[Piece]]:

@@ -95,4 +95,4 @@ class IdealRun:
         room[:, :3] += np.outer(np.sin(2 * np.pi * self._mains * times), [0.15, -0.1, 0.2]) * self._interference
         hiss = self._rng.standard_normal((samples, len(self._rows)), dtype="f4") * self._sensor_noise
         measured = truth[:, self._rows] + room.astype("f4") @ self._room + hiss
-        return Block(measured, task.triggers, truth, sources)
+        return Block(measured, truth[:, self._rows], task.triggers, truth, sources)

@@ -167,9 +167,10 @@ class LabRun:
         brain = np.c_[self._background.next(samples), self._alpha.next(samples), sources]
         room = np.c_[self._sway.next(samples), self._mains_and_heart(times)]
         hiss = self._hiss_rng.standard_normal((samples, len(self.rows)), dtype="f4")
-        measured = brain @ self._brain_to_sensors + room @ self._room_to_sensors
+        seen = brain @ self._brain_to_sensors
+        measured = seen + room @ self._room_to_sensors
         measured += hiss * (self.noise * np.sqrt(self._sfreq / 2))
-        return Block(measured, task.triggers, brain @ self._to_truth, sources)
+        return Block(measured, seen, task.triggers, brain @ self._to_truth, sources)
 
     def _mains_and_heart(self, times: Floats) -> Floats:
         times = times + self._clock_offset

@@ -20,6 +20,7 @@ MOTOR = {"precentral-lh": (-0.037, 0.014, 0.096), "precentral-rh": (0.037, 0.016
 @dataclass(frozen=True)
 class Block:
     measured: Floats  # (samples, measured channels), T: brain, room and sensor noise
+    brain: Floats  # (samples, measured channels), T: the brain's part of that
     triggers: Floats  # (samples,)
     truth: Floats  # (samples, helmet channels + regions): the brain's field in T, and the regions' currents in A·m
     sources: Floats  # (samples, task sources), A·m: the evoked sources, then the left and the right mu rhythm
