@@ -13,14 +13,12 @@ from opmlive import driver
 from opmlive.driver import Channel, OpmliveError, SourceInfo, SourceLost, listing
 
 from .neuro1_protocol import Frame, FrameCounter, FrameParser, command
+from .neuro1_steps import AUTO_START, CALIBRATE, FIELD_ZERO, Progress, Step
 from .pumped import Feed, Pumped
 
 SATURATION = 32_700e-12  # saturated channels sit at about 32768.5 pT
 Row = Annotated[int, Field(ge=1, le=64)]
 Port = Annotated[int, Field(ge=1, le=65535)]
-# Each command, with the bits of STS that say it is running and that it is done.
-_AUTO_START = ("Sensor|Auto Start", 2, 3)
-_ZERO = [("Sensor|Field Zero ON", 4, 5), ("Sensor|Ortho & Calibrate", 6, 7)]
 
 
 class Neuro1(Pumped):
@@ -43,6 +41,7 @@ class Neuro1(Pumped):
     _rows: np.ndarray  # of a frame, for each channel
     _shape: tuple[int, int]  # sensors and rate, as at the start
     _commands: socket.socket | None = None
+    _progress: Progress | None = None  # of the step under way
 
     def __init__(self, settings: Settings, context: driver.Context) -> None:
         super().__init__(settings, context)
@@ -61,9 +60,10 @@ class Neuro1(Pumped):
             self.report(f"No status, so disabled sensors cannot be told: {error}", "warning")
         self.start_pump()
         if settings.startup and not self.started_up:
+            self.report("Neuro-1: switching the power on.")
             self._send("PSU|PSU Enable Outputs")
             self.pause(settings.power_wait)
-            self._run_steps([_AUTO_START, *_ZERO])
+            self._run_steps([AUTO_START, FIELD_ZERO, CALIBRATE])
         self.started_up = True
 
         deadline = time.monotonic() + settings.timeout
@@ -113,6 +113,8 @@ class Neuro1(Pumped):
                 del self._sockets[connection]
                 connection.close()
                 continue
+            if self.context.capture:
+                self.context.capture("samples" if connection is self._data else "status", data)
             for frame, skipped in self._sockets[connection].feed(data):
                 if connection is not self._data:
                     self._take_status(frame.status())
@@ -141,6 +143,8 @@ class Neuro1(Pumped):
 
     def _take_status(self, status: list[dict[str, float]]) -> None:
         before, self._status = self._status or [{}] * len(status), status
+        if progress := self._progress:
+            progress.observe(self._active(), time.monotonic())
         for name, bad, what in (("DIS", 1, "disabled"), ("LLS", 0, "without laser lock"), ("CBS", 0, "not calibrated")):
             changed = [
                 number
@@ -152,40 +156,66 @@ class Neuro1(Pumped):
 
     def zero(self) -> None:
         with self.interrupting():
-            self._run_steps(_ZERO)
+            self._run_steps([FIELD_ZERO, CALIBRATE])
 
     def _send(self, text: str) -> None:
         """The command port is opened only for a command, so a listening driver never touches it."""
-        self.report(f"Neuro-1: {text.split('|')[1]}.")
         self._commands = self._commands or self._connect(self.settings.command_port or self.settings.port + 3)
         try:
             self._commands.sendall(command(text, self.settings.byte_order))
         except OSError as error:
             raise SourceLost(f"The Neuro-1 took no command ({error}). Check source.command_port.") from error
 
-    def _run_steps(self, steps: list[tuple[str, int, int]]) -> None:
+    def _active(self) -> dict[int, int]:
+        """STS by sensor, for those that obey commands."""
+        numbered = enumerate(self._status, 1)
+        return {
+            number: int(state.get("STS", 0)) for number, state in numbered if state.get("ACT") and not state.get("DIS")
+        }
+
+    def _run_steps(self, steps: list[Step]) -> None:
         if len(self._sockets) < 2:
             raise OpmliveError("Start-up and zeroing watch the status port, which is closed. Check source.status_port.")
-        given_up = set[int]()
-        for text, running, done in steps:
-            self._send(text)
-            self.pause(self.settings.settle)  # the bits may still show the last time
-            deadline = time.monotonic() + self.settings.step_timeout
-            while True:
-                active = [s for s in range(1, len(self._status) + 1) if self._state(s, "ACT") > self._state(s, "DIS")]
-                bits = {sensor: self._state(sensor, "STS") for sensor in active if sensor not in given_up}
-                waiting = [sensor for sensor, sts in bits.items() if sts >> running & 1 or not sts >> done & 1]
-                if bits and not waiting:
-                    break
-                if time.monotonic() > deadline:
-                    if len(waiting) == len(bits):
-                        raise OpmliveError(
-                            f"No sensor finished {text!r}. Try the other source.byte_order, or QuSpin's software."
-                        )
-                    self.report(f"Sensors {listing(waiting)} did not finish {text!r}. The others go on.", "warning")
-                    given_up.update(waiting)
-                    break
-                self.pause(0.1)
+        deadline = time.monotonic() + self.settings.timeout
+        while not self._active():
+            if time.monotonic() > deadline:
+                raise OpmliveError("The Neuro-1 reports no active sensor. Activate them in QuSpin's software.")
+            self.pause(0.05)
+        sensors = set(self._active())
+        for number, step in enumerate(steps):
+            self.report(f"Neuro-1: {step.command.split('|')[1]}.", progress=number / len(steps))
+            try:
+                sensors = self._run_step(step, sensors)
+            finally:
+                self._progress = None
+
+    def _run_step(self, step: Step, sensors: set[int]) -> set[int]:
+        """Returns the sensors that finished it."""
+        settings, active = self.settings, self._active()
+        self._progress = progress = Progress(
+            step, {sensor: active.get(sensor, 0) for sensor in sensors}, settings.settle
+        )
+        self._send(step.command)
+        sent = time.monotonic()
+        while time.monotonic() - sent < settings.step_timeout:
+            had_time_to_begin = time.monotonic() - sent > settings.timeout + settings.settle
+            if sensors <= progress.finished | (progress.idle if had_time_to_begin else set()):
+                break
+            self.pause(0.05)
+        done, idle = set(progress.finished) | progress.excused, progress.idle - progress.excused
+        if idle == sensors:
+            raise OpmliveError(
+                f"No sensor began {step.command!r}: the Neuro-1 ignored it. Try the other source.byte_order, or "
+                "QuSpin's software."
+            )
+        if not done:
+            raise OpmliveError(f"No sensor finished {step.command!r}. Shut the door, check the field, and retry.")
+        for group, verb in ((idle, "begin"), (sensors - done - idle, "finish")):
+            if group:
+                self.report(
+                    f"Sensors {listing(sorted(group))} did not {verb} {step.command!r}. The others go on.", "warning"
+                )
+        return done
 
     def release(self) -> None:
         for connection in [*self._sockets, self._commands]:

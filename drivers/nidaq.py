@@ -102,6 +102,8 @@ class Nidaq(Pumped):
             self._task.start()
             self.feed.restart()
             return
+        if count and self.context.capture:
+            self.context.capture("volts", volts[:, :count].T.astype("<f8").tobytes())
         if count:
             self.feed.put(self._count, (volts[:, :count].T * self._scales).astype("f4"), local_clock())
             self._count += count

@@ -2,6 +2,7 @@
 
 import importlib
 import time
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
@@ -16,6 +17,9 @@ from .qzfm_lane import PAUSE, SFREQ, TAPS, Lane
 
 _AUTO_START, _ZERO_ON, _ZERO_OFF, _CALIBRATE, _STREAM_ON, _STREAM_OFF = b">", b"D", b"E", b"9", b"7", b"8"
 _AXES = {"z": b"?", "y": b"@", "x": b"G"}
+_ZERO_AXES = {"xyz": b"i", "yz": b"h"}
+_STEADY_READINGS = 8  # about a second of status lines
+_POOR_FACTOR = 1.5
 _RANGE = 5e-9  # T; beyond it the sensor is far from linear
 
 
@@ -35,6 +39,8 @@ class Qzfm(Pumped):
         startup: Literal["none", "stream", "full"] = "none"
         timeout: float = Field(default=3.0, gt=0)
         step_timeout: float = Field(default=600.0, gt=0)
+        reply_timeout: float = Field(default=100.0, gt=0)  # for the temperature to settle, and for the calibration
+        zero_axes: Literal["xyz", "yz"] = "xyz"
         zero_time: float = Field(default=10.0, ge=0)
         calibration_time: float = Field(default=5.0, ge=0)
 
@@ -108,14 +114,55 @@ class Qzfm(Pumped):
             self.pause(0.1)
 
     def zero(self) -> None:
+        settings = self.settings
         with self.interrupting():
-            self.report("Zeroing the field.")
-            self._send(_STREAM_OFF, _ZERO_ON)
-            self.pause(self.settings.zero_time)
-            self.report("Calibrating.")
-            self._send(_ZERO_OFF, _CALIBRATE)
-            self.pause(max(self.settings.calibration_time, 2 * PAUSE))
-            self._send(_AXES[self.settings.axis], _STREAM_ON)
+            try:
+                self.report("Zeroing the field.", progress=0.0)
+                self._send(
+                    _STREAM_OFF, _ZERO_AXES[settings.zero_axes], _ZERO_ON
+                )  # status lines stop while samples stream
+                self.pause(settings.zero_time)
+                self._send(_ZERO_OFF)
+                self.report("Waiting for the cells' temperature to settle.", progress=0.4)
+                self._settle()
+                self.report("Calibrating.", progress=0.7)
+                self._calibrate()
+            finally:
+                self._send(_AXES[settings.axis], _STREAM_ON)
+
+    def _laggards(self, is_done: Callable[[Lane], bool]) -> list[str]:
+        """Wait for every connected sensor. Returns those that ran out of time."""
+        deadline = time.monotonic() + self.settings.reply_timeout
+        while True:
+            waiting = [sensor for sensor in list(self._ports) if not is_done(self._lanes[sensor])]
+            if not waiting or time.monotonic() > deadline:
+                return waiting
+            self.pause(0.05)
+
+    def _settle(self) -> None:
+        """Zeroing upsets the cell's temperature, and a calibration made meanwhile would not last."""
+        for lane in self._lanes.values():
+            lane.steady_readings = 0
+        unsettled = self._laggards(lambda lane: lane.steady_readings >= _STEADY_READINGS)
+        if unsettled:
+            self.report(
+                f"The temperature of {listing(unsettled)} did not settle. The calibration may drift.", "warning"
+            )
+
+    def _calibrate(self) -> None:
+        for lane in self._lanes.values():
+            lane.factors = []
+        self._send(_CALIBRATE)
+        self.pause(max(self.settings.calibration_time, 2 * PAUSE))
+        silent = self._laggards(lambda lane: bool(lane.factors))
+        if len(silent) == len(self._ports):
+            raise OpmliveError("No sensor answered the calibration. Check their locks in QuSpin's software.")
+        if silent:
+            self.report(f"{listing(silent)} did not answer the calibration. The others go on.", "warning")
+        factors = {sensor: max(lane.factors) for sensor, lane in self._lanes.items() if lane.factors}
+        poor = [f"{sensor} ({factor:g})" for sensor, factor in factors.items() if factor > _POOR_FACTOR]
+        if poor:
+            self.report(f"Poor calibration factors: {listing(poor)}. Lower the field, and zero again.", "warning")
 
     def _live(self) -> list[Lane]:
         return [lane for lane in self._lanes.values() if local_clock() - lane.last_arrival < PAUSE]
@@ -124,7 +171,10 @@ class Qzfm(Pumped):
         time.sleep(0.002)
         for sensor, port in list(self._ports.items()):
             try:
-                self._lanes[sensor].feed(port.read(8192), local_clock())
+                data = port.read(8192)
+                self._lanes[sensor].feed(data, local_clock())
+                if data and self.context.capture:
+                    self.context.capture(sensor, data)
             except OSError as error:
                 self._ports.pop(sensor).close()
                 if not self._ports:

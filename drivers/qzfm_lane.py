@@ -10,6 +10,7 @@ from opmlive.driver import Floats, SampleClock
 SFREQ = 200.0
 TAPS = 4  # samples on each side of an interpolated one
 PAUSE = 0.25  # s without a sample after which a sensor counts as silent
+_STEADY_ERROR = 0.001  # of the cell's temperature, in the sensor's own unit
 _SLIP_WINDOW, _SLIP_AFTER = 1.5, 10.0  # s
 
 
@@ -18,6 +19,8 @@ class Lane:
 
     def __init__(self) -> None:
         self.flags: dict[int, bool] = {}  # 1 laser, 2 temperature lock, 3 laser lock, 4 field zero
+        self.steady_readings = 0  # of the temperature, one after another
+        self.factors: list[float] = []  # of the last calibration
         self.last_arrival = -np.inf
         self.lost = 0  # samples since the driver last reported them
         self._rest: bytes | None = None  # None until a line has ended: the first is often partial
@@ -37,13 +40,22 @@ class Lane:
         for line in map(bytes.strip, lines):
             if re.fullmatch(rb"!\d{7,8}", line) and int(line[1:]) < 2**24:
                 values.append((int(line[1:]) - 2**23) * 0.01e-12)
-            elif re.fullmatch(rb"\|\d[01]", line):
-                self.flags[int(line[1:2])] = line[2:] == b"1"
-            elif line and line[:1] not in b"~|#" and (values or arrival - self.last_arrival < PAUSE):
+            elif line.startswith((b"~", b"|", b"#")):
+                self._take_status(line)
+            elif line and (values or arrival - self.last_arrival < PAUSE):
                 values += [np.nan] * (spoilt := max(line.count(b"!"), 1))
                 self.lost += spoilt
         if values:
             self._append(values, arrival)
+
+    def _take_status(self, line: bytes) -> None:
+        if re.fullmatch(rb"\|\d[01]", line):
+            self.flags[int(line[1:2])] = line[2:] == b"1"
+        elif re.fullmatch(rb"~04\d+(\.\d*)?", line):
+            error = (float(line[3:]) - 2**23) / 2**19
+            self.steady_readings = self.steady_readings + 1 if abs(error) <= _STEADY_ERROR else 0
+        elif line.startswith(b"#"):  # the calibration's wording is unknown, but other replies hold no decimal number
+            self.factors = [float(number) for number in re.findall(rb"\d+\.\d+", line)] or self.factors
 
     def _append(self, values: list[float], arrival: float) -> None:
         if arrival - self.last_arrival - len(values) / SFREQ > 2 * PAUSE:

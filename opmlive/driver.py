@@ -81,6 +81,8 @@ class Context:
     open_file: Callable[[Path, str | None], FileSource] = _not_lent  # a path, and which average of an evoked file
     stream_source: Callable[..., StreamSource] = _not_lent  # takes the keys of the lsl driver
     stream_sink: Callable[[str, SourceInfo, str], StreamSink] = _not_lent  # a name, channels and LSL's content type
+    # Set by `doctor --device --save`: it takes what the device sent, before any decoding, and the name of its line.
+    capture: Callable[[str, bytes], None] | None = None
 
 
 class Driver(ABC):
@@ -118,6 +120,7 @@ class Driver(ABC):
         """Raise `OpmliveError`, saying how to get it, if a package that the driver needs is missing."""
         return
 
-    def report(self, message: str, level: str = "info") -> None:
-        """Tell the operator something. Safe from any thread."""
-        self.context.report("device", message, level=level)
+    def report(self, message: str, level: str = "info", *, progress: float | None = None) -> None:
+        """Tell the operator something, with how far zeroing has come, from 0 to 1. Safe from any thread."""
+        details = {} if progress is None else {"progress": round(progress, 3)}
+        self.context.report("device", message, level=level, **details)

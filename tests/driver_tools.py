@@ -46,3 +46,8 @@ def read_until(driver, condition, timeout=20):
 def steps(values):
     """How many samples the emulators' ramp advanced from each value to the next."""
     return np.diff(np.round(values / 0.1e-12)) % 4000
+
+
+def offsets(sample):
+    """Each emulated channel lies 10 pT above the one before."""
+    return np.round((sample - sample[0]) * 1e11, 2).tolist()

@@ -1,13 +1,32 @@
-"""FieldLine's SDK and its chassis."""
+"""FieldLine's chassis. fieldline_sdk.py stands in for the SDK, in whichever process imports it."""
 
+import contextlib
+import os
+import socket
 import sys
+import tempfile
 import threading
 import time
-import types
+from functools import partial
+from multiprocessing.connection import Connection
+from pathlib import Path
 
 from . import Device, field
 
 MODULES = {"0.3": "fieldline_api.fieldline_service", "0.4": "fieldline.fieldline_api.fieldline_service"}
+
+
+def install_sdk(monkeypatch, version, text):
+    """Make `text` importable as the SDK. Returns its folder, to be cleaned up."""
+    folder = tempfile.TemporaryDirectory()
+    path = Path(folder.name, *MODULES[version].split(".")).with_suffix(".py")
+    path.parent.mkdir(parents=True)
+    path.write_text(text, encoding="utf-8")
+    monkeypatch.syspath_prepend(folder.name)
+    monkeypatch.setenv("PYTHONPATH", folder.name, prepend=os.pathsep)
+    for name in [name for name in sys.modules if name.startswith("fieldline")]:
+        del sys.modules[name]
+    return folder
 
 
 class Chassis(Device):
@@ -20,13 +39,44 @@ class Chassis(Device):
         self.reachable, self.hangs = True, False
         self.silent, self.failing, self.stuck, self.skipped = set(), set(), set(), range(0)
         self.callback = self._step = None
-        self.settings = {"driver": "fieldline", "addresses": ["127.0.0.1", "127.0.0.2"], "timeout": 0.5}
-        for name in MODULES.values():
-            monkeypatch.setitem(sys.modules, name, None)
-        module = types.ModuleType(MODULES[version])
-        module.FieldLineService = lambda ip_list, prefix="": self
-        monkeypatch.setitem(sys.modules, MODULES[version], module)
+        self.settings = {"driver": "fieldline", "addresses": ["127.0.0.1", "127.0.0.2"], "timeout": 1.0}
+        self.wraps_after = None  # samples after the SDK begins to listen
+        self.off, self.reports_calibration, self.paused = set(), True, False
+        self._listener, self._held = socket.create_server(("127.0.0.1", 0)), []
+        sdk = Path(__file__).with_name("fieldline_sdk.py").read_text(encoding="utf-8")
+        self._folder = install_sdk(monkeypatch, version, f"{sdk}\nPORT = {self._listener.getsockname()[1]}\n")
+        threading.Thread(target=self._accept, daemon=True).start()
         self.start(0.001)
+
+    def stop(self):
+        super().stop()
+        self._listener.shutdown(socket.SHUT_RDWR)
+        self._listener.close()
+        self._folder.cleanup()
+
+    def _accept(self):
+        with contextlib.suppress(OSError):
+            while True:
+                connection = Connection(self._listener.accept()[0].detach())
+                threading.Thread(target=self._serve, args=(connection,), daemon=True).start()
+
+    def _serve(self, connection):
+        """Answer one call of the stand-in. Its connection stays open for the callbacks."""
+        lock = threading.Lock()
+
+        def send(*message):
+            with lock, contextlib.suppress(OSError):
+                connection.send(message)
+
+        with contextlib.suppress(EOFError, OSError):
+            name, arguments, callbacks = connection.recv()
+            try:
+                send("result", getattr(self, name)(*arguments, **{key: partial(send, key) for key in callbacks}))
+            except ConnectionError as error:
+                send("error", error)
+            connection.poll(None)
+        with lock:
+            connection.close()
 
     def true_calibration(self, chassis, sensor):
         return 3.52e-15 if self.closed_loop else (1 + chassis + 2 * sensor) * 1e-16
@@ -34,13 +84,15 @@ class Chassis(Device):
     def tick(self, count):
         frames = {f"{chassis:02}:00:0": {"data": 2**23} for chassis in self.adcs}
         for channel, (c, s) in enumerate((c, s) for c, sensors in self.sensors.items() for s in sensors):
-            if (c, s) not in self.silent:
+            if (c, s) not in self.silent | self.off:
                 counts = round(field(count, channel) / self.true_calibration(c, s))
                 frames[f"{c:02}:{s:02}:{50 if self.closed_loop else 28}"] = {"data": counts, "sensor": f"{c:02}:{s:02}"}
         ticks = self.first_tick + 25 * count
         ticks = ticks if ticks < 2**32 else 1 + (ticks - 2**32) // 25 * 25  # it resumes at 1
         if (callback := self.callback) and count not in self.skipped and self.reachable and not self._step:
-            callback({"timestamp": ticks, "data_frames": frames})
+            self._held.append({"timestamp": ticks, "data_frames": frames})
+            while self._held and not self.paused:
+                callback(self._held.pop(0))
 
     def lose(self, samples):
         self.skipped = range(self.ticks + 20, self.ticks + 20 + samples)
@@ -63,10 +115,12 @@ class Chassis(Device):
         self.callback = None
 
     def load_sensors(self):
-        time.sleep(2 * self.hangs)
+        time.sleep(3 * self.hangs)
         return self.sensors
 
     def read_data(self, data_callback=None):
+        if self.wraps_after:
+            self.first_tick = 2**32 - 25 * (self.ticks + self.wraps_after) + 7
         self.callback = data_callback
 
     def get_calibration_value(self, name):
@@ -74,7 +128,11 @@ class Chassis(Device):
         if (chassis, sensor) in self.silent:
             return 1.0
         value = self.true_calibration(chassis, sensor) if sensor else 5 / 2**24
-        return {"calibration": 1.0 if kind == 28 and self.version == "0.4" else value, "idx": 0}
+        missing = not self.reports_calibration or (kind == 28 and self.version == "0.4")
+        return {"calibration": 1.0 if missing else value, "idx": 0}
+
+    def get_sensor_state(self, chassis, sensor):
+        return None if (chassis, sensor) in self.off else 5 if self._step else 6
 
     def set_closed_loop(self, enable):
         self.commands.append("set_closed_loop")
@@ -100,12 +158,16 @@ class Chassis(Device):
             self.mistakes.append(f"{name} overlaps {self._step}")
         self._step, asked = name, {(c, s) for c in sensors for s in sensors[c]}
 
+        if name == "restart_sensors":
+            self.off -= asked
+        stuck = self.stuck | self.off
+
         def work():
             time.sleep(0.05)
             on_next(7, 7)  # a sensor that nobody asked about
-            for sensor in asked - self.stuck:
+            for sensor in asked - stuck:
                 on_error(*sensor, None) if sensor in self.failing else on_next(*sensor)
-            if asked and not asked & self.stuck:
+            if asked and not asked & stuck:
                 on_completed()
                 time.sleep(0.02)  # the callbacks are cleared just afterwards
                 self._step = None

@@ -10,6 +10,7 @@ import numpy as np
 from . import Device, field
 
 STEP_BITS = {"Sensor|Auto Start": 2, "Sensor|Field Zero ON": 4, "Sensor|Ortho & Calibrate": 6}
+RUNNING = 30635  # STS of a working sensor: every step's done bit is set
 
 
 def frame(number, parameter, payload):
@@ -27,7 +28,8 @@ class Neuro1(Device):
         self.settings = {"driver": "neuro1", "host": "127.0.0.1", **ports, "timeout": 1.0}
         self._clients, self._received, self._rng = {}, b"", np.random.default_rng(0)
         self.commands, self.disabled, self.saturated, self.stuck = [], set(), set(), set()
-        self.garbage, self.skipped, self.plugged, self.bits = b"", range(0), True, dict.fromkeys(range(1, 5), 1)
+        self.garbage, self.skipped, self.plugged, self.bits = b"", range(0), True, dict.fromkeys(range(1, 5), RUNNING)
+        self.deaf, self.byte_order, self._step = set(), "big", None
         for listener in self._listeners.values():
             listener.setblocking(False)
         self.start(16 / 375)
@@ -70,17 +72,22 @@ class Neuro1(Device):
         return f"{flags}BFX-1.500000CMD0STS{self.bits.get(sensor, 0)}"
 
     def _obey(self):
-        for sensor in self.bits.keys() - self.stuck:  # what was running is now done
-            for bit in STEP_BITS.values():
-                self.bits[sensor] += (self.bits[sensor] >> bit & 1) << bit
+        if self._step and self.ticks >= self._step[1]:
+            bit, self._step = self._step[0], None
+            for sensor in self.bits.keys() - self.stuck - self.deaf:
+                self.bits[sensor] |= 2 << bit
+                if bit != 4:  # field zeroing's running bit is not known to clear
+                    self.bits[sensor] &= ~(1 << bit)
         if "command_port" in self._clients:
             with contextlib.suppress(BlockingIOError):
                 self._received += self._clients["command_port"].recv(999, socket.MSG_DONTWAIT)
-        if len(self._received) >= (end := 4 + int.from_bytes(self._received[:4], "big")) > 4:
+        if len(self._received) >= (end := 4 + int.from_bytes(self._received[:4], self.byte_order)) > 4:
             self.commands.append(text := self._received[4:end].decode())
             self._received = self._received[end:]
             if bit := STEP_BITS.get(text):
-                self.bits = {sensor: bits & ~(2 << bit) | 1 << bit for sensor, bits in self.bits.items()}
+                self._step = bit, self.ticks + 3
+                for sensor in self.bits.keys() - self.deaf:
+                    self.bits[sensor] = self.bits[sensor] & ~(2 << bit) | 1 << bit
 
     def _send(self, role, content):
         cuts = [0, *sorted(self._rng.integers(0, len(content), 3)), len(content)]

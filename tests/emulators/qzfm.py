@@ -13,6 +13,7 @@ class Sensor(Device):
     def __init__(self, link, channel, ppm, streaming):
         self.link, self._channel, self.streaming = link, channel, streaming
         self.commands, self.locked, self.can_lock, self.garbled = b"", streaming, True, range(0)
+        self.factor, self.calibrated_warm, self._settled_at, self._reply_at = 1.08, False, 0, None
         self._ends, self.plugged = (), True
         self._connect()
         self.start(0.005 * (1 + ppm * 1e-6))
@@ -39,11 +40,20 @@ class Sensor(Device):
                 self.commands += bytes([byte])
                 self.streaming = {"7": True, "8": False}.get(chr(byte), self.streaming)
                 self.locked |= chr(byte) == ">" and self.can_lock
-        if self.streaming:
+                if chr(byte) == "E":  # zeroing upsets the cell's temperature
+                    self._settled_at = count + 100
+                if chr(byte) == "9":
+                    self.calibrated_warm |= count < self._settled_at
+                    self._reply_at = count + 150 if self.factor else None
+        if count == self._reply_at and not self.streaming:
+            line = f"#Calibration Z:{self.factor:.2f} Y:1.01\r\n"
+        elif self.streaming:
             line = f"!{round(field(count, self._channel) * 1e14) + 2**23}\r\n"
             line = line[:4] + line[6:] if count in self.garbled else "\0" * (count % 3) + line
         else:
-            line = f"|11\r\n|2{self.locked:d}\r\n|3{self.locked:d}\r\n~0732768.5\r\n#Ready\r\n" * (count % 25 == 0)
+            temperature = 2**23 + (9000 if count < self._settled_at else -60)
+            line = f"|11\r\n|2{self.locked:d}\r\n|3{self.locked:d}\r\n~04{temperature}\r\n~0732768.5\r\n#Ready\r\n"
+            line *= count % 25 == 0
         with contextlib.suppress(BlockingIOError):
             os.write(self._ends[0], line.encode())
 

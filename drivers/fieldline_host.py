@@ -1,0 +1,160 @@
+"""The process in which FieldLine's SDK runs. It takes calls on standard input, and sends blocks on standard output.
+
+The SDK hands over every sample by itself from several threads, and forks children that outlive it. Here those
+threads have an interpreter of their own, and the children inherit none of the service's sockets.
+"""
+
+import contextlib
+import importlib
+import os
+import pickle
+import signal
+import sys
+import threading
+import time
+from collections import deque
+from itertools import groupby
+from typing import Any, BinaryIO, NoReturn
+
+import numpy as np
+import psutil
+from pylsl import local_clock
+
+from opmlive.driver import OpmliveError
+
+STEPS = ("restart_sensors", "coarse_zero_sensors", "fine_zero_sensors")
+_MODULES = ("fieldline.fieldline_api.fieldline_service", "fieldline_api.fieldline_service")
+_HELD = 30_000  # samples that wait for a service that does not read; the chassis' clock shows a loss
+_BURST = 0.001  # s for the rest of a packet's samples to follow its first
+_SHORTEST_BLOCK = 0.005  # s
+_HEARTBEAT = 0.1  # s
+
+
+def service_class() -> Any:
+    """The SDK's FieldLineService, of whichever version is installed."""
+    for module in _MODULES:
+        try:
+            return importlib.import_module(module).FieldLineService
+        except ModuleNotFoundError as error:
+            if error.name and not module.startswith(error.name):
+                raise OpmliveError(
+                    f"FieldLine's SDK needs the package {error.name}, which is missing. Run "
+                    '`pip install "protobuf<3.21" netifaces zeroconf`; netifaces may need a compiler.'
+                ) from error
+        except (TypeError, ImportError) as error:  # its generated code predates protobuf 3.21
+            raise OpmliveError(
+                f"FieldLine's SDK cannot be imported ({str(error).splitlines()[0]}). It needs an old protobuf: "
+                'run `pip install "protobuf<3.21"`.'
+            ) from error
+    raise OpmliveError(
+        "The fieldline driver needs FieldLine's SDK, fieldline_api 0.3 or 0.4. Ask FieldLine for its wheel and "
+        "install that with pip. HEDscan has no such interface: use the lsl or replay driver."
+    )
+
+
+def kill_family(pid: int) -> None:
+    """End a host and the SDK's children, those that it has orphaned too."""
+    with contextlib.suppress(OSError, psutil.Error):
+        if hasattr(os, "killpg"):
+            os.killpg(pid, signal.SIGKILL)
+        else:
+            host = psutil.Process(pid)
+            for process in [*host.children(recursive=True), host]:
+                process.kill()
+
+
+class Host:
+    """Each message is a pickled tuple whose first item is its kind: block, step, result, error or alive."""
+
+    def __init__(self, output: BinaryIO) -> None:
+        self._output, self._sending = output, threading.Lock()
+        self._service: Any = None
+        self._samples: deque[tuple[dict[str, Any], float]] = deque(maxlen=_HELD)
+        self._arrived = threading.Event()
+        self._calibrated: tuple[tuple[str, ...], float] = (), 0.0  # for which channels, and when
+
+    def serve(self, calls: BinaryIO) -> NoReturn:
+        """Answer calls until the service closes the pipe, or dies."""
+        threading.Thread(target=self._send_blocks, daemon=True).start()
+        with contextlib.suppress(EOFError, OSError):
+            while True:  # several of the SDK's calls block without a time limit
+                threading.Thread(target=self._answer, args=pickle.load(calls), daemon=True).start()
+        kill_family(os.getpid())
+        os._exit(0)
+
+    def _send(self, *message: object) -> None:
+        with self._sending, contextlib.suppress(OSError):  # `serve` notices a service that has gone
+            pickle.dump(message, self._output)
+            self._output.flush()
+
+    def _answer(self, number: int, name: str, arguments: tuple[Any, ...]) -> None:
+        try:
+            self._send("result", number, self._call(name, *arguments))
+        except Exception as error:  # the driver raises it again
+            self._send("error", number, isinstance(error, OpmliveError), str(error) or type(error).__name__)
+
+    def _call(self, name: str, *arguments: Any) -> Any:
+        service = self._service
+        if name == "load":
+            self._service = service_class()(*arguments)
+        elif name == "listen":
+            service.read_data(self._enqueue)
+        elif name == "states":
+            states = (service.get_sensor_state(*sensor) for sensor in arguments[0])
+            return [getattr(state, "value", state) for state in states]
+        elif name in STEPS:
+            getattr(service, name)(
+                *arguments,
+                on_next=lambda chassis, sensor: self._send("step", "done", (chassis, sensor)),
+                on_error=lambda chassis, sensor, flags: self._send("step", "failed", (chassis, sensor)),
+                on_completed=lambda: self._send("step", "completed", None),
+            )
+        else:
+            return getattr(service, name)(*arguments)
+        return None
+
+    def _enqueue(self, sample: dict[str, Any]) -> None:
+        """The SDK's thread holds its frame lock meanwhile, and dies of any exception."""
+        self._samples.append((sample, local_clock()))
+        self._arrived.set()
+
+    def _send_blocks(self) -> None:
+        sent_at = 0.0
+        while True:
+            if not self._arrived.wait(_HEARTBEAT):
+                self._send("alive")
+                continue
+            time.sleep(max(_BURST, sent_at + _SHORTEST_BLOCK - time.monotonic()))
+            self._arrived.clear()
+            sent_at = time.monotonic()
+            samples = [self._samples.popleft() for _ in range(len(self._samples))]
+            for names, alike in groupby(samples, lambda entry: tuple(entry[0]["data_frames"])):
+                self._send("block", self._block(names, list(alike)))
+
+    def _block(self, names: tuple[str, ...], samples: list[tuple[dict[str, Any], float]]) -> dict[str, Any]:
+        """`counts` is (samples, names). `calibration`, by name, comes with new names and once a second."""
+        counts = [[frame["data"] for frame in sample["data_frames"].values()] for sample, _ in samples]
+        arrival = samples[-1][1]
+        ticks = [int(sample["timestamp"]) for sample, _ in samples]
+        block = {"ticks": ticks, "counts": np.array(counts, dtype=np.int64), "arrival": arrival}
+        if names != self._calibrated[0] or arrival - self._calibrated[1] > 1:  # anybody may have zeroed meanwhile
+            self._calibrated = names, arrival
+            reported = map(self._service.get_calibration_value, names)
+            # An inactive channel gives the float 1.0 in place of a table.
+            values = [float(entry["calibration"]) if isinstance(entry, dict) else 1.0 for entry in reported]
+            block["calibration"] = dict(zip(names, values, strict=True))
+        return block
+
+
+def main() -> None:
+    pipes = os.dup(0), os.dup(1)
+    nowhere = os.open(os.devnull, os.O_RDWR)
+    os.dup2(nowhere, 0)
+    os.dup2(2, 1)  # the SDK prints
+    if sys.platform != "win32":  # a child that kept the pipes open would hide this process's death
+        os.register_at_fork(after_in_child=lambda: [os.dup2(nowhere, pipe) for pipe in pipes])
+    Host(os.fdopen(pipes[1], "wb")).serve(os.fdopen(pipes[0], "rb"))
+
+
+if __name__ == "__main__":
+    main()
