@@ -55,12 +55,15 @@ def test_lsl_reads_single_samples_whether_it_waits_for_them_or_they_for_it():
     with make_driver({"driver": "lsl", "stream": name, "unit": "T", "chunk": 1}) as driver:
         driver.open()
         assert driver.read(0.01) is None
-        chunks = []
+        chunks, start = [], pylsl.local_clock()
         for number in range(2):
-            threading.Timer(0.1, outlet.push_sample, ([number, -number], 1 + number / 100)).start()
+            threading.Timer(0.1, outlet.push_sample, ([number, -number], start + number / 100)).start()
             chunks.append(driver.read(5.0))
-        assert [(c.data.tolist(), c.times.tolist()) for c in chunks] == [([[0, 0]], [1.0]), ([[1, -1]], [1.01])]
-        outlet.push_chunk(np.full((3, 2), 7), 1.04)
+        assert [(c.data.tolist(), c.times.tolist()) for c in chunks] == [
+            ([[0, 0]], [start]),
+            ([[1, -1]], [start + 0.01]),
+        ]
+        outlet.push_chunk(np.full((3, 2), 7), start + 0.04)
         assert collect(driver, 3)[0].tolist() == [[7, 7]] * 3
 
 
