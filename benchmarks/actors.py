@@ -2,14 +2,20 @@
 
     python actors.py ROLE FOLDER CHANNELS SFREQ CHUNK [STREAM]
 
-Every one gets its best settings: a blocking pull of exactly one chunk, one BLAS thread, float32 matrices made
-beforehand, the currents sent first, and a single timestamp per push.
+The peers get each trick that opmlive uses, as far as it applies to them:
+- liblsl's settings, and sending threads that do not preempt the one that pushes
+- a blocking pull of exactly one chunk, whose size they are told; mne-lsl has its own polling
+- the currents first, mixed before they are filtered; then the bands; then a pause, for both to leave
+- short chunks gathered for the clean and field streams
+- float32 matrices, one BLAS thread, no garbage collection, a short switch interval, and learning in another thread
 """
 
 import gc
 import os
 import sys
+import threading
 import time
+from collections import deque
 from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -17,8 +23,13 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import numpy as np
 import pylsl
 
+from opmlive.core.priority import patient_threads
+
 FOLDER, CHANNELS, SFREQ, CHUNK = Path(sys.argv[2]), int(sys.argv[3]), float(sys.argv[4]), int(sys.argv[5])
-OUTPUTS = ("roi", "clean", "field")
+JOB = np.load(FOLDER / "job.npz")
+REGIONS = 8
+WIDTHS = {"roi": REGIONS, "bands": 3 * REGIONS, "clean": CHANNELS, "field": int(JOB["helmet"])}
+PAUSE = min(0.00025, 0.05 * CHUNK / SFREQ)  # s
 
 
 def outlet(name, channels, labels=None):
@@ -35,29 +46,24 @@ def inlet(name):
     return pylsl.StreamInlet(found, max_buflen=5, recover=False, as_numpy=True)
 
 
-def pull(stream):
-    """One chunk. A reader that subscribed in the middle of one would otherwise stay out of step for ever."""
-    if CHUNK == 1:
-        sample, stamp = stream.pull_sample()
-        return sample[None], [stamp]
-    return stream.pull_chunk(0.001 if stream.samples_available() else 1.0, CHUNK)
-
-
-def matrices():
-    stored = np.load(FOLDER / "job.npz")
-    return [np.ascontiguousarray(stored[output], "f4") for output in OUTPUTS]
+def chunks_of(stream):
+    """Each chunk and its last timestamp. One that subscribed in the middle of a chunk gets in step again."""
+    while True:
+        if CHUNK == 1:
+            sample, stamp = stream.pull_sample()
+            yield sample[None], stamp
+            continue
+        data, times = stream.pull_chunk(0.001 if stream.samples_available() else 1.0, CHUNK)
+        if len(times):
+            yield data, times[-1]
 
 
 def source():
     """Stamps samples on an even grid, and notes in a shared file when each chunk was really pushed."""
-    stored = np.load(FOLDER / "job.npz")
-    out, chunks = (
-        outlet("bench-source", CHANNELS, stored["names"].tolist()),
-        stored["samples"].reshape(-1, CHUNK, CHANNELS),
-    )
+    out = outlet("bench-source", CHANNELS, JOB["names"].tolist())
+    chunks = JOB["samples"].reshape(-1, CHUNK, CHANNELS)
     pushed = np.memmap(FOLDER / "pushed", "f8", "r+")
     pushed[0] = start = pylsl.local_clock()
-    gc.disable()
     for number in range(1, len(pushed)):
         due = start + number * CHUNK / SFREQ
         time.sleep(max(due - pylsl.local_clock(), 0))
@@ -70,7 +76,6 @@ def consumer():
     stream, start = inlet(sys.argv[6]), float(np.memmap(FOLDER / "pushed", "f8", "r")[0])
     received = np.asarray(np.memmap(FOLDER / sys.argv[6], "f8", "r+")).reshape(-1, 2)
     wanted = CHUNK
-    gc.disable()
     while True:
         _, times = stream.pull_chunk(1.0, wanted)
         now = pylsl.local_clock()
@@ -81,59 +86,117 @@ def consumer():
 
 
 def relay():
-    stream, out = inlet("bench-source"), outlet("bench-roi", CHANNELS)
-    gc.disable()
-    while True:
-        data, times = pull(stream)
-        if len(times):
-            out.push_chunk(data, times[-1])
+    with patient_threads():
+        out = outlet("bench-roi", CHANNELS)
+    for data, stamp in chunks_of(inlet("bench-source")):
+        out.push_chunk(data, stamp)
+
+
+class Filter:
+    """SciPy's second-order sections, with their state."""
+
+    def __init__(self, sos, channels):
+        from scipy.signal import sosfilt
+
+        self._sosfilt, self._sos = sosfilt, sos
+        self._state = np.zeros((len(sos), 2, channels), sos.dtype)
+
+    def __call__(self, data):
+        filtered, self._state = self._sosfilt(self._sos, data, axis=0, zi=self._state)
+        return filtered
+
+
+class Pipeline:
+    """opmlive's job as a careful user would write it. It does less: no channel health, and simpler bands and learning.
+
+    The matrices have the right shapes, and values that do not matter. `push` takes an output's name, values and a
+    timestamp. With `filtered`, the band-pass has been applied already.
+    """
+
+    def __init__(self, push, filtered):
+        from scipy.signal import butter
+
+        self._push, rng = push, np.random.default_rng(0)
+        widths = {**WIDTHS, "bands": 2 * REGIONS}
+        self._matrices = {name: rng.normal(size=(CHANNELS, width)).astype("f4") for name, width in widths.items()}
+        band_pass = butter(4, (1, 40), "bandpass", fs=SFREQ, output="sos")
+        self._narrow, self._wide = (np.asarray if filtered else Filter(band_pass, n) for n in (REGIONS, CHANNELS))
+        # A low-pass that is shifted to the band's centre gives the analytic signal.
+        self._mu, self._beta = (
+            Filter(
+                butter(2, half, fs=SFREQ, output="sos") * np.exp(2j * np.pi * centre / SFREQ * np.r_[:3, :3]), REGIONS
+            )
+            for centre, half in ((10.5, 2.5), (22, 7))
+        )
+        self._gathered, self._batch = [], int(float(JOB["batch"]) * SFREQ + 1e-6)
+        self._history = deque(maxlen=3000)
+        threading.Thread(target=self._learn, daemon=True).start()
+
+    def handle(self, data, stamp):
+        push, matrices = self._push, self._matrices
+        push("roi", self._narrow(data @ matrices["roi"]), stamp)
+        mixed = data @ matrices["bands"]
+        mu, beta = self._mu(mixed[:, :REGIONS]), self._beta(mixed[:, REGIONS:])
+        push("bands", np.concatenate((np.abs(mu), np.abs(beta), np.angle(beta)), axis=1), stamp)
+        self._gathered.append(data)
+        if (len(self._gathered) + 1) * len(data) <= self._batch:
+            return
+        time.sleep(PAUSE)
+        filtered = self._wide(np.concatenate(self._gathered)).astype("f4")
+        self._gathered = []
+        push("clean", filtered @ matrices["clean"], stamp)
+        push("field", filtered @ matrices["field"], stamp)
+        self._history.append(filtered[-1])
+
+    def _learn(self):
+        """A beamformer from the recent covariance, about as often as opmlive fits."""
+        gain = self._matrices["roi"].astype(float)
+        while True:
+            time.sleep(np.clip(0.075 * CHANNELS, 5, 30))
+            covariance = np.cov(np.array(self._history.copy()).T)
+            loaded = covariance / np.trace(covariance) + 0.05 * np.eye(CHANNELS) / CHANNELS
+            self._matrices["roi"] = np.linalg.solve(loaded, gain).astype("f4")
 
 
 def by_hand():
-    from scipy import signal
-
-    operators = matrices()
-    outlets = [outlet(f"bench-{name}", matrix.shape[1]) for name, matrix in zip(OUTPUTS, operators, strict=True)]
-    sos = signal.butter(4, (1, 40), "bandpass", fs=SFREQ, output="sos")
-    stream, state = inlet("bench-source"), np.zeros((len(sos), 2, CHANNELS))
-    gc.disable()
-    while True:
-        data, times = pull(stream)
-        if len(times):
-            filtered, state = signal.sosfilt(sos, data, axis=0, zi=state)
-            filtered = filtered.astype("f4")
-            for out, matrix in zip(outlets, operators, strict=True):
-                out.push_chunk(filtered @ matrix, times[-1])
+    with patient_threads():
+        outlets = {name: outlet(f"bench-{name}", width) for name, width in WIDTHS.items()}
+    pipeline = Pipeline(lambda name, values, stamp: outlets[name].push_chunk(values, stamp), filtered=False)
+    for data, stamp in chunks_of(inlet("bench-source")):
+        pipeline.handle(data, stamp)
 
 
 def with_mne_lsl():
     import mne_lsl
 
     mne_lsl.set_log_level("ERROR")
-    operators = matrices()
-    infos = [
-        mne_lsl.lsl.StreamInfo(f"bench-{name}", "MEG", matrix.shape[1], SFREQ, "float32", f"bench-{name}")
-        for name, matrix in zip(OUTPUTS, operators, strict=True)
-    ]
-    outlets = [mne_lsl.lsl.StreamOutlet(info, chunk_size=CHUNK, max_buffered=5) for info in infos]
+    outlets = {}
+    with patient_threads():
+        for name, width in WIDTHS.items():
+            info = mne_lsl.lsl.StreamInfo(f"bench-{name}", "MEG", width, SFREQ, "float32", f"bench-{name}")
+            outlets[name] = mne_lsl.lsl.StreamOutlet(info, chunk_size=CHUNK, max_buffered=5)
+
+    def push(name, values, stamp):
+        values = np.ascontiguousarray(values, "f4")
+        if len(values) == 1:
+            outlets[name].push_sample(values[0], stamp)
+        else:
+            outlets[name].push_chunk(values, stamp)
 
     def publish(data, times, info):
-        for out, matrix in zip(outlets, operators, strict=True):
-            values = np.ascontiguousarray(data @ matrix, "f4")
-            if len(values) == 1:
-                out.push_sample(values[0], float(times[-1]))
-            else:
-                out.push_chunk(values, float(times[-1]))
+        pipeline.handle(data, float(times[-1]))
         return data, times
 
+    pipeline = Pipeline(push, filtered=True)
     # Its ring buffer is copied at every poll, so a short one is best; 1 ms is its default poll.
     stream = mne_lsl.stream.StreamLSL(bufsize=0.25, name="bench-source").connect(acquisition_delay=0.001, timeout=30)
     stream.filter(1.0, 40.0).add_callback(publish)
-    gc.disable()
     time.sleep(3600)
 
 
 if __name__ == "__main__":
+    gc.disable()
+    sys.setswitchinterval(0.0002)
     try:
         globals()[sys.argv[1]]()
     except pylsl.util.LostError:

@@ -11,10 +11,8 @@ import time
 
 import numpy as np
 import psutil
-from common import EIGHT_REGIONS, OPMLIVE, SCRATCH, machine, memory, session, setup_of, table, timed
+from common import EIGHT_REGIONS, OPMLIVE, SCRATCH, machine, memory, session, table, timed
 
-from opmlive.chain.chain import Chain
-from opmlive.files.recordings import open_recording
 from opmlive.geometry.template import builtin_helmet
 from opmlive.placement import sorm
 from opmlive.placement.methods import spread
@@ -114,13 +112,13 @@ def sorm_speed():
 
 def apply_speed(minutes):
     text = f'[source]\ndriver = "simulator"\n[helmet]\naxes = 3\n[sensors]\nslots = {slots(64)}\n{EIGHT_REGIONS}'
-    setup, path, recording, rows = setup_of(text), session(text, "apply"), SCRATCH / "in_raw.fif", []
+    path, recording, rows = session(text, "apply"), SCRATCH / "in_raw.fif", []
     for length in minutes:
         timed([*OPMLIVE, "simulate", path, "--seconds", 60 * length, "--out", recording, "--overwrite"])
         commands = {"opmlive": [*OPMLIVE, "apply", path, recording, "--out", SCRATCH / "out", "--overwrite"]}
         if length == minutes[0]:
-            operators = Chain(setup.sensors.bind(open_recording(recording).info), setup.priors, setup.tables).operators
-            np.savez(SCRATCH / "job.npz", roi=operators.roi, field=operators.field(np.eye(192)))
+            rng = np.random.default_rng(0)  # only the matrices' shapes bear on the time
+            np.savez(SCRATCH / "job.npz", roi=rng.normal(size=(192, 8)), field=rng.normal(size=(192, 432)))
             commands["MNE"] = [sys.executable, "-c", OFFLINE_MNE, SCRATCH]
         runs = {name: [] for name in commands}
         for _ in range(3 if length == minutes[0] else 1):

@@ -1,6 +1,7 @@
 """What every benchmark needs: a scratch folder, LSL kept on this machine, and tables in Markdown."""
 
 import atexit
+import math
 import os
 import platform
 import re
@@ -61,8 +62,14 @@ def memory(process):
 
 def table(headings, rows):
     for row in (headings, ["---"] * len(headings), *rows):
-        print("| " + " | ".join(f"{x:.3g}" if isinstance(x, float) else str(x) for x in row) + " |")
+        print("| " + " | ".join(map(_cell, row)) + " |")
     print(flush=True)
+
+
+def _cell(value):
+    if isinstance(value, float):
+        return "" if math.isnan(value) else f"{value:.3g}"
+    return str(value)
 
 
 def machine():

@@ -1,16 +1,16 @@
 """Latency, CPU, memory and loss of opmlive beside a bare relay, a hand-written loop and mne-lsl.
 
-    python benchmarks/live.py [--rounds 5] [--seconds 4] [--cases 0 1 2 3] [--only NAME ...]
-                              [--realtime] [--limit]
+    python benchmarks/live.py [--cases 0 1 2 3] [--only NAME ...] [--rounds 1] [--seconds 20] [--realtime]
+    python benchmarks/live.py --busy
+    python benchmarks/live.py --limit
 
-One source feeds each contender in turn, round after round, so that all meet the same machine. Latency runs
-from the source's push of a chunk to a consumer's receipt of that chunk's last sample of currents. Figures
-are medians over the rounds.
+One source feeds each contender in turn. opmlive is measured once its first, frequent fits are over, and for long
+enough to include later ones. The peers take short turns before and after it, so that all meet the same machine.
+Latency runs from the source's push of a chunk to a consumer's receipt of that chunk's last sample. CPU and memory
+include a contender's child processes. Figures are medians over the turns.
 
-opmlive_busy also records, has its dashboard open and computes advice without a pause. relay_busy is the relay
-beside that advice alone. opmlive_plain, on request, is not told the chunk size and gathers nothing.
-
---realtime starts the source, every contender and the consumers through `chrt --fifo`. It needs Linux and root.
+--busy has opmlive also record, serve an open dashboard and give advice without a pause, beside a relay that has only
+that advice running. --realtime starts all but the browser through `chrt --fifo`, and needs Linux and root.
 """
 
 import argparse
@@ -21,21 +21,37 @@ import sys
 import threading
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import psutil
 from common import EIGHT_REGIONS, OPMLIVE, SCRATCH, machine, memory, session, setup_of, table
 from pylsl import local_clock
 
-from opmlive.chain.chain import Chain
 from opmlive.placement.methods import spread
 from opmlive.transport.control import request
 from opmlive.transport.endpoints import Endpoints, Port
 
 CASES = [(32, 1000, 1), (32, 1000, 10), (192, 1000, 10), (432, 5000, 50)]  # channels, Hz, samples per chunk
-CONTENDERS = ["relay", "by_hand", "with_mne_lsl", "opmlive", "relay_busy", "opmlive_busy"]
+CONTENDERS = ["relay", "by_hand", "with_mne_lsl", "opmlive"]
+BUSY = ["relay_busy", "opmlive_busy"]
+OUTPUTS = ["roi", "bands", "clean", "field"]
+BANDS = "[bands]\nmu = [8, 13]\nbeta = { edges = [15, 29], phase = true }\n"
 ENDPOINTS = Endpoints.of("bench")
 LOG = SCRATCH / "stderr.txt"
+
+
+class Figures(NamedTuple):
+    currents: float  # ms, p50
+    currents_p99: float
+    bands: float
+    field: float
+    cpu: float  # % of a core
+    megabytes: int
+    lost: int  # samples, on the output that lost most
+
+
+HEADINGS = ["Currents, ms", "p99", "Bands, ms", "Field, ms", "CPU, %", "MB", "Lost"]
 
 
 class Case:
@@ -49,17 +65,12 @@ class Case:
         slots = [list(helmet.rows)[i] for i in spread(helmet.slot_positions, [], range(144), channels // axes)]
         setup = setup_of(f'{self._tables}[source]\ndriver = "simulator"\nsfreq = {sfreq}\n[sensors]\nslots = {slots}')
         driver = setup.make_driver()
-        chain = Chain(setup.sensors.bind(driver.open()), setup.priors, setup.tables)
-        samples = next(driver.blocks(1.0)).data[:, :channels]
-        removed = chain.operators.removed
-        np.savez(
-            SCRATCH / "job.npz",
-            names=[channel.name for channel in chain.array.channels],
-            samples=np.concatenate([samples, samples[::-1]]),  # there and back, so that it loops without a jump
-            roi=chain.operators.roi,
-            clean=np.eye(channels) - removed @ removed.T,
-            field=chain.operators.field(np.eye(channels) - removed @ removed.T),
-        )
+        names = driver.open().names[:channels]
+        seconds = 5.0 if sfreq <= 5000 else 1.0
+        samples = np.concatenate([block.data[:, :channels] for block in driver.blocks(seconds)], dtype="f4")
+        there_and_back = np.concatenate([samples, samples[::-1]])  # so that it loops without a jump
+        batch = setup.tables.lsl.batch
+        np.savez(SCRATCH / "job.npz", names=names, samples=there_and_back, helmet=len(helmet), batch=batch)
 
     def shared(self, name, columns):
         return np.memmap(SCRATCH / name, "f8", "w+", shape=(self._rows, columns))
@@ -67,76 +78,93 @@ class Case:
     @contextlib.contextmanager
     def start(self, role, *more):
         if role.startswith("opmlive"):
-            extras = '[record]\ndirectory = "runs"' if role.endswith("busy") else "[dashboard]\nenabled = false"
+            extras = '[record]\ndirectory = "runs"' if role in BUSY else "[dashboard]\nenabled = false"
             source = '[source]\ndriver = "lsl"\nstream = "bench-source"\n'
-            source += "[lsl]\nbatch = 0\n" if role.endswith("plain") else f"chunk = {self.chunk}\n"
-            command = [*OPMLIVE, "run", session(self._tables + source + extras, "bench")]
+            command = [*OPMLIVE, "run", session(self._tables + BANDS + source + extras, "bench")]
         else:
-            actors = Path(__file__).with_name("actors.py")
-            command = [
-                sys.executable,
-                actors,
-                role.removesuffix("_busy"),
-                SCRATCH,
-                self.channels,
-                self.sfreq,
-                self.chunk,
-                *more,
-            ]
+            actor = [Path(__file__).with_name("actors.py"), role.removesuffix("_busy")]
+            command = [sys.executable, *actor, SCRATCH, self.channels, self.sfreq, self.chunk, *more]
         with LOG.open("a") as log, psutil.Popen(list(map(str, self._prefix + command)), stderr=log) as process:
             try:
                 yield process
             finally:
-                process.kill()
+                for member in family(process):
+                    with contextlib.suppress(psutil.Error):
+                        member.kill()
 
-    def measure(self, contender, pushed, seconds, browser):
-        """The currents' p50 and p99, share of a core, the field's p50, megabytes, and samples lost on any output."""
+    def measure(self, contender, pushed, settling, seconds, browser):
         LOG.write_text("")
         with contextlib.ExitStack() as running:
             process = running.enter_context(self.start(contender))
-            outputs = ["roi"] if contender.startswith("relay") else ["roi", "clean", "field"]
-            received = [self.shared(f"bench-{output}", 2) for output in outputs]
+            outputs = ["roi"] if contender.startswith("relay") else OUTPUTS
+            received = {output: self.shared(f"bench-{output}", 2) for output in outputs}
             for output in outputs:
                 running.enter_context(self.start("consumer", f"bench-{output}"))
-            self.await_outputs(contender, dict(zip(outputs, received, strict=True)), pushed)
-            if contender.endswith("busy"):
+            self.await_outputs(contender, received, pushed)
+            if contender in BUSY:
                 running.enter_context(advice_beside() if contender == "relay_busy" else operator_at_work(browser))
-            time.sleep(1.5)
-            first, began, cpu = self.now(pushed), time.monotonic(), sum(process.cpu_times()[:2])
-            time.sleep(seconds)
-            share = (sum(process.cpu_times()[:2]) - cpu) / (time.monotonic() - began)
-            window, megabytes = slice(first, self.now(pushed)), memory(process)
-            time.sleep(0.5)
-            roi, field = (
-                1e3 * (log[window, 0] - pushed[window, 0])[log[window, 0] > 0] for log in (received[0], received[-1])
-            )
-            lost = max(round((self.chunk - log[window, 1]).sum()) for log in received)
+            time.sleep(settling)
+            first, began, cpu = self.now(pushed), time.monotonic(), cpu_seconds(process)
+            megabytes = 0
+            while time.monotonic() < began + seconds:
+                time.sleep(1)
+                megabytes = max(megabytes, sum(map(memory, family(process))))
+            share = (cpu_seconds(process) - cpu) / (time.monotonic() - began)
+            window = slice(first, self.now(pushed))
+            time.sleep(0.3)
+
+        def delay(output, percentile=50):
+            if output not in received:
+                return np.nan
+            arrivals = received[output][window, 0]
+            return 1e3 * float(np.percentile((arrivals - pushed[window, 0])[arrivals > 0], percentile))
+
         shutil.rmtree(SCRATCH / "runs", ignore_errors=True)
-        return *np.percentile(roi, [50, 99]), 100 * share, np.median(field), megabytes, lost
+        lost = max(round((self.chunk - log[window, 1]).sum()) for log in received.values())
+        delays = delay("roi"), delay("roi", 99), delay("bands"), delay("field")
+        return Figures(*delays, 100 * share, round(megabytes), lost)
 
     def await_outputs(self, contender, received, pushed):
-        deadline = time.monotonic() + 60
+        deadline = time.monotonic() + 90
         while silent := [name for name, log in received.items() if not log[: self.now(pushed)][-3000:].any()]:
             if time.monotonic() > deadline:
                 sys.exit(f"{contender} delivers no {' or '.join(silent)}. Its processes said:\n{LOG.read_text()}")
-            time.sleep(0.2)
+            time.sleep(0.1)
 
     def now(self, pushed):
         return max(int((local_clock() - pushed[0, 0]) * self.sfreq / self.chunk), 0)
 
     def run(self, contenders, rounds, seconds, browser=None):
-        pushed, results = self.shared("pushed", 1), {contender: [] for contender in contenders}
+        ours = [name for name in contenders if name.startswith("opmlive")]
+        peers = [name for name in contenders if name not in ours]
+        pushed, turns = self.shared("pushed", 1), {name: [] for name in contenders}
         with self.start("source"):
             while not pushed[0, 0]:
                 time.sleep(0.1)
-            for _ in range(rounds):
-                for contender in contenders:
-                    results[contender].append(self.measure(contender, pushed, seconds, browser))
+            for name in peers + rounds * (ours + peers):
+                settling, measured = (seconds / 2, seconds) if name in ours else (0.5, seconds * 0.15)
+                turns[name].append(self.measure(name, pushed, settling, measured, browser))
         figures = {}
-        for contender, rows in results.items():
-            *medians, megabytes, _ = np.median(rows, axis=0).tolist()
-            figures[contender] = *medians, round(megabytes), sum(row[-1] for row in rows)
+        for name, rows in turns.items():
+            medians = Figures(*np.median(rows, axis=0).tolist())
+            figures[name] = medians._replace(megabytes=round(medians.megabytes), lost=sum(row.lost for row in rows))
         return figures
+
+
+def family(process):
+    try:
+        return [process, *process.children(recursive=True)]
+    except psutil.Error:
+        return []
+
+
+def cpu_seconds(process):
+    """Its own and its descendants', with those that have ended."""
+    total = 0.0
+    for member in family(process):
+        with contextlib.suppress(psutil.Error):
+            total += sum(member.cpu_times()[:4])
+    return total
 
 
 @contextlib.contextmanager
@@ -184,49 +212,39 @@ def chromium():
 
 
 def compare(options):
-    busy = "opmlive_busy" in options.only
-    with chromium() if busy else contextlib.nullcontext() as browser:
-        for index in options.cases:
-            print("{} channels at {} Hz, chunks of {}\n".format(*CASES[index]))
-            case = Case(*CASES[index], options.realtime)
-            figures = case.run(options.only, options.rounds, options.seconds, browser)
-            relay, peer = figures.get("relay", [np.nan] * 3), figures.get("with_mne_lsl", [np.nan] * 3)
-            rows = [[name, *x, x[0] / relay[0], x[1] / relay[1], x[2] / peer[2]] for name, x in figures.items()]
-            table(
-                [
-                    "",
-                    "p50, ms",
-                    "p99, ms",
-                    "CPU, %",
-                    "Field p50, ms",
-                    "MB",
-                    "Lost",
-                    "p50 / relay",
-                    "p99 / relay",
-                    "CPU / mne-lsl",
-                ],
-                rows,
-            )
+    contenders = options.only or (BUSY if options.busy else CONTENDERS)
+    unknown, rows = Figures(*[np.nan] * 7), []
+    with chromium() if "opmlive_busy" in contenders else contextlib.nullcontext() as browser:
+        for index in options.cases or ([2] if options.busy else range(len(CASES))):
+            figures = Case(*CASES[index], options.realtime).run(contenders, options.rounds, options.seconds, browser)
+            relay = figures.get("relay") or figures.get("relay_busy", unknown)
+            mne_lsl = figures.get("with_mne_lsl", unknown)
+            for name, own in figures.items():
+                ratios = own.currents / relay.currents, own.bands / relay.currents, own.cpu / mne_lsl.cpu
+                rows.append(["{}, {} Hz, {}".format(*CASES[index]), name, *own, *ratios])
+    ratios = ["Currents / relay", "Bands / relay", "CPU / mne-lsl"]
+    table(["Channels, rate, chunk", "Contender", *HEADINGS, *ratios], rows)
 
 
 def find_limit(options):
     """Raise the rate at 432 channels until samples are lost or the currents lag."""
     rows = []
-    for sfreq in (5000, 10_000, 20_000, 30_000, 40_000, 50_000, 60_000, 80_000, 100_000):
-        figures = Case(432, sfreq, sfreq // 100).run(["opmlive"], 1, 20)["opmlive"]
+    for sfreq in (10_000, 20_000, 30_000, 40_000, 60_000, 80_000, 100_000):
+        figures = Case(432, sfreq, sfreq // 100).run(["opmlive"], 1, options.seconds)["opmlive"]
         rows.append([sfreq, *figures])
-        if figures[-1] or figures[1] > 100:
+        if figures.lost or figures.currents_p99 > 100:
             break
-    table(["Hz", "p50, ms", "p99, ms", "CPU, %", "Field p50, ms", "MB", "Lost"], rows)
+    table(["Hz", *HEADINGS], rows)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--seconds", type=float, default=4.0)
-    parser.add_argument("--cases", type=int, nargs="+", default=range(len(CASES)))
-    parser.add_argument("--only", nargs="+", choices=[*CONTENDERS, "opmlive_plain"], default=CONTENDERS)
-    parser.add_argument("--realtime", action="store_true", help="give all but the browser real-time priority")
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--rounds", type=int, default=1)
+    parser.add_argument("--seconds", type=float, default=20.0, help="of each of opmlive's turns")
+    parser.add_argument("--cases", type=int, nargs="+", choices=range(len(CASES)))
+    parser.add_argument("--only", nargs="+", choices=CONTENDERS + BUSY)
+    parser.add_argument("--busy", action="store_true")
+    parser.add_argument("--realtime", action="store_true")
     parser.add_argument("--limit", action="store_true", help="find the largest rate instead")
     arguments = parser.parse_args()
     machine()
