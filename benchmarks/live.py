@@ -67,7 +67,7 @@ class Case:
         driver = setup.make_driver()
         names = driver.open().names[:channels]
         seconds = 5.0 if sfreq <= 5000 else 1.0
-        samples = np.concatenate([block.data[:, :channels] for block in driver.blocks(seconds)], dtype="f4")
+        samples = next(driver.blocks(seconds)).data[:, :channels].astype("f4")
         there_and_back = np.concatenate([samples, samples[::-1]])  # so that it loops without a jump
         batch = setup.tables.lsl.batch
         np.savez(SCRATCH / "job.npz", names=names, samples=there_and_back, helmet=len(helmet), batch=batch)
