@@ -1,69 +1,111 @@
-"""Left hand or right, from the simulator's motor currents: advised placement against uniform.
+"""Left hand or right, decoded live from the mu rhythm of a simulated participant.
 
-    python motor_decoder.py [SENSORS]
+    python motor_decoder.py [SENSORS] [--trials 60] [--seed 0]
 
-Moving a hand damps the 10 Hz rhythm over the other hemisphere. A linear discriminant on the two regions' band
-power learns that from the first half of the trials, and is scored on the second half. `features` takes live
-windows from `opmlive.client` just as well; this runs offline only to be quick.
+It asks where the sensors should go, starts opmlive on the simulated lab, and reads the stream of bands. Moving a
+hand damps the rhythm over the other hemisphere. A linear discriminant on the regions' envelopes learns that from
+the first third of the trials, and from each later one after it has been scored. A trial takes 3 s.
 """
 
+import argparse
+import os
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
-import mne
 import numpy as np
 
-SFREQ, TRIALS = 200, 300
+from opmlive.client import connect
+
+SFREQ = 200
 LEFT_HAND, RIGHT_HAND = 2, 3  # the simulator's trigger codes
-SESSION = f"""
-[source]
-driver = "simulator"
-sfreq = {SFREQ}
-[sensors]
-slots = []
+BEFORE, AFTER = round(0.3 * SFREQ), round(2.6 * SFREQ)  # samples of a trial, around its cue
+MOVING = slice(BEFORE + round(0.5 * SFREQ), BEFORE + 2 * SFREQ)  # the part of it to learn from
+SESSION = """
+name = "{name}"
+source = {{ driver = "simulator", world = "lab", sfreq = {sfreq}, seed = {seed} }}
+sensors.slots = []
+bands.mu = {{ edges = [8, 13], delay = 0.05 }}
+learn.follow = false  # a trained decoder needs operators that stay put
+dashboard.enabled = false
+
 [rois]
-left_hand_area = {{ centre = [-0.037, 0.014, 0.096], radius = 0.015 }}
-right_hand_area = {{ centre = [0.037, 0.016, 0.096], radius = 0.015 }}
-[clean]
-band = [8.0, 13.0]
+left_motor = ["precentral-lh"]
+right_motor = ["precentral-rh"]
+left_sensory = ["postcentral-lh"]
+right_sensory = ["postcentral-rh"]
 """
 
 
-def opmlive(*arguments):
-    subprocess.run([sys.executable, "-m", "opmlive", *map(str, arguments)], check=True, stdout=subprocess.DEVNULL)
+def trials_in(chunks):
+    """Yield each trial's hand and its log envelopes (samples, channels), as soon as the trial has ended."""
+    held = None  # envelopes, then the trigger
+    for chunk in chunks:
+        samples = np.c_[chunk.data, chunk.triggers[:, 0]]
+        held = samples if held is None or chunk.lost else np.concatenate([held, samples])
+        while len(held) >= BEFORE + AFTER:
+            codes = held[: len(held) - AFTER + 1, -1]
+            onsets = np.isin(codes[BEFORE:], (LEFT_HAND, RIGHT_HAND)) & (codes[BEFORE - 1 : -1] == 0)
+            if not onsets.any():
+                held = held[len(onsets) :]
+                break
+            start = onsets.argmax()
+            yield held[start + BEFORE, -1], np.log(held[start : start + BEFORE + AFTER, :-1])
+            held = held[start + 1 :]
 
 
-def features(window):
-    """Log power of each region in a window (samples, regions)."""
-    return np.log(window.var(axis=0))
-
-
-def held_out_accuracy(examples, labels):
-    half = len(labels) // 2
-    left, right = (examples[:half][labels[:half] == hand] for hand in (LEFT_HAND, RIGHT_HAND))
+def says_left(examples, features):
+    """Fisher's discriminant, for each sample of `features`. `examples` holds each hand's earlier trials."""
+    left, right = (np.concatenate(examples[hand]) for hand in (LEFT_HAND, RIGHT_HAND))
     weights = np.linalg.solve(np.cov(left.T) + np.cov(right.T), left.mean(axis=0) - right.mean(axis=0))
-    says_left = (examples[half:] - (left.mean(axis=0) + right.mean(axis=0)) / 2) @ weights > 0
-    return np.mean(says_left == (labels[half:] == LEFT_HAND))
+    return (features - (left.mean(axis=0) + right.mean(axis=0)) / 2) @ weights > 0
 
 
-def accuracy_with(folder, *advice):
-    session = folder / "session.toml"
-    session.write_text(SESSION)
-    opmlive("advise", session, *advice, "--apply")
-    opmlive("simulate", session, "--seconds", 3 * TRIALS + 3, "--out", folder / "sim_raw.fif", "--overwrite")
-    opmlive("apply", session, folder / "sim_raw.fif", "--out", folder, "--overwrite")
-    raw = mne.io.read_raw_fif(folder / "roi_raw.fif", verbose="error")
-    cues = mne.pick_events(mne.find_events(raw, "STI", verbose="error"), [LEFT_HAND, RIGHT_HAND])
-    currents = raw.get_data("misc").T
-    examples = [features(currents[onset + SFREQ // 2 : onset + 2 * SFREQ]) for onset in cues[:, 0]]
-    return held_out_accuracy(np.array(examples), cues[:, 2])
+def decode(chunks, trials):
+    """Whether each sample was decoded rightly, (scored trials, samples), and whether each whole trial was."""
+    examples = {LEFT_HAND: [], RIGHT_HAND: []}
+    samples, wholes = [], []
+    for number, (hand, features) in enumerate(trials_in(chunks), 1):
+        if number > trials / 3 and all(examples.values()):
+            samples.append(says_left(examples, features) == (hand == LEFT_HAND))
+            wholes.append(says_left(examples, features[MOVING].mean(axis=0)) == (hand == LEFT_HAND))
+            print(f"Trial {number}: {'right' if wholes[-1] else 'wrong'}", flush=True)
+        else:
+            print(f"Trial {number}: learning", flush=True)
+        examples[hand].append(features[MOVING])
+        if number >= trials and samples:
+            break
+    return np.array(samples), np.array(wholes)
+
+
+def report(samples, wholes):
+    print("\nTime from the cue, and the accuracy of one sample then. The rhythm falls from 0.2 s to 0.4 s.")
+    for index in range(0, BEFORE + AFTER, SFREQ // 10):
+        accuracy = samples[:, index].mean()
+        print(f"{(index - BEFORE) / SFREQ:5.1f} s {accuracy:5.0%} {'#' * round(40 * accuracy)}")
+    print(f"Whole trials: {wholes.mean():.0%} of {len(wholes)}")
+
+
+def main(sensors, trials, seed):
+    name = f"decoder-{os.getpid()}"
+    opmlive = [sys.executable, "-m", "opmlive"]
+    with tempfile.TemporaryDirectory() as folder:
+        session = Path(folder) / "session.toml"
+        session.write_text(SESSION.format(name=name, sfreq=SFREQ, seed=seed))
+        subprocess.run([*opmlive, "advise", session, "--add", str(sensors), "--apply"], check=True)
+        with subprocess.Popen([*opmlive, "run", session]) as service:
+            try:
+                with connect(name, stream="bands", timeout=120) as client:
+                    scores = decode(client, trials)
+            finally:
+                service.terminate()
+    report(*scores)
 
 
 if __name__ == "__main__":
-    sensors = sys.argv[1] if len(sys.argv) > 1 else "8"
-    with tempfile.TemporaryDirectory() as scratch:
-        for name, advice in (("advised", ["--refine"]), ("uniform", ["--method", "uniform"])):
-            accuracy = accuracy_with(Path(scratch), "--add", sensors, *advice)
-            print(f"{name}: {accuracy:.1%} of {TRIALS // 2} held-out trials, with {sensors} sensors")
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("sensors", type=int, nargs="?", default=16)
+    parser.add_argument("--trials", type=int, default=60)
+    parser.add_argument("--seed", type=int, default=0)
+    main(**vars(parser.parse_args()))

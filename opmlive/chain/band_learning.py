@@ -15,7 +15,7 @@ from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.core.events import Report
 from opmlive.geometry.array import Array
 from opmlive.geometry.priors import Priors
-from opmlive.operators.analytic import Complexes, Resonators, Spectrum, resting_spectrum
+from opmlive.operators.analytic import MAINS, Complexes, Resonators, Spectrum, resting_spectrum
 from opmlive.operators.components import fit_components
 from opmlive.operators.focusing import dipole_variances
 from opmlive.operators.witnesses import Witness, witnesses_of
@@ -27,6 +27,7 @@ _SETTLED = 20  # of data after which learn.follow = false stops
 _SPATIAL_MEMORY, _SPECTRAL_MEMORY = 48, 120  # that earlier data count for at most
 _TYPICAL_WORTH = 3  # that the typical spectrum counts for, against the participant's
 
+_MOVEMENT_REACH = 6.0  # Hz
 _MOST_STEPS, _SAMPLES_PER_STEP = 10, 12  # of focusing; few independent samples bear only few steps
 
 
@@ -138,7 +139,7 @@ class BandFitter:
         brain = priors.sources.channels[np.ix_(rows, rows)]
         noise = (self._array.noise[channels] * 1e-15) ** 2 * bank.noise_bandwidth(self.typical[band])
         samples = 2 * (bank.high - bank.low) * seconds
-        parts = fit_components(covariance, samples, [brain], priors.basis[rows], noise, witnesses)
+        parts = fit_components(covariance, samples, [brain], priors.basis[rows], noise, witnesses if _exposed(bank) else ())
 
         gain = priors.gain[rows]
         even = parts.scales[0] * np.trace(brain) / np.vdot(gain, gain)
@@ -146,6 +147,15 @@ class BandFitter:
         variances = dipole_variances(gain, even, covariance, parts.disturbance, steps)
         gain *= np.sqrt(variances)
         return gain @ gain.T + parts.disturbance, gain @ (priors.regions.weights * np.sqrt(variances)).T
+
+
+def _exposed(bank: Resonators) -> bool:
+    """Whether movement or the mains reach a band, so that their patterns are worth knowing exactly.
+
+    Elsewhere the fields of distant sources describe what little there is. A witness could then only do harm, by
+    taking a strong source for the room because it is strong at other frequencies too.
+    """
+    return bank.low < _MOVEMENT_REACH or any(bank.low - 5 < mains < bank.high + 5 for mains in MAINS)
 
 
 def _runs(pieces: Sequence[Piece]) -> list[list[Piece]]:

@@ -41,7 +41,7 @@ def resting_spectrum() -> Spectrum:
         return np.exp(-(((frequencies - centre) / width) ** 2) / 2)
 
     brain = 10 / (1 + frequencies) / (1 + (frequencies / 25) ** 2) + 2 * peak(10.5, 1.5) + 0.3 * peak(20, 4)
-    room = 20 / (0.2 + frequencies**4) + sum(5 * peak(mains, 0.4) for mains in MAINS)
+    room = 100 / (0.2 + frequencies**4) + sum(300 * peak(mains, 0.3) for mains in MAINS)
     return Spectrum(frequencies, (brain + room + 0.03)[None])
 
 
