@@ -72,7 +72,7 @@ def _actions(events: list[tuple[int, dict[str, Any]]], marked: frozenset[str]) -
         kind = event["kind"]
         now_marked = _marked_after(event, marked)
         # An action's sample_time is that of the last sample before it. The chain's own reports come after theirs.
-        if event.get("sample_time") is not None and kind not in ("channel_bad", "channel_good"):
+        if event.get("sample_time") is not None and kind not in ("run_started", "channel_bad", "channel_good"):
             sample += 1
         if now_marked != marked:
             marked = now_marked
