@@ -1,6 +1,7 @@
 """Commands that turn recordings into files for MNE."""
 
 from pathlib import Path
+from typing import Literal
 
 import click
 
@@ -36,6 +37,7 @@ def apply(
 @click.option("--out", type=options.PATH, required=True, metavar="NAME-ave.fif")
 @click.option("--trigger", help="The channel with the triggers, of any type, if that is not clear.")
 @click.option("--event", type=int, help="The trigger code, if there are several.")
+@click.option("--edge", type=click.Choice(["rising", "falling"]), help="Where a pulse begins, if that is misjudged.")
 @click.option("--tmin", type=options.Number(-10, 0), help="Seconds. [default: -0.1, or all that averages share]")
 @click.option("--tmax", type=options.Number(0, 30, min_open=True), help="Seconds. [default: 0.4, or likewise]")
 @click.option("--condition", help="Which average, of runs that are averages already.")
@@ -49,6 +51,7 @@ def merge(
     out: Path,
     trigger: str | None,
     event: int | None,
+    edge: Literal["rising", "falling"] | None,
     tmin: float | None,
     tmax: float | None,
     condition: str | None,
@@ -70,7 +73,7 @@ def merge(
     claim(out, overwrite, recordings)
     opened = [open_recording(path, condition) for path in recordings]
     setup, runs = Setup.offline(load_session(session)), []
-    epochs = Epochs(trigger, event, *job.window(opened, tmin, tmax))
+    epochs = Epochs(trigger, event, edge, *job.window(opened, tmin, tmax))
     any_continuous = any(recording.tmin is None for recording in opened)
     for index, recording in enumerate(opened):
         own = setup.rearranged(load_session(arrays[index]), recording.info) if arrays else setup

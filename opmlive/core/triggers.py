@@ -6,7 +6,7 @@ digital or analogue, and resting low or high. Its codes are then freed of bounce
 
 from collections import Counter, deque
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -16,10 +16,12 @@ from opmlive.core.chunk import Channel
 SETTLING = 0.005  # s, and at least two samples: a code that lasts no longer may be bounce, or bits on their way
 _TTL_ON, _TTL_OFF = 1.5, 1.0  # V: above any TTL low, below any TTL high
 _MOST_VOLTS = 15.0  # larger values are an ADC's counts
-_LEAST_VOLTS = 0.3  # a smaller swing is crosstalk from other lines
+_LEAST_VOLTS, _LEAST_COUNTS = 0.3, 4  # a smaller swing is crosstalk from other lines
 _LEAST_REST = 0.25  # s that a line must have been high before it is taken to rest there
 _MEMORY = 30.0  # s of a stream by which its line is judged
 _ENOUGH = 20  # onsets after which a stream's line is judged again only if it leaves its range
+
+Edge = Literal["rising", "falling"]
 
 
 class Events(NamedTuple):
@@ -49,7 +51,7 @@ def judge_line(values: Floats, channel: Channel, sfreq: float) -> Line | None:
     in_volts = channel.unit.strip().lower() in ("v", "volt", "volts")
     thresholds = None
     if in_volts or not _holds_codes(values):
-        thresholds = _thresholds(values, in_volts)
+        thresholds = _thresholds(values, in_volts, is_stim=channel.kind == "stim")
         if thresholds is None:
             return None
     levels = Line(thresholds).levels(values, before=0)
@@ -65,7 +67,7 @@ def judge_line(values: Floats, channel: Channel, sfreq: float) -> Line | None:
 def _holds_codes(values: Floats) -> bool:
     """Whole numbers are codes, unless they waver or glide as an ADC's counts do."""
     whole = np.rint(values)
-    if np.abs(values - whole).max() > 1e-3 or np.abs(whole).max() > 2**53:
+    if np.abs(values - whole).max() > 1e-3 or not 0 < np.ptp(whole) < 2**53 or abs(whole[0]) > 2**53:
         return False
     steps = np.diff(whole)
     changes = np.flatnonzero(steps)
@@ -78,8 +80,8 @@ def _holds_codes(values: Floats) -> bool:
     return bool(min(np.count_nonzero(small > 0), np.count_nonzero(small < 0)) < 0.3 * len(changes))
 
 
-def _thresholds(values: Floats, in_volts: bool) -> tuple[float, float] | None:
-    """None for a line that holds only noise."""
+def _thresholds(values: Floats, in_volts: bool, is_stim: bool) -> tuple[float, float] | None:
+    """None for a line that holds only noise. A channel that was not made for triggers may have any scale."""
     least, most = float(values.min()), float(values.max())
     upper = values > least / 2 + most / 2
     if not upper.any():
@@ -91,7 +93,8 @@ def _thresholds(values: Floats, in_volts: bool) -> tuple[float, float] | None:
     middle, swing = (low + high) / 2, high - low
     noise = float(np.median(np.abs(np.diff(values))))
     has_two_levels = swing > 0.45 * (most - least)  # the two halves of noise lie a fifth of its range apart
-    if not has_two_levels or swing < max(6 * noise, _LEAST_VOLTS if may_be_volts else 4.0):
+    least_swing = _LEAST_VOLTS if may_be_volts else _LEAST_COUNTS
+    if not has_two_levels or swing < 6 * noise or (is_stim and swing < least_swing):
         return None
     return middle - swing / 8, middle
 
@@ -149,8 +152,11 @@ def _settling_samples(sfreq: float) -> int:
     return max(round(SETTLING * sfreq), 2)
 
 
-def find_onsets(values: Floats, channel: Channel, sfreq: float) -> tuple[Events, Line | None]:
-    """All the events in the whole of a trigger channel, (samples,), and how its line was read."""
+def find_onsets(values: Floats, channel: Channel, sfreq: float, edge: Edge | None = None) -> tuple[Events, Line | None]:
+    """All the events in the whole of a trigger channel, (samples,), and how its line was read.
+
+    `edge` says at which edge a pulse begins, in place of the judgement.
+    """
     finite = np.isfinite(values)
     line = None
     if finite.any():
@@ -159,7 +165,14 @@ def find_onsets(values: Floats, channel: Channel, sfreq: float) -> tuple[Events,
     if line is None:
         return Events(np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64)), None
     settling = _settling_samples(sfreq)
-    codes = line.levels(values, before=0) ^ line.rest
+    levels = line.levels(values, before=0)
+    highest = max(int(levels.max()), 0)
+    began_in_a_pulse = line.thresholds is not None and levels[-1] and levels.mean() > 0.85
+    if edge == "rising":
+        line = Line(line.thresholds)
+    elif edge == "falling" or began_in_a_pulse:
+        line = Line(line.thresholds, highest)
+    codes = levels ^ line.rest
     return _Debouncer(settling, int(codes[0])).find(np.pad(codes, (0, settling), "edge")), line
 
 

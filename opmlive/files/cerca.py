@@ -1,5 +1,6 @@
 """Cerca recordings: `.cMEG` blocks, described by a channel table or, in the older layout, by SessionInfo."""
 
+import datetime
 import re
 import struct
 from collections.abc import Iterator
@@ -20,6 +21,7 @@ from opmlive.files.sidecars import ChannelRow, read_channels, read_sidecar
 from opmlive.files.text import read_text
 
 _VOLTS_PER_NT = 2.7  # at gain 1x
+_LABVIEW_EPOCH = datetime.datetime(1904, 1, 1, tzinfo=datetime.UTC)
 
 
 class Reader(Recording):
@@ -43,6 +45,7 @@ class Reader(Recording):
         self.samples = sum(whole for *_, whole in self._blocks())
         if self._truncated:
             self._note_truncation()
+        self.date = self._first_moment()
         if self._beside("meg.json").is_file():
             sidecar = read_sidecar(self._beside("meg.json"))
             self.line_frequency, self.manufacturer = sidecar.line_frequency, sidecar.manufacturer
@@ -130,6 +133,13 @@ class Reader(Recording):
                         self._truncated = True
                         break
                     offset += 8 * rows * samples
+
+    def _first_moment(self) -> datetime.datetime | None:
+        """The time row counts LabVIEW's seconds since 1904, unless it starts at 0."""
+        for part, offset, *_ in self._blocks():
+            seconds = float(np.fromfile(part, ">f8", 1, offset=offset)[0])
+            return _LABVIEW_EPOCH + datetime.timedelta(seconds=seconds) if 3e9 < seconds < 4.2e9 else None
+        return None
 
     def _measure_rate(self) -> float:
         for part, offset, _, whole in self._blocks():

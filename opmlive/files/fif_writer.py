@@ -9,6 +9,7 @@ import os
 import shutil
 import struct
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from types import TracebackType
 from typing import Any, NamedTuple, Self
@@ -26,7 +27,7 @@ __all__ = ["FifWriter", "to_mne_info"]
 
 SPLIT_BYTES = 2_000_000_000  # FIF addresses 2 GiB
 _CACHED_BYTES = 1 << 26  # written before the system is told that it need not keep them in memory
-_SPARE_BYTES = 1 << 13  # before the samples, so that the header can grow without moving them
+_SPARE_BYTES = 1 << 15  # before the samples, so that the header can grow without moving them
 
 
 class _Part(NamedTuple):
@@ -42,9 +43,9 @@ class FifWriter:
     changed until the writer is left.
     """
 
-    def __init__(self, path: Path, info: Any, first_sample: int = 0) -> None:
+    def __init__(self, path: Path, info: Any, first_sample: int = 0, annotations: Iterable[Annotation] = ()) -> None:
         self.info = info
-        self.annotations: list[Annotation] = []
+        self.annotations = list(annotations)
         self.samples = 0
         self._path, self._first_sample = path, first_sample
         self._parts: list[_Part] = []

@@ -10,7 +10,8 @@ import numpy as np
 from opmlive.core.arrays import Ints
 from opmlive.core.chunk import SourceInfo
 from opmlive.core.errors import OpmliveError, listing, suggest
-from opmlive.core.triggers import Events, find_onsets
+from opmlive.core.events import log
+from opmlive.core.triggers import Edge, Events, find_onsets
 from opmlive.files.reader import Recording
 
 _IN_MEMORY = 1 << 23  # bytes of each line; the rest waits on disk
@@ -26,7 +27,7 @@ def trigger_columns(source: SourceInfo, name: str | None = None) -> list[int]:
     return [source.names.index(name)]
 
 
-def find_events(recording: Recording, columns: Sequence[int] | None = None, in_file: bool = False) -> dict[str, Events]:
+def find_events(recording: Recording, columns: Sequence[int] | None = None, in_file: bool = False, edge: Edge | None = None) -> dict[str, Events]:
     """The events of each trigger channel, or of `columns`.
 
     Samples count through `recording.chunks()`, or `in_file` as MNE counts them, with those of pauses.
@@ -45,7 +46,9 @@ def find_events(recording: Recording, columns: Sequence[int] | None = None, in_f
         for column, line in lines.items():
             line.seek(0)
             channel = source.channels[column]
-            samples, codes = find_onsets(np.frombuffer(line.read()), channel, source.sfreq)[0]
+            (samples, codes), judged = find_onsets(np.frombuffer(line.read()), channel, source.sfreq, edge)
+            if judged and judged.rest and len(samples) and edge is None:
+                log.info(f"{recording.path.name}: {channel.name} rests high, so its events are its falling edges.")
             if in_file:
                 paused = np.subtract(firsts, counts[:-1])
                 samples = samples + paused[np.searchsorted(counts, samples, "right") - 1]

@@ -74,10 +74,10 @@ def apply(
 def _write_outputs(processing: Processing, paths: dict[str, Path], advance: Callable[[int], None]) -> None:
     recording = processing.recording
     with ExitStack() as files:
-        writers = {
-            output: files.enter_context(FifWriter(path, processing.info(output), recording.first_sample))
-            for output, path in paths.items()
-        }
+        writers = {}
+        for output, path in paths.items():
+            writer = FifWriter(path, processing.info(output), recording.first_sample, processing.annotations(output))
+            writers[output] = files.enter_context(writer)
         for first, output, chunk in processing.run(writers.__contains__):
             writers[output].pause_until(first)
             writers[output].write(chunk.data)

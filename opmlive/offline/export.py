@@ -16,8 +16,7 @@ def to_fif(recording: Recording, source: SourceInfo, out: Path) -> None:
     channels = tuple(replace(channel, bad=channel.bad or channel.name in bads) for channel in source.channels)
     info = to_mne_info(replace(source, channels=channels), measurement_info(recording))
     info["line_freq"] = recording.line_frequency
-    with FifWriter(out, info, recording.first_sample) as writer:
-        writer.annotations += recording.annotations
+    with FifWriter(out, info, recording.first_sample, recording.annotations) as writer:
         for first, chunk in recording.numbered_chunks(with_pauses=True):
             if chunk.lost:
                 writer.annotations += gap_annotations(first, chunk.lost, source.sfreq)

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from opmlive.chain.settings import ChainSettings
-from opmlive.core.arrays import Floats, Ints
+from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.core.errors import OpmliveError, listing
 from opmlive.core.events import log
+from opmlive.core.triggers import Edge
 from opmlive.files.reader import Recording
 from opmlive.files.triggers import choose_onsets, find_events, trigger_columns
 from opmlive.geometry.array import Array, own_slots
@@ -24,6 +25,7 @@ class Epochs:
 
     trigger: str | None
     code: int | None
+    edge: Edge | None
     first: int
     last: int
 
@@ -59,13 +61,13 @@ def array_of(setup: Setup, recording: Recording, stated: bool) -> Array:
 def average(setup: Setup, recording: Recording, array: Array, epochs: Epochs) -> Average:
     """Filter and correct a continuous run as the session says, and average it."""
     name, before, after = recording.path.name, -epochs.first, epochs.last + 1
-    events = find_events(recording, trigger_columns(recording.info, epochs.trigger))
+    events = find_events(recording, trigger_columns(recording.info, epochs.trigger), edge=epochs.edge)
     found = choose_onsets(events, epochs.code, name)
     onsets = clear_of(recording.spoilt(), found, before, after)
     if len(onsets) < len(found):
         log.warning(f"{name}: {len(found) - len(onsets)} trials touch stretches that are marked bad, and are left out.")
 
-    processing = Processing(setup, recording, array=array, settings=_plain_hfc(setup.tables))
+    processing = Processing(setup, recording, array=array, settings=_plain_hfc(setup.tables, recording))
     averager, good, count = Averager(before, after, len(array)), np.ones(len(array), dtype=bool), 0
     for _, _, clean in processing.run(lambda output: output == "clean"):
         here = onsets[(onsets >= count) & (onsets < count + len(clean))] - count
@@ -77,10 +79,13 @@ def average(setup: Setup, recording: Recording, array: Array, epochs: Epochs) ->
     return _on_good_channels(Average(recording, array, array.rows, averager.mean, averager.noise, averager.count), good)
 
 
-def _plain_hfc(settings: ChainSettings) -> ChainSettings:
-    """The join must know just what each run has lost, so nothing learnt is taken out."""
-    clean, learn = settings.clean.model_copy(update={"learnt": False}), settings.learn
-    return ChainSettings(clean=clean, health=settings.health, learn=learn.model_copy(update={"enabled": False}))
+def _plain_hfc(settings: ChainSettings, recording: Recording) -> ChainSettings:
+    """The join must know just what each run has lost. So nothing learnt is taken out, and data that have been
+    through projectors of their own are left for the join to correct."""
+    order = 0 if recording.info.projectors else settings.clean.hfc_order
+    clean = settings.clean.model_copy(update={"learnt": False, "hfc_order": order})
+    learn = settings.learn.model_copy(update={"enabled": False})
+    return ChainSettings(clean=clean, health=settings.health, learn=learn)
 
 
 def take_average(settings: ChainSettings, recording: Recording, array: Array, epochs: Epochs, alike: bool) -> Average:
@@ -115,7 +120,7 @@ def take_average(settings: ChainSettings, recording: Recording, array: Array, ep
     return _on_good_channels(Average(recording, array, array.rows, mean, noise, recording.trials or 1), good)
 
 
-def _on_good_channels(run: Average, good: np.ndarray) -> Average:
+def _on_good_channels(run: Average, good: Bools) -> Average:
     if not good.any():
         raise OpmliveError(f"{run.name} has no channel that was good throughout. Leave that run out.")
     if not good.all():

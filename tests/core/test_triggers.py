@@ -1,5 +1,6 @@
 """Triggers as labs wire them. Each line holds the same pulses, and is read both whole and live."""
 
+import mne
 import numpy as np
 import pytest
 
@@ -51,8 +52,8 @@ LINES = {
 }
 
 
-def whole(values, unit=""):
-    events, _ = find_onsets(values, Channel("line", "misc", unit), 1000.0)
+def whole(values, unit="", kind="stim", edge=None):
+    events, _ = find_onsets(values, Channel("line", kind, unit), 1000.0, edge)
     return list(zip(events.samples.tolist(), events.codes.tolist(), strict=True))
 
 
@@ -84,14 +85,24 @@ def test_an_idle_line_has_no_events(values, unit):
     assert whole(values, unit) == live(values, unit) == []
 
 
+def test_another_type_of_channel_may_hold_pulses_of_any_size():
+    for size in (1e-9, 0.02):
+        assert whole(size * (pulses() + 0.01 * NOISE), kind="misc") == [(onset, 1) for onset in ONSETS]
+    assert whole(1e-9 * NOISE, kind="misc") == []
+
+
+def test_the_edge_may_be_stated_and_an_inverted_line_may_begin_in_a_pulse():
+    assert whole(5 * pulses(), "V", edge="falling") == [(onset + 100, 1) for onset in ONSETS]
+    assert whole(5 - 5 * pulses(), "V", edge="rising") == [(onset + 100, 1) for onset in ONSETS]
+    assert whole(5 - 5 * pulses()[550:], "V") == [(onset - 550, 1) for onset in ONSETS[1:]]
+
+
 def test_codes_may_follow_and_overlap_each_other():
     values = np.repeat([0, 1, 5, 1, 0, 2, 3, 4, 2, 0, 1], 40).astype(float)
     assert whole(values) == live(values) == [(40, 1), (80, 5), (200, 2), (240, 3), (280, 4), (320, 2), (400, 1)]
 
 
 def test_fieldlines_adc_in_counts(data):
-    import mne
-
     raw = mne.io.read_raw_fif(data / "fieldline/sample_flrecorder_sin1hz.fif", verbose="error")
     counts = raw.get_data()[0]  # a sine of 1 Hz, for a minute
     onsets = [sample for sample, _ in whole(counts)]

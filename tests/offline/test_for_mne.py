@@ -12,6 +12,7 @@ import scipy.io
 from mne.io.constants import FIFF
 from tools import Log, even_slots, read_fif, relative, simulated, write_session
 
+from opmlive.core.annotations import Annotation
 from opmlive.core.chunk import Chunk
 from opmlive.files import fif_writer
 from opmlive.files.recordings import open_recording
@@ -207,6 +208,16 @@ def test_split_files_keep_their_annotations_and_a_missing_part_is_named(cli, ric
     Path("long_raw-2.fif").unlink()
     cli("export", "long_raw.fif", "--out", "short_raw.fif")
     assert "long_raw-2.fif, which is missing" in " ".join(cli.err.split())
+
+
+def test_a_header_may_outgrow_its_room(tmp_path):
+    data = np.random.default_rng(0).normal(size=(5000, 2)).astype("f4")
+    with fif_writer.FifWriter(tmp_path / "x_raw.fif", mne.create_info(2, 100.0)) as writer:
+        writer.write(data)
+        writer.annotations = [Annotation(n / 100, 0.0, f"word number {n}") for n in range(5000)]
+    raw = read_fif(tmp_path / "x_raw.fif")
+    assert (raw.get_data().T == data).all()
+    assert (len(raw.annotations), raw.annotations.description[-1]) == (5000, "word number 4999")
 
 
 def test_an_export_goes_through_mnes_coregistration(cli, data):
