@@ -1,8 +1,10 @@
 """QuSpin Neuro-1 exports: LabVIEW `.lvm` text."""
 
+import datetime
 import itertools
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -26,7 +28,9 @@ class Reader(Recording):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         with path.open("rb") as file:
-            self._encoding = encoding_of(file.read(4096))
+            beginning = file.read(4096)
+        self._encoding = encoding_of(beginning)
+        self.date = _date(beginning.decode(self._encoding, errors="replace"))
         names, units = self._read_header()
         self._width = len(names) + 1
         self._scales = np.array([tesla_per(unit) or 1.0 for unit in units])
@@ -91,6 +95,15 @@ class Reader(Recording):
         while batch := list(itertools.islice(lines, self.block_size)):
             block = self._parse(batch)
             yield block[:, 1:] * self._scales, block[:, 0]
+
+
+def _date(header: str) -> datetime.datetime | None:
+    """The file names no time zone. Its clock time is kept, as MNE's readers keep it."""
+    match = re.search(r"Date\W+(\d{4})/(\d\d)/(\d\d)\W+Time\W+(\d\d):(\d\d):(\d\d)", header)
+    if match:
+        with suppress(ValueError):
+            return datetime.datetime.fromisoformat("{}-{}-{}T{}:{}:{}Z".format(*match.groups()))
+    return None
 
 
 def _channel(name: str, unit: str) -> Channel:

@@ -4,6 +4,7 @@ import json
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from opmlive.offline.binding import bind_recording
 from opmlive.session.setup import Setup
 
 _TAKEN_OUT_WITHIN = 1.0  # s from the beginning of a fault
+_RELEARNT_FROM = 30.0  # s
 _PROJECTORS = {"clean": "HFC", "field": "beyond the field's rank"}
 
 
@@ -42,14 +44,22 @@ class Processing:
         self.position = 0  # the sample of the file that the outputs have reached
         array = bind_recording(setup, recording) if array is None else array
         self.chain = Chain(array, setup.priors, settings or setup.tables, report)
-        is_short = recording.samples < SHORT * recording.info.sfreq
-        if recording.tmin is not None or (is_short and recording.live is None):  # our own runs repeat what was live
-            self.chain.learn_from(recording.chunks())
+        self._learn_beforehand()
         self._measured = [name for name, facts in field_channels(self.chain).items() if facts["origin"] == "measured"]
         self._gaps: list[Annotation] = []
         self._outages: list[Outage] = []
         self._out: dict[str, Outage] = {}  # the outages that have not ended
         self._good = np.ones(len(array), dtype=bool)
+
+    def _learn_beforehand(self) -> None:
+        """Our own runs learn as they go, as they did live, unless they began with operators frozen earlier."""
+        recording, sfreq = self.recording, self.recording.info.sfreq
+        if recording.live is None:
+            if recording.tmin is not None or recording.samples < SHORT * sfreq:
+                self.chain.learn_from(recording.chunks())
+        elif Action(0, "frozen", True) in recording.live.actions:
+            beginning = takewhile(lambda pair: pair[0] < _RELEARNT_FROM * sfreq, recording.numbered_chunks())
+            self.chain.learn_from(chunk for _, chunk in beginning)
 
     def run(self, wanted: Wanted = lambda output: True) -> Iterator[tuple[int, str, Chunk]]:
         """Yield each chunk of each output, after the number of its first sample in the file and the output's name."""

@@ -59,6 +59,12 @@ def test_fieldlines_adc_is_a_trigger_in_volts_and_its_positions_are_dummies(cli,
     assert 4.5 < everything(path)[:, 0].max() < 5.1
 
 
+def test_dates_are_read(data):
+    files = ["cerca/20220623_095714.cMEG", "neuro1/quspin_N1_test_data.lvm"]
+    dates = [f"{open_recording(data / file).date:%F %T}" for file in files]
+    assert dates == ["2022-06-23 08:57:14", "2024-10-31 12:57:48"]  # the first is named by British summer time
+
+
 def test_fil_is_read_as_mne_reads_it(data):
     raw = mne.io.read_raw_fil(data / f"{FIL}_meg.bin", verbose="error")
     assert relative(everything(data / f"{FIL}_meg.bin")[:, :74], raw.get_data("mag").T) < 1e-6
