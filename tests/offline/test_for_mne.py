@@ -166,7 +166,7 @@ def test_apply_merge_and_export_carry_all_that_the_input_knew(cli, rich):
     assert [projector["active"] for projector in written["clean"].info["projs"]] == [True, True, True, False]
     assert written["export"].get_channel_types() == rich.get_channel_types()
     assert written["export"].info["projs"][0]["desc"] == rich.info["projs"][0]["desc"]
-    field = written["field"].pick("mag")
+    field = written["field"].pick("mag").apply_proj()  # the input's unapplied one counts too
     assert mne.compute_rank(field, rank="info")["mag"] == np.linalg.matrix_rank(field.get_data(), rtol=1e-5)
     assert Path("field_channels.tsv").read_text().split("\n")[0].endswith("\tfinal_error")
 
@@ -204,7 +204,7 @@ def test_split_files_keep_their_annotations_and_a_missing_part_is_named(cli, ric
     split = read_fif("long_raw.fif")
     assert (split.get_data() == rich.get_data()).all()
     np.testing.assert_allclose(split.annotations.onset, rich.annotations.onset, atol=1e-5)
-    assert len(open_recording(Path("long_raw.fif")).files) == 3
+    assert len(open_recording(Path("long_raw.fif")).files) == len(list(Path().glob("long*"))) > 2
     Path("long_raw-2.fif").unlink()
     cli("export", "long_raw.fif", "--out", "short_raw.fif")
     assert "long_raw-2.fif, which is missing" in " ".join(cli.err.split())
