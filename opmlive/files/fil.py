@@ -29,10 +29,11 @@ class Reader(Recording):
 
         mags = [row for row in rows if row.kind == "mag"]
         if odd := [row for row in mags if not tesla_per(row.unit)]:
-            problem = f"{table.name}: {listing(row.name for row in odd)} is in {odd[0].unit!r}. Give fT, pT, nT or T."
+            names = listing(row.name for row in odd)
+            problem = f"{table.name} gives {odd[0].unit!r} as the unit of {names}. Give fT, pT, nT or T."
             if len(odd) == len(mags):
                 raise OpmliveError(problem)
-            self.notes.append(f"{problem} Until then it is not processed.")
+            self.notes.append(f"{problem} Until then, such channels are not processed.")
         self._scales = np.array([tesla_per(row.unit) or 1.0 for row in rows])
         channels = [
             Channel(row.name, "misc" if row in odd else row.kind, "T" if tesla_per(row.unit) else row.unit, bad=row.bad)

@@ -1,6 +1,7 @@
 """The BIDS-style channel table and JSON that UCL and Cerca keep beside their samples."""
 
 import json
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -36,7 +37,7 @@ def read_channels(path: Path) -> list[ChannelRow]:
         ChannelRow(
             name=row.cell(columns["name"]),
             kind=kinds.get(heading(row.cell(columns["type"])).upper(), "misc"),
-            unit=row.cell(columns.get("units")),
+            unit=unicodedata.normalize("NFKC", row.cell(columns.get("units"))),
             bad=row.cell(columns.get("status")).lower() == "bad",
             gain=number(row.cell(columns["gain"])) if "gain" in columns else None,
         )
