@@ -40,7 +40,7 @@ def unit(vectors):
 
 
 def hemisphere(folder, index):
-    """The sources of one hemisphere, less the medial wall, and the label of every mesh vertex."""
+    """The sources of one hemisphere, less the medial wall, and the label and position of every mesh vertex."""
     side, hemi = [("left", "lh"), ("right", "rh")][index]
     points, triangles = gifti(folder, "nilearn", f"datasets/data/fsaverage5/white_{side}.gii.gz").agg_data()
     sphere = gifti(folder, "nilearn", f"datasets/data/fsaverage5/sphere_{side}.gii.gz").agg_data()[0]
@@ -56,7 +56,7 @@ def hemisphere(folder, index):
     for corner in triangles.T:
         np.add.at(normals, owner[corner], np.cross(b - a, c - a))
     vertices = np.flatnonzero(labels[:SOURCES_PER_HEMISPHERE] != "")
-    return points[vertices] / 1000, unit(normals[vertices]), vertices, np.full(len(vertices), index), labels
+    return points[vertices] / 1000, unit(normals[vertices]), vertices, np.full(len(vertices), index), labels, points
 
 
 def outward_triangles(points):
@@ -94,11 +94,13 @@ def main(folder):
         return mne.transforms.apply_trans(to_head, points)
 
     skull = surface("fsaverage-inner_skull-bem.fif")[:SKULL_VERTICES]
-    scalp = surface("fsaverage-head.fif")
-    scalp = scalp[scalp[:, 2] > 0.3 * scalp[:, 1] - 0.012]  # no face, no neck
+    skin = mne.read_bem_surfaces(MNE_DATA / "fsaverage-head.fif", verbose="error")[0]
+    head = surface("fsaverage-head.fif")
+    lpa, nasion, rpa = (point["r"] for point in mne.io.read_fiducials(MNE_DATA / "fsaverage-fiducials.fif")[0])
+    scalp = head[head[:, 2] > 0.3 * head[:, 1] - 0.012]  # no face, no neck
     scalp = scalp[ConvexHull(scalp).vertices]
     parts = zip(hemisphere(folder, 0), hemisphere(folder, 1), strict=True)
-    mri, normals, vertices, hemis, labels = (np.concatenate(part) for part in parts)
+    mri, normals, vertices, hemis, labels, mesh = (np.concatenate(part) for part in parts)
     label_names, label_codes = np.unique(labels, return_inverse=True)
     slots, slot_positions, slot_normals = helmet(scalp)
     np.savez_compressed(
@@ -110,9 +112,14 @@ def main(folder):
         head_to_mri=np.linalg.inv(to_head),
         label_names=label_names,
         labels=label_codes.reshape(2, -1).astype("u1"),
+        label_positions=(10 * mesh).round().astype("i2").reshape(2, -1, 3),  # MRI frame, in units of 0.1 mm
         skull=skull.astype("f4"),
         skull_triangles=outward_triangles(skull).astype("i4"),
         scalp=scalp.astype("f4"),
+        head_points=head.astype("f4"),
+        head_normals=(skin["nn"] @ to_head[:3, :3].T).astype("f4"),
+        head_triangles=skin["tris"].astype("i2"),
+        landmarks=mne.transforms.apply_trans(to_head, [nasion, lpa, rpa]),
         slots=slots,
         slot_positions=slot_positions.round(5),
         slot_normals=slot_normals.round(5),

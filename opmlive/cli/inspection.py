@@ -1,5 +1,6 @@
 """Commands that look at a file or at the wiring."""
 
+import sys
 from pathlib import Path
 
 import click
@@ -9,30 +10,32 @@ from opmlive.cli import options
 
 @click.command()
 @click.argument("file", type=options.PATH)
+@click.option("--report", type=options.PATH, metavar="FILE.html", help="Write a page on the head in the helmet.")
 @options.as_json
-def inspect(file: Path, as_json: bool) -> None:
+def inspect(file: Path, report: Path | None, as_json: bool) -> None:
     """What opmlive understands of a file.
 
-    FILE is a recording, a helmet, a slot map, a session or a trained model.
+    FILE is a recording, a helmet, a slot map, landmarks, a transform, a session or a trained model.
     """
     from opmlive.cli import show, show_inspection
     from opmlive.offline import inspect as job
 
-    show.result(job.inspect(file), as_json, show_inspection.inspection)
+    show.result(job.inspect(file, report), as_json, show_inspection.inspection)
 
 
 @click.command()
 @options.session
 @click.argument("recording", type=options.PATH, required=False)
 @click.option("--seconds", type=options.Number(0.5, 60), default=6.0, show_default=True, help="How much to look at.")
+@click.option("--strict", is_flag=True, help="Exit with status 1 if faults are found.")
 @options.as_json
-def check(session: Path, recording: Path | None, seconds: float, as_json: bool) -> None:
+def check(session: Path, recording: Path | None, seconds: float, strict: bool, as_json: bool) -> None:
     """Find reversed channels, wrong gains and wrong slots.
 
     It looks at RECORDING, or else at the running session's raw stream, or else opens the source itself.
     """
     from opmlive.cli import show, show_inspection
-    from opmlive.offline import check as job
+    from opmlive.offline.check import check_wiring
     from opmlive.offline.excerpt import excerpt
     from opmlive.session.schema import load_session
     from opmlive.session.setup import Setup
@@ -40,7 +43,10 @@ def check(session: Path, recording: Path | None, seconds: float, as_json: bool) 
     loaded = load_session(session)
     source, samples = excerpt(loaded, recording, seconds)
     setup = Setup(loaded, source)
-    show.result(job.check(setup, setup.sensors.bind(source), samples), as_json, show_inspection.wiring)
+    result = check_wiring(setup.sensors.bind(source), setup.geometry.basis, samples, loaded.tables.health.saturation)
+    show.result(result, as_json, show_inspection.wiring)
+    if strict and result["verdict"] == "faults":
+        sys.exit(1)
 
 
 COMMANDS = [inspect, check]

@@ -5,34 +5,81 @@ from collections.abc import Iterator
 from rich.table import Table
 
 from opmlive.cli.show import Result, notes, table
+from opmlive.core.errors import listing
+
+_SHOWN_APART = ("channels", "warnings", "events", "bands", "head", "helmet_to_head")
+_MOST_CODES = 32  # listed for one trigger channel
 
 
 def inspection(value: Result) -> Iterator[str | Table]:
-    def vector(channel: Result, name: str, scale: float, digits: int) -> str | None:
-        return " ".join(f"{x * scale:.{digits}f}" for x in channel[name]) if name in channel else None
-
-    facts = {name: x for name, x in value.items() if name not in ("channels", "warnings")}
-    if delay := facts.get("group_delay"):
+    if value["channels"]:
+        yield _channels(value["channels"])
+    facts = {name: fact for name, fact in value.items() if name not in _SHOWN_APART}
+    if "group_delay" in facts:
+        delay = facts["group_delay"]
         facts["group_delay"] = (
             f"{delay['seconds'] * 1e3:.1f} ms at {delay['frequency']:.3g} Hz; "
             f"{delay['least'] * 1e3:.1f} to {delay['most'] * 1e3:.1f} ms over the band"
         )
+    if value["kind"] not in ("landmarks", "transform"):
+        facts["channels"] = len(value["channels"])
+    yield from (f"{name.replace('_', ' ').capitalize()}: {fact}" for name, fact in facts.items())
+    if "head" in value:
+        yield from _head(value["head"])
+    if "events" in value:
+        yield from _events(value["events"])
+    if value.get("bands"):
+        yield from _bands(value["bands"])
+    yield from (f"Warning: {warning}" for warning in value["warnings"])
+
+
+def _channels(channels: list[Result]) -> Table:
+    """With only the columns that say something."""
+
+    def numbers(name: str, scale: float, digits: int) -> list[str | None]:
+        found = (channel.get(name) for channel in channels)
+        return [None if values is None else " ".join(f"{x * scale:.{digits}f}" for x in values) for values in found]
+
+    words = {
+        heading: [channel.get(name) for channel in channels]
+        for heading, name in (("Channel", "name"), ("Type", "type"), ("Unit", "unit"), ("Slot", "slot"))
+    }
+    figures = {
+        "Position, mm": numbers("position", 1e3, 1),
+        "Orientation": numbers("orientation", 1, 2),
+        "From scalp, mm": [f"{c['from_scalp'] * 1e3:.1f}" if "from_scalp" in c else None for c in channels],
+    }
+    columns = {heading: cells for heading, cells in (words | figures).items() if any(cells)}
+    return table(list(columns), zip(*columns.values(), strict=True), left=len(columns.keys() & words.keys()))
+
+
+def _head(head: Result) -> Iterator[str]:
+    from opmlive.geometry.drawing import residuals
+
+    yield f"Head: {head['method']}"
+    if residuals(head):
+        yield "Residuals: " + ", ".join(f"{name} {metres * 1e3:.1f} mm" for name, metres in residuals(head).items())
+
+
+def _events(events: dict[str, dict[int, int]]) -> Iterator[str]:
+    if not events:
+        yield "Events: none"
+    for channel, counts in events.items():
+        yield f"Events on {channel}: {listing((f'{n} of code {code}' for code, n in counts.items()), _MOST_CODES)}"
+
+
+def _bands(bands: Result) -> Iterator[str | Table]:
+    delays = [f"{entry['delay'] * 1e3:g} ms" for entry in next(iter(bands.values()))["by_delay"]]
     rows = [
         (
-            c["name"],
-            c.get("type"),
-            c.get("unit"),
-            c.get("slot"),
-            vector(c, "position", 1e3, 1),
-            vector(c, "orientation", 1, 2),
+            f"{name}, {band['edges'][0]:g}-{band['edges'][1]:g} Hz",
+            f"{band['expected_correlation']:.2f} at {band['delay'] * 1e3:g} ms",
+            *(f"{entry['correlation']:.2f}" for entry in band["by_delay"]),
         )
-        for c in value["channels"]
+        for name, band in bands.items()
     ]
-    headings = ["Channel", "Type", "Unit", "Slot", "Position, mm", "Orientation"]
-    used = [i for i in range(len(headings)) if not i or any(row[i] for row in rows)]
-    yield table([headings[i] for i in used], ([row[i] for i in used] for row in rows), left=sum(i < 4 for i in used))
-    yield from (f"{name.replace('_', ' ').capitalize()}: {x}" for name, x in {**facts, "channels": len(rows)}.items())
-    yield from (f"Warning: {warning}" for warning in value["warnings"])
+    yield "\nExpected correlation with the ideal envelope, for a typical resting spectrum"
+    yield table(["Band", "As set", *delays], rows)
 
 
 def wiring(value: Result) -> Iterator[str | Table]:
@@ -41,17 +88,20 @@ def wiring(value: Result) -> Iterator[str | Table]:
         "gain": "gain of {gain}",
         "slot": "seems to sit in {likely_slot}",
         "misfit": "fits the room's field poorly",
+        "noisy": "far noisier than the others",
         "unusable": "flat, saturated, missing or marked",
     }
     rows = [(c["name"], c["slot"], words.get(c["fault"], "").format(**c), c["noise"]) for c in value["channels"]]
     yield table(["Channel", "Slot", "Fault", "Noise, fT/√Hz"], rows, left=3)
-    if fit := value["fit"]:
+    fit = value["fit"]
+    if fit:
         mended = f", and {fit['r2_after']:.2f} with the lines below" if value["lines"] else ""
-        yield f"The homogeneous fit at {fit['frequency']:g} Hz has R² {fit['r2_before']:.2f}{mended}."
+        yield f"On held-out data, a homogeneous field at {fit['frequency']:g} Hz has R² {fit['r2_before']:.2f}{mended}."
     faults = sum(bool(channel["fault"]) for channel in value["channels"])
-    yield from {"ok": ["No wiring fault was found."], "faults": [f"Faults on {faults} channels."]}.get(
-        value["verdict"], []
-    )
+    if faults:
+        yield f"Faults on {faults} channels."
+    elif value["verdict"] == "ok":
+        yield "No wiring fault was found."
     yield from notes(value)
     if value["lines"]:
         yield "\n".join(["\nFor the session file:\n", *value["lines"]])

@@ -20,6 +20,11 @@ def transform(matrix: Floats, points: Floats) -> Floats:
     return points @ matrix[:3, :3].T + matrix[:3, 3]
 
 
+def thinned(points: Floats, most: int) -> Floats:
+    """At most so many of the points (n, 3), evenly through their order."""
+    return points[np.linspace(0, len(points) - 1, min(most, len(points))).astype(int)]
+
+
 def frames_about(normals: Floats) -> Floats:
     """Right-handed frames (n, 3, 3) with rows ex, ey and the given unit normal."""
     helper = np.where(np.abs(normals[:, 2:]) < 0.9, [0.0, 0.0, 1.0], [0.0, 1.0, 0.0])

@@ -16,6 +16,15 @@ POINT_COIL, QUSPIN_COIL, FIELDLINE_COIL = 2000, 8002, 8101
 
 
 @dataclass(frozen=True, eq=False)
+class Digitisation:
+    """Points measured on the participant, in the head's frame, in metres."""
+
+    landmarks: Floats  # (3, 3): nasion, left and right ear point
+    shape: Floats  # (points, 3) on the scalp; there may be none
+    tie_residual: float | None = None  # RMS of the helmet points that tied a scanner's frame to the helmet
+
+
+@dataclass(frozen=True, eq=False)
 class Helmet:
     """One entry per channel, in the helmet's own frame, in metres."""
 
@@ -27,12 +36,15 @@ class Helmet:
     coils: Ints
     to_head: Floats | None = None  # 4 x 4, where the head's place in the helmet is known
     notes: tuple[str, ...] = ()
+    digitisation: Digitisation | None = None  # with it, `to_head` is known and the template is fitted to it
+    in_mri_frame: bool = False  # as a design on a participant's scalp is
 
     def __len__(self) -> int:
         return len(self.names)
 
     @property
     def orientations(self) -> Floats:
+        """Unit vectors (channels, 3) along which the channels measure."""
         return self.frames[:, 2]
 
     @cached_property
@@ -45,11 +57,13 @@ class Helmet:
 
     @property
     def slot_positions(self) -> Floats:
+        """(slots, 3), in the order of `rows`."""
         return self.positions[[rows[0] for rows in self.rows.values()]]
 
     @cached_property
     def _by_key(self) -> dict[str, str]:
-        return {key(slot): slot for slot in self.rows}
+        by_channel = {key(name): slot for name, slot in zip(self.names, self.slots, strict=True)}
+        return by_channel | {key(slot): slot for slot in self.rows}
 
     def find(self, name: str) -> str | None:
         """The slot that `name` means, as the helmet spells it. A channel's name finds its slot."""
@@ -63,9 +77,10 @@ class Helmet:
         return self.slots[int(distances.argmin())] if distances.min() < 1e-4 else None
 
     def require(self, name: str, where: str) -> str:
-        if slot := self.find(name):
-            return slot
-        raise OpmliveError(f"{where}: the helmet has no slot {name!r}. {suggest(name, self.rows)}")
+        slot = self.find(name)
+        if slot is None:
+            raise OpmliveError(f"{where}: the helmet has no slot {name!r}. {suggest(name, self.rows)}")
+        return slot
 
     def row(self, slot: str, axis: str) -> int | None:
         """The channel of `slot` that measures `axis`. An unnamed axis is the radial one, z."""
@@ -75,10 +90,17 @@ class Helmet:
         return next((row for row in rows if (self.axes[row] or "z") == (axis or "z")), None)
 
     def take(self, rows: Sequence[int] | Ints) -> "Helmet":
+        """The helmet with only these channels."""
         index = np.asarray(rows, dtype=int)
-        names, slots, axes = (tuple(x[i] for i in index) for x in (self.names, self.slots, self.axes))
-        geometry = self.positions[index], self.frames[index], self.coils[index]
-        return Helmet(names, slots, axes, *geometry, self.to_head, self.notes)
+        return replace(
+            self,
+            names=tuple(self.names[row] for row in index),
+            slots=tuple(self.slots[row] for row in index),
+            axes=tuple(self.axes[row] for row in index),
+            positions=self.positions[index],
+            frames=self.frames[index],
+            coils=self.coils[index],
+        )
 
     def with_axes(self, axes: str) -> "Helmet":
         """A one-axis helmet with tangential channels added, named like L101_by."""

@@ -15,7 +15,8 @@ from opmlive.core.errors import OpmliveError, listing
 from opmlive.core.helmet import QUSPIN_COIL, Helmet
 from opmlive.core.names import key, split_axis
 from opmlive.core.units import tesla_per
-from opmlive.files.helmets import read_table
+from opmlive.files.helmet_table import read_table
+from opmlive.files.landmarks import with_cerca_digitisation
 from opmlive.files.reader import Recording
 from opmlive.files.sidecars import ChannelRow, read_channels, read_sidecar
 from opmlive.files.text import read_text
@@ -110,7 +111,7 @@ class Reader(Recording):
                 channels[column] = replace(channel, slot=slot, axis=axis or channel.axis)
                 if (length := np.linalg.norm(table.numbers[row, 3:])) > 0:
                     self._scales[column] /= length
-        return table.helmet(QUSPIN_COIL)
+        return with_cerca_digitisation(table.helmet(QUSPIN_COIL), self._beside("SensorTransform.tsv"))
 
     def _blocks(self) -> Iterator[tuple[Path, int, int, int]]:
         """File, offset, samples per row, and how many of those every row has."""

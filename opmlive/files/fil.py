@@ -10,7 +10,7 @@ from opmlive.core.chunk import Channel
 from opmlive.core.errors import OpmliveError, listing
 from opmlive.core.helmet import FIELDLINE_COIL, QUSPIN_COIL, Helmet
 from opmlive.core.units import tesla_per
-from opmlive.files.helmets import read_table
+from opmlive.files.helmet_table import read_table
 from opmlive.files.reader import Recording
 from opmlive.files.sidecars import read_channels, read_sidecar
 

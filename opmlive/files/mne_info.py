@@ -121,7 +121,7 @@ def _place_head(info: Any, helmet: Helmet, originals: list[dict[str, Any]]) -> N
         info["dev_head_t"] = mne.Transform("meg", "head", helmet.to_head)
     elif not _shares_frame(helmet, originals):
         info["dev_head_t"] = None  # the measurement's own starts from another frame than this helmet's
-    if getattr(helmet, "digitisation", None) is not None:
+    if helmet.digitisation is not None:
         nasion, left, right = helmet.digitisation.landmarks
         shape = helmet.digitisation.shape if len(helmet.digitisation.shape) else None
         montage = mne.channels.make_dig_montage(nasion=nasion, lpa=left, rpa=right, hsp=shape, coord_frame="head")

@@ -11,9 +11,11 @@ from opmlive.core.arrays import Bools, Floats
 from opmlive.core.errors import OpmliveError
 from opmlive.core.helmet import Helmet
 from opmlive.geometry import regions
-from opmlive.geometry.head import ASK_FRONT, Anatomy, Head, load_head
+from opmlive.geometry.cache import cached
+from opmlive.geometry.head import ASK_FRONT, Anatomy, Head
 from opmlive.geometry.info import interference_basis
 from opmlive.geometry.regions import Ball, Part, Regions, Vertices
+from opmlive.geometry.template import template
 
 DEFAULT_REGIONS = {"left_motor": ["precentral-lh"], "right_motor": ["precentral-rh"]}
 
@@ -79,4 +81,32 @@ class Geometry:
     @property
     def notes(self) -> list[str]:
         """What the user should know about how the geometry was understood."""
-        return [*self.helmet.notes, *self.head.notes, *([] if self.head.front_known else [ASK_FRONT])]
+        notes = [*self.helmet.notes, *self.head.notes]
+        if not self.head.front_known:
+            notes.append(ASK_FRONT)
+        if self.helmet.digitisation:
+            from opmlive.geometry.seating import Seating  # SciPy loads slowly
+
+            notes += Seating(self.helmet, self.head).warnings
+        return notes
+
+
+def load_head(helmet: Helmet, anatomy: Anatomy) -> Head:
+    """Place the head and compute its lead field, or fetch both from the cache."""
+    for name, path in anatomy.files.items():
+        if path and not path.is_file():
+            raise OpmliveError(f"head.{name}: there is no file {path}. Paths are relative to the session file.")
+
+    def compute() -> dict[str, np.ndarray]:
+        from opmlive.geometry.leadfield import compute_head  # MNE and SciPy load slowly
+
+        return compute_head(helmet, anatomy).as_arrays()
+
+    inputs: list[object] = [helmet.names, helmet.positions, helmet.frames, helmet.coils, helmet.to_head]
+    inputs += [*anatomy.files.values(), anatomy.front, anatomy.up, anatomy.scale, template()["positions"]]
+    if helmet.digitisation:
+        inputs += [helmet.digitisation.landmarks, helmet.digitisation.shape]
+    if helmet.in_mri_frame:
+        inputs.append("mri")
+    kind = "own-head" if any(anatomy.files.values()) else "head"
+    return Head.from_arrays(cached(kind, inputs, compute))

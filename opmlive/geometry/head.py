@@ -2,18 +2,15 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 
 from opmlive.core.arrays import Floats, Ints
-from opmlive.core.errors import OpmliveError
-from opmlive.core.helmet import Helmet
-from opmlive.geometry.cache import cached
-from opmlive.geometry.template import template
 
 ASK_FRONT = (
     "The helmet's front cannot be told from its shape. Say where the face looks in the helmet's own frame, "
-    'for example front = "+y" under [helmet], or give a helmet-to-head transform.'
+    'for example front = "+y" under [helmet], or give landmarks or a helmet-to-head transform.'
 )
 
 
@@ -29,36 +26,59 @@ class Anatomy:
     up: tuple[float, ...] | None = None
     scale: float | None = None  # of the template; fitted when None
 
+    @property
+    def files(self) -> dict[str, Path | None]:
+        """By their keys under [head]."""
+        return {"forward": self.forward, "bem": self.bem, "source_space": self.source_space, "trans": self.trans}
+
 
 @dataclass(frozen=True, eq=False)
 class Head:
-    """One column per fixed dipole, in head coordinates. A point of a volume grid has three."""
+    """One column per fixed dipole, in the head's frame, in metres. A point of a volume grid has three."""
 
     gain: Floats  # (helmet channels, dipoles), T per A·m
-    positions: Floats
-    normals: Floats
-    hemis: Ints  # 0 left, 1 right, -1 not on a surface
-    vertices: Ints
+    positions: Floats  # (dipoles, 3)
+    normals: Floats  # (dipoles, 3), of length one
+    hemis: Ints  # (dipoles,): 0 left, 1 right, -1 not on a surface
+    vertices: Ints  # (dipoles,): their numbers in the hemisphere's mesh
     to_head: Floats  # 4 x 4, from the helmet
     head_to_mri: Floats  # 4 x 4; it undoes the template's scale too
-    scale: float
-    fsaverage: bool  # whether the template's atlas applies
+    scale: float  # of the template: the mean over three axes
+    fsaverage: bool  # whether the template's atlas and scalp apply
     front_known: bool
     notes: list[str] = field(default_factory=list)
+    scalp: Floats = field(default_factory=lambda: np.zeros((0, 3)))  # (points, 3), where a BEM has one
 
+    def as_arrays(self) -> dict[str, np.ndarray]:
+        """For the cache, which stores nothing else."""
+        return {
+            "gain": self.gain,
+            "positions": self.positions,
+            "normals": self.normals,
+            "hemis": self.hemis,
+            "vertices": self.vertices,
+            "to_head": self.to_head,
+            "head_to_mri": self.head_to_mri,
+            "scale": np.array(self.scale),
+            "fsaverage": np.array(self.fsaverage),
+            "front_known": np.array(self.front_known),
+            "notes": np.array(self.notes, dtype=str),
+            "scalp": self.scalp,
+        }
 
-def load_head(helmet: Helmet, anatomy: Anatomy) -> Head:
-    """Place the head and compute its lead field, or fetch both from the cache."""
-    for name, path in vars(anatomy).items():
-        if isinstance(path, Path) and not path.is_file():
-            raise OpmliveError(f"head.{name}: there is no file {path}. Paths are relative to the session file.")
-
-    def compute() -> dict[str, np.ndarray]:
-        from opmlive.geometry.leadfield import compute_head  # MNE and SciPy load slowly
-
-        return {name: np.asarray(value) for name, value in vars(compute_head(helmet, anatomy)).items()}
-
-    inputs = [helmet.names, helmet.positions, helmet.frames, helmet.coils, helmet.to_head]
-    stored = cached("head", [*inputs, *vars(anatomy).values(), template()["positions"]], compute)
-    plain = {name: stored.pop(name).tolist() for name in ("scale", "fsaverage", "front_known", "notes")}
-    return Head(**{**stored, **plain})
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> Self:
+        return cls(
+            gain=arrays["gain"],
+            positions=arrays["positions"],
+            normals=arrays["normals"],
+            hemis=arrays["hemis"],
+            vertices=arrays["vertices"],
+            to_head=arrays["to_head"],
+            head_to_mri=arrays["head_to_mri"],
+            scale=float(arrays["scale"]),
+            fsaverage=bool(arrays["fsaverage"]),
+            front_known=bool(arrays["front_known"]),
+            notes=arrays["notes"].tolist(),
+            scalp=arrays.get("scalp", np.zeros((0, 3))),
+        )

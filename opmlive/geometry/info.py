@@ -7,7 +7,6 @@ import numpy as np
 
 from opmlive.core.arrays import Floats
 from opmlive.core.helmet import Helmet
-from opmlive.core.names import split_axis
 from opmlive.geometry.cache import cached
 from opmlive.geometry.helmet import make_helmet
 from opmlive.operators.hfc import MAX_ORDER, hfc_cost
@@ -36,7 +35,7 @@ def helmet_from_info(info: Any, names: Sequence[str] | None = None) -> Helmet:
         loc[:, 1:],
         coils=[int(channel["coil_type"]) & 0xFFFF for channel in channels],  # CTF keeps its grade above
         to_head=to_head,
-        slots=[split_axis(label) for label in labels],
+        bads=info.get("bads", ()),
     )
 
 

@@ -87,26 +87,44 @@ def on_vertices(head: Head, vertices: Vertices) -> Bools:
 
 def atlas(head: Head, annotation: Path | None) -> dict[str, Bools]:
     """Labels by MNE's names, such as precentral-lh: from the user's lh.*.annot pair, else the template's."""
-    if annotation:
-        from nibabel.freesurfer import read_annot
-
-        hemispheres = []
-        for hemi in ("lh", "rh"):
-            path = annotation.with_name(hemi + annotation.name[2:])
-            with reading(path, "a FreeSurfer annotation (head.atlas)"):
-                codes, _, names = read_annot(path)
-            hemispheres.append((codes, [f"{name.decode()}-{hemi}" for name in names]))
-    elif head.fsaverage:
-        hemispheres = [(codes, template()["label_names"].tolist()) for codes in template()["labels"]]
-    else:
+    if annotation is None and not head.fsaverage:
         return {}
     labels: dict[str, Bools] = {}
-    for side, (codes, labelled) in enumerate(hemispheres):
-        here = (head.hemis == side) & (head.vertices < len(codes))
+    for side, hemi in enumerate(("lh", "rh")):
+        if annotation:
+            codes, names = _read_annotation(annotation.with_name(hemi + annotation.name[2:]), hemi)
+        else:
+            codes, names = template()["labels"][side], template()["label_names"].tolist()
+        here = head.hemis == side
+        vertices = head.vertices[here]
+        beyond = vertices >= len(codes)
+        if beyond.any():
+            if not (head.fsaverage and len(codes) == len(template()["labels"][side])):
+                raise OpmliveError(
+                    f"head.atlas: the annotation has {len(codes)} vertices in {hemi}, but the head's sources go up to "
+                    f"vertex {vertices.max()}. Give the atlas of the subject that the source space was made for."
+                )
+            vertices[beyond] = _nearest_atlas_vertices(transform(head.head_to_mri, head.positions[here][beyond]), side)
         found = np.full(len(here), -1)
-        found[here] = codes[head.vertices[here]]
-        labels |= {labelled[code]: found == code for code in np.unique(found) if code >= 0 and labelled[code]}
+        found[here] = codes[vertices]
+        labels |= {names[code]: found == code for code in np.unique(found) if code >= 0 and names[code]}
     return labels
+
+
+def _read_annotation(path: Path, hemi: str) -> tuple[Ints, list[str]]:
+    """Each vertex's index into the names, or -1, and the names."""
+    from nibabel.freesurfer import read_annot
+
+    with reading(path, "a FreeSurfer annotation (head.atlas)"):
+        codes, _, names = read_annot(path)
+    return codes, [f"{name.decode()}-{hemi}" for name in names]
+
+
+def _nearest_atlas_vertices(positions: Floats, side: int) -> Ints:
+    """The template's atlas covers the first 10,242 of fsaverage's vertices. `positions` (n, 3) are in its MRI frame."""
+    from scipy.spatial import KDTree
+
+    return np.asarray(KDTree(template()["label_positions"][side] * 1e-4).query(positions)[1])
 
 
 def atlas_label(labels: dict[str, Bools], name: str, where: str) -> Bools:

@@ -11,7 +11,7 @@ from opmlive.geometry.helmet import make_helmet
 
 @cache
 def template() -> dict[str, np.ndarray]:
-    """The arrays that scripts/make_template.py stored, in head coordinates."""
+    """The arrays that scripts/make_template.py stored: in the head's frame and in metres, but for the atlas."""
     with (files("opmlive.geometry") / "data" / "fsaverage.npz").open("rb") as file:
         return dict(np.load(file))
 

@@ -1,43 +1,85 @@
 """`opmlive inspect`: what opmlive understands of a file."""
 
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from opmlive.core.arrays import Floats
 from opmlive.core.errors import OpmliveError
 from opmlive.core.helmet import Helmet
 from opmlive.core.names import key
-from opmlive.files import slotmap
-from opmlive.files.helmets import is_fif, read_helmet
+from opmlive.files.helmet_table import is_helmet_table
+from opmlive.files.helmets import read_helmet
+from opmlive.files.landmarks import is_sensor_transform, read_landmarks
 from opmlive.files.model import read_model
-from opmlive.files.recordings import Recording, implausible_values, is_recording, open_recording
-from opmlive.files.text import find_header, read_rows
+from opmlive.files.output import claim
+from opmlive.files.points import MAX_BYTES, MAX_POINTS, has_landmarks
+from opmlive.files.recordings import Recording, is_recording, open_recording
+from opmlive.files.slotmap import is_headed_map, read_slot_map
+from opmlive.files.text import Row, number, read_rows
+from opmlive.files.transforms import is_fif, read_transform
+from opmlive.files.triggers import count_events
+from opmlive.geometry.geometry import Geometry
+from opmlive.geometry.head import Anatomy
 from opmlive.session.schema import load_session
 from opmlive.session.setup import Setup
 
+Result = dict[str, Any]
 
-def inspect(path: Path) -> dict[str, Any]:
-    suffix = path.suffix.lower()
-    if suffix == ".toml":
-        return _session(Setup.offline(load_session(path)))
-    if suffix == ".npz":
-        return {"kind": "model", "channels": [{"name": name} for name in read_model(path)[0]], "warnings": []}
+
+def inspect(path: Path, report: Path | None = None) -> Result:
+    """The result of `opmlive inspect --json`. `report` is where to write a page on the head in the helmet."""
+    if report:
+        _claim_report(report, path)
+    kind = _kind(path)
+    if kind == "session":
+        setup = Setup.offline(load_session(path))
+        result = _session(setup)
+        if report:
+            _write_report(report, setup.session.name, setup.geometry, set(setup.sensors.slots.values()), result)
+        return result
+
+    helmet = None
+    if kind == "recording":
+        result, helmet = _recording_or_geometry(path)
+    elif kind == "helmet":
+        helmet = read_helmet(path)
+        result = _helmet(helmet)
+    else:
+        result = {"model": _model, "map": _map, "landmarks": _landmarks, "transform": _transform}[kind](path)
+    if report:
+        if helmet is None:
+            raise OpmliveError(f"--report: {path} holds no helmet to show a head in. Give the session file.")
+        filled = {channel.get("slot") for channel in result["channels"]} if result["kind"] == "recording" else set()
+        _write_report(report, path.name, Geometry(helmet, Anatomy()), filled, result)
+    return result
+
+
+def _kind(path: Path) -> str:
+    by_suffix = {".toml": "session", ".npz": "model", ".mat": "helmet", ".npy": "transform", ".xyz": "landmarks"}
+    if path.suffix.lower() in by_suffix:
+        return by_suffix[path.suffix.lower()]
     if is_recording(path):
-        try:
-            return _recording(open_recording(path))
-        except OpmliveError:
-            if not (is_fif(path) and _is_helmet(path)):  # a FIF may hold geometry and no samples
-                raise
-    elif suffix != ".mat" and _is_map(path):
-        channels = [{"name": sensor, "slot": slot} for sensor, slot in slotmap.read_slot_map(path).items()]
-        slots = [key(channel["slot"]) for channel in channels]
-        twice = dict.fromkeys(c["slot"] for c, slot in zip(channels, slots, strict=True) if slots.count(slot) > 1)
-        return {"kind": "map", "channels": channels, "warnings": [f"Slot {s} holds several sensors." for s in twice]}
-    helmet = read_helmet(path)
-    channels = [{"name": name, **_place(helmet, row)} for row, name in enumerate(helmet.names)]
-    facts = {"slots": len(helmet.rows), "has_head_transform": helmet.to_head is not None}
-    return {"kind": "helmet", **facts, "channels": channels, "warnings": list(helmet.notes)}
+        return "recording"
+    if is_sensor_transform(path):
+        return "transform"
+    rows = read_rows(path, "a helmet, a slot map, landmarks or a transform", _is_known, MAX_POINTS, MAX_BYTES)
+    numbers = [sum(bool(cell) and number(cell.strip("[],; ")) is not None for cell in row.cells) for row in rows[:200]]
+    if has_landmarks(rows) and max(numbers) < 6:
+        return "landmarks"
+    if is_headed_map(rows):
+        return "helmet" if _is_helmet(path) else "map"
+    if is_helmet_table(rows):
+        return "helmet"
+    if len(rows) < 10 and numbers.count(4) >= 3 and max(numbers) == 4:
+        return "transform"
+    return "map" if max(numbers) < 3 else "helmet"
+
+
+def _is_known(rows: list[Row]) -> bool:
+    return is_headed_map(rows) or is_helmet_table(rows) or has_landmarks(rows)
 
 
 def _is_helmet(path: Path) -> bool:
@@ -47,27 +89,82 @@ def _is_helmet(path: Path) -> bool:
         return False
 
 
-def _is_map(path: Path) -> bool:
-    rows = read_rows(path, "a helmet table or a slot map")
-    named = find_header(rows, slotmap.COLUMNS, list(slotmap.COLUMNS))[0] >= 0
-    return not _is_helmet(path) if named else max(len(row.cells) for row in rows) == 2
+def _recording_or_geometry(path: Path) -> tuple[Result, Helmet | None]:
+    """A FIF may hold a helmet or a transform, and no samples."""
+    if is_fif(path) and "trans" in path.name.lower() and path.is_file() and path.stat().st_size < 2000:
+        return _transform(path), None
+    try:
+        recording = open_recording(path)
+    except OpmliveError:
+        if not (is_fif(path) and _is_helmet(path)):
+            raise
+        helmet = read_helmet(path)
+        return _helmet(helmet), helmet
+    return _recording(recording), recording.info.helmet
 
 
-def _place(helmet: Helmet, row: int) -> dict[str, Any]:
+def _model(path: Path) -> Result:
+    return {"kind": "model", "channels": [{"name": name} for name in read_model(path)[0]], "warnings": []}
+
+
+def _map(path: Path) -> Result:
+    slots = read_slot_map(path)
+    counts = Counter(map(key, slots.values()))
+    doubled = dict.fromkeys(slot for slot in slots.values() if counts[key(slot)] > 1)
     return {
-        "slot": helmet.slots[row],
-        **({"axis": helmet.axes[row]} if helmet.axes[row] else {}),
-        "position": helmet.positions[row].round(9).tolist(),
-        "orientation": helmet.orientations[row].round(9).tolist(),
+        "kind": "map",
+        "channels": [{"name": sensor, "slot": slot} for sensor, slot in slots.items()],
+        "warnings": [f"Slot {slot} holds several sensors." for slot in doubled],
     }
 
 
-def _recording(recording: Recording) -> dict[str, Any]:
+def _landmarks(path: Path) -> Result:
+    measured = read_landmarks(path, None)
+    positions = zip(("nasion", "lpa", "rpa"), _rounded(measured.landmarks), strict=True)
+    return {
+        "kind": "landmarks",
+        "head_shape_points": len(measured.shape),
+        "channels": [{"name": name, "position": position} for name, position in positions],
+        "warnings": measured.notes,
+    }
+
+
+def _transform(path: Path) -> Result:
+    matrix, note = read_transform(path, None)
+    return {"kind": "transform", "helmet_to_head": _rounded(matrix), "channels": [], "warnings": [note]}
+
+
+def _helmet(helmet: Helmet) -> Result:
+    return {
+        "kind": "helmet",
+        "slots": len(helmet.rows),
+        "has_head_transform": helmet.to_head is not None,
+        "helmet_to_head": _rounded(helmet.to_head),
+        "channels": [{"name": name, **_place(helmet, row)} for row, name in enumerate(helmet.names)],
+        "warnings": list(helmet.notes),
+    }
+
+
+def _rounded(values: Floats | None) -> Any:
+    return None if values is None else (np.round(values, 9) + 0.0).tolist()
+
+
+def _place(helmet: Helmet, row: int) -> Result:
+    return {
+        "slot": helmet.slots[row],
+        **({"axis": helmet.axes[row]} if helmet.axes[row] else {}),
+        "position": _rounded(helmet.positions[row]),
+        "orientation": _rounded(helmet.orientations[row]),
+    }
+
+
+def _recording(recording: Recording) -> Result:
     info, channels = recording.info, []
     first = np.nan_to_num(next(recording.chunks()).data, posinf=0, neginf=0)
-    for channel, size in zip(info.channels, np.abs(first).max(axis=0), strict=True):
-        entry = {"name": channel.name, "type": channel.kind, "unit": channel.unit, "peak": float(f"{size:.6g}")}
-        entry |= {name: value for name in ("sensor", "axis", "bad") if (value := getattr(channel, name))}
+    for channel, peak in zip(info.channels, np.abs(first).max(axis=0), strict=True):
+        entry = {"name": channel.name, "type": channel.kind, "unit": channel.unit, "peak": float(f"{peak:.6g}")}
+        if_known = {"sensor": channel.sensor, "axis": channel.axis, "bad": channel.bad}
+        entry |= {name: value for name, value in if_known.items() if value}
         row = info.helmet_row(channel)
         channels.append(entry | (_place(info.helmet, row) if info.helmet and row is not None else {}))
     return {
@@ -77,45 +174,81 @@ def _recording(recording: Recording) -> dict[str, Any]:
         "samples": recording.samples,
         **({"conditions": list(recording.conditions)} if recording.conditions else {}),
         "applied_projectors": len(info.projectors.vectors) if info.projectors else 0,
+        "helmet_to_head": _rounded(info.helmet.to_head) if info.helmet else None,
+        "events": count_events(recording),
         "channels": channels,
-        "warnings": recording.notes + implausible_values(recording),
+        "warnings": recording.warnings(),
     }
 
 
-def _session(setup: Setup) -> dict[str, Any]:
+def _session(setup: Setup) -> Result:
+    # SciPy loads slowly, and only a session needs it.
+    from opmlive.chain.band_accuracy import band_accuracy
+    from opmlive.chain.band_stream import check_bands
+    from opmlive.geometry.view import head_view
     from opmlive.operators.filters import design, group_delay
 
-    session, helmet, clean = setup.session, setup.geometry.helmet, setup.tables.clean
-    warnings = setup.geometry.notes
+    session, geometry, sensors = setup.session, setup.geometry, setup.sensors
+    helmet, regions, clean = geometry.helmet, geometry.regions, setup.tables.clean
+    warnings = geometry.notes
     if setup.source:
-        array = setup.sensors.bind(setup.source)
-        rows, warnings = dict(zip((c.name for c in array.channels), array.rows, strict=True)), [*warnings, *array.notes]
+        array = sensors.bind(setup.source)
+        rows = {channel.name: row for channel, row in zip(array.channels, array.rows, strict=True)}
+        warnings += array.notes
     else:
-        rows = {helmet.names[row]: row for slot in setup.sensors.slots.values() for row in setup.sensors.rows(slot)}
-    sensors = {slot: sensor for sensor, slot in setup.sensors.slots.items()}
-    _ = (
-        setup.sensors.pinned,
-        setup.sensors.failed,
-        setup.sensors.own_noise,
-        setup.priors.covariance,
-    )  # each checks its keys
-    setup.tables.clean.check_order(len(rows))
-    known = setup.source.sfreq if setup.source else getattr(session.source, "sfreq", None)
-    sfreq = known or max(1000.0, 4 * max([0, *clean.band, *clean.notch]))  # the delay hardly depends on the rate
+        rows = {helmet.names[row]: row for slot in sensors.slots.values() for row in sensors.rows(slot)}
+        warnings += sensors.notes
+    sensor_in = {slot: sensor for sensor, slot in sensors.slots.items()}
+    known_rate = setup.source.sfreq if setup.source else getattr(session.source, "sfreq", None)
+    sfreq = known_rate or max(1000.0, 4 * max([0, *clean.band, *clean.notch]))  # the delay hardly depends on it
+
+    # Refuse what `run` would.
+    sensors.check_names()
+    clean.check_order(len(rows))
+    check_bands(setup.tables.bands, len(regions), known_rate)
+    _ = setup.priors
+
+    view = head_view(geometry)
+    shown = ("method", "measured", "scale", "landmarks", "shape_residual", "tie_residual")
     return {
         "kind": "session",
         "name": session.name,
         "driver": session.driver.__name__.lower(),
-        **({"sfreq": known} if known else {}),
+        **({"sfreq": known_rate} if known_rate else {}),
         "slots": len(helmet.rows),
-        "sensors": len(setup.sensors.slots),
-        "regions": dict(
-            zip(setup.geometry.regions.names, setup.geometry.regions.members.sum(axis=1).tolist(), strict=True)
-        ),
+        "sensors": len(sensors.slots),
+        "regions": dict(zip(regions.names, regions.members.sum(axis=1).tolist(), strict=True)),
         "hfc_order": clean.hfc_order,
         "band": clean.band,
         "group_delay": group_delay(design(clean.band, clean.notch, sfreq), clean.band, sfreq),
+        "bands": band_accuracy(setup.tables.bands, known_rate),
         "zeromq_port": session.endpoints.first_port,
-        "channels": [{"name": n, "sensor": sensors.get(helmet.slots[r]), **_place(helmet, r)} for n, r in rows.items()],
-        "warnings": warnings,
+        "helmet_to_head": _rounded(geometry.placed_helmet.to_head),
+        "head": {name: view[name] for name in shown},
+        "channels": [
+            {
+                "name": name,
+                "sensor": sensor_in.get(helmet.slots[row]),
+                **_place(helmet, row),
+                "from_scalp": view["distances"][helmet.slots[row]],
+            }
+            for name, row in rows.items()
+        ],
+        "warnings": list(dict.fromkeys([*warnings, *view["warnings"]])),
     }
+
+
+def _claim_report(report: Path, inspected: Path) -> None:
+    if report.suffix.lower() not in (".html", ".htm"):
+        raise OpmliveError(f"--report: {report} should end in .html.")
+    claim(report, True, [inspected])
+
+
+def _write_report(report: Path, title: str, geometry: Geometry, filled: set[str], result: Result) -> None:
+    from opmlive.geometry.view import head_view  # SciPy loads slowly
+    from opmlive.offline.head_report import head_report
+
+    notes = dict.fromkeys([*result["warnings"], *geometry.notes])
+    page = head_report(title, head_view(geometry), _rounded(geometry.head.to_head), filled, notes)
+    report.write_text(page, encoding="utf-8")
+    result["report"] = str(report)

@@ -7,20 +7,25 @@ from opmlive.core.arrays import Floats
 FLOOR_BAND = (55.0, 95.0)  # Hz: above most of the brain, within every OPM's bandwidth
 
 
-def spectra(data: Floats, sfreq: float, seconds: float = 0.5) -> tuple[Floats, np.ndarray]:
-    """Frequencies and Fourier coefficients (segments, frequencies, channels), scaled so that |x|² is a density."""
-    length = min(max(round(seconds * sfreq), 8), len(data))
+def spectra(data: Floats, sfreq: float, seconds: float = 0.5, pad: bool = False) -> tuple[Floats, np.ndarray]:
+    """Frequencies and Fourier coefficients (segments, frequencies, channels), scaled so that |x|² is a density.
+
+    `data` is (samples, channels). With `pad`, data shorter than a segment give the same frequencies as longer ones.
+    """
+    wanted = max(round(seconds * sfreq), 8)
+    length = min(wanted, len(data))
+    points = wanted if pad else length
     segments = np.array([data[start : start + length] for start in range(0, len(data) - length + 1, length // 2)])
     ramp = np.linspace(-1, 1, length)
     segments = segments - segments.mean(axis=1, keepdims=True)
     segments -= ramp[:, None] * (ramp @ segments)[:, None] / (ramp @ ramp)
     window = np.hanning(length)
     scale = np.sqrt(2 / (sfreq * (window @ window)))
-    return np.fft.rfftfreq(length, 1 / sfreq), np.fft.rfft(segments * window[:, None], axis=1) * scale
+    return np.fft.rfftfreq(points, 1 / sfreq), np.fft.rfft(segments * window[:, None], points, axis=1) * scale
 
 
 def noise_floor(data: Floats, removed: Floats, sfreq: float) -> Floats:
-    """T/√Hz per channel. `removed` (channels, fields) is an orthonormal basis of the interference."""
+    """T/√Hz per channel of `data` (samples, channels). `removed` (channels, fields) spans the interference."""
     frequencies, coefficients = spectra(np.nan_to_num(data.astype(float), posinf=0, neginf=0), sfreq)
     low, high = np.minimum(FLOOR_BAND, (0.25 * sfreq, 0.45 * sfreq))
     band = coefficients[:, (frequencies >= low) & (frequencies <= high)]

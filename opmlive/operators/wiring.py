@@ -13,6 +13,7 @@ _STRONG = 30  # times the median power over frequencies
 _HOMOGENEOUS = 0.93  # R² that a frequency must reach, once signs are mended, to count as interference
 _OUTLIER = 4.0  # times the median channel's misfit
 _GAIN_ERROR = 0.2
+_RAIL_SAMPLES, _RAIL_LEVELS = 10, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,9 +24,10 @@ class RoomFit:
     field: Floats  # (components of the interference basis, observations)
     misfit: float  # of a typical sound channel
     directions: int  # in which the homogeneous field varies well above that
-    line: tuple[float, Floats]  # the strongest such frequency, and the channels' observations at it
+    frequency: float  # Hz: the strongest of those frequencies
 
     def predict(self, basis: Floats) -> Floats:
+        """What channels with these rows of the interference basis should observe, (channels, observations)."""
         return basis[:, : len(self.field)] @ self.field
 
     def error(self, difference: Floats) -> float:
@@ -34,7 +36,26 @@ class RoomFit:
 
 
 def homogeneous_r2(observed: Floats, basis: Floats) -> float:
+    """The share of the power of `observed` (channels, observations) that a homogeneous field explains."""
     return float(((make_hfc(basis, 1).removed @ observed) ** 2).sum() / (observed**2).sum())
+
+
+def r2_at(frequency: float, data: Floats, sfreq: float, basis: Floats) -> float:
+    """The share of the power at one frequency in `data` (samples, channels) that a homogeneous field explains."""
+    frequencies, coefficients = spectra(data, sfreq, seconds=1.0, pad=True)
+    line = coefficients[:, np.abs(frequencies - frequency).argmin()].T
+    return homogeneous_r2(np.hstack([line.real, line.imag]) * 1e12, basis) if line.any() else 0.0
+
+
+def railed(data: Floats) -> Bools:
+    """The channels of `data` (samples, channels) that rest on their highest or lowest value."""
+    found = np.zeros(data.shape[1], dtype=bool)
+    for column, values in enumerate(data.T):
+        levels, counts = np.unique(values, return_counts=True)
+        if len(levels) > _RAIL_LEVELS:  # a coarse converter rests on every value
+            resting, beside = counts[[0, -1]], counts[[1, -2]]
+            found[column] = (resting > np.maximum(_RAIL_SAMPLES, 5 * beside)).any()
+    return found
 
 
 def _signs(observed: Floats, basis: Floats) -> Floats:
@@ -43,14 +64,16 @@ def _signs(observed: Floats, basis: Floats) -> Floats:
     agreement = (removed.T @ removed) * (observed @ observed.T)
     np.fill_diagonal(agreement, 0)
     signs = np.ones(len(observed))
-    while (support := signs * (agreement @ signs)).min() < 0:
+    while True:
+        support = signs * (agreement @ signs)
+        if support.min() >= 0:
+            return signs if signs.sum() >= 0 else -signs
         signs[support.argmin()] *= -1
-    return signs if signs.sum() >= 0 else -signs
 
 
 def fit_room(data: Floats, sfreq: float, basis: Floats) -> RoomFit | None:
     """None if the interference is too weak to tell anything. `data` is (samples, channels)."""
-    frequencies, coefficients = spectra(data, sfreq, seconds=1.0)
+    frequencies, coefficients = spectra(data, sfreq, seconds=1.0, pad=True)
     by_frequency = np.concatenate([coefficients.real, coefficients.imag]).transpose(1, 2, 0) * 1e12
     power = np.median((by_frequency**2).sum(axis=2), axis=1)
     usable = (frequencies > 0) & (frequencies < 150)  # beyond their bandwidth, sensors differ in phase
@@ -61,7 +84,8 @@ def fit_room(data: Floats, sfreq: float, basis: Floats) -> RoomFit | None:
     # A few wrong gains or slots must not hide the interference, so the worst fifth of the channels is left out.
     scores = {i: _trimmed_r2(observed, basis) for i, observed in mended.items()}
     least = max(_HOMOGENEOUS, 1 - 4 * (1 - max(scores.values(), default=0)) - 0.002)
-    if not (chosen := [i for i, score in scores.items() if score > least]):
+    chosen = [i for i, score in scores.items() if score > least]
+    if not chosen:
         return None
     observed = np.hstack([by_frequency[i] / np.sqrt(power[i]) for i in chosen])
 
@@ -77,9 +101,7 @@ def fit_room(data: Floats, sfreq: float, basis: Floats) -> RoomFit | None:
     field = np.linalg.lstsq(model[trusted], signed[trusted])[0]
     strengths = np.linalg.svd(make_hfc(basis, 1).removed @ model @ field, compute_uv=False) / np.sqrt(len(basis))
     line = max(chosen, key=lambda i: (frequencies[i] > 10, power[i]))
-    return RoomFit(
-        observed, field, misfit, int((strengths > 2 * misfit).sum()), (frequencies[line], by_frequency[line])
-    )
+    return RoomFit(observed, field, misfit, int((strengths > 2 * misfit).sum()), float(frequencies[line]))
 
 
 def _misfits(observed: Floats, model: Floats, trusted: Bools) -> Floats:

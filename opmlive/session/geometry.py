@@ -1,39 +1,75 @@
 """The geometry that a session describes."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from opmlive.core.chunk import SourceInfo
 from opmlive.core.helmet import Helmet
-from opmlive.files.helmets import read_helmet, read_transform
+from opmlive.files.helmets import read_helmet
+from opmlive.files.landmarks import has_digitisation, is_sensor_transform, with_landmarks
+from opmlive.files.transforms import read_transform
 from opmlive.geometry import regions
 from opmlive.geometry.geometry import Geometry
 from opmlive.geometry.head import Anatomy
+from opmlive.geometry.info import helmet_from_info
 from opmlive.geometry.template import builtin_helmet
-from opmlive.session.geometry_tables import Ball, Region
+from opmlive.session.geometry_tables import Ball, HelmetTable, Region
 from opmlive.session.schema import Session, Tables
 from opmlive.session.sensors import stated_slots
 
 
-def geometry_of(session: Session, source: SourceInfo | None) -> Geometry:
-    """`source` lends its own geometry if the session names no helmet."""
-    tables = session.tables
-    head, helmet = tables.head, tables.helmet
-    anatomy = Anatomy(head.forward, head.bem, head.source_space, head.trans, helmet.front, helmet.up)
-    rois = None
-    if tables.rois is not None:
+def geometry_of(
+    session: Session,
+    source: SourceInfo | None,
+    *,
+    helmet: Helmet | None = None,
+    forward: Any = None,
+    rois: Mapping[str, Sequence[regions.Part]] | None = None,
+) -> Geometry:
+    """`source` lends its own geometry if the session names no helmet.
+
+    `helmet`, `forward` (an `mne.Forward`) and `rois` stand in for helmet.file, head.forward and [rois].
+    """
+    tables, head = session.tables, session.tables.head
+    if helmet is None and forward is not None and not tables.helmet.file:
+        helmet = helmet_from_info(forward["info"])
+    helmet = _with_head(_helmet(tables, source) if helmet is None else helmet, tables.helmet)
+    if rois is None and tables.rois is not None:
         rois = {name: _parts(region, session.directory) for name, region in tables.rois.items()}
-    return Geometry(_helmet(tables, source), anatomy, rois, head.atlas)
+    if forward is not None:
+        from opmlive.geometry.forward import head_from_forward  # MNE and SciPy load slowly
+
+        return Geometry(helmet, head_from_forward(helmet, forward, "The forward solution"), rois, head.atlas)
+    anatomy = Anatomy(head.forward, head.bem, head.source_space, head.trans, tables.helmet.front, tables.helmet.up)
+    return Geometry(helmet, anatomy, rois, head.atlas)
 
 
 def _helmet(tables: Tables, source: SourceInfo | None) -> Helmet:
     file = tables.helmet.file or tables.head.forward
-    helmet = read_helmet(file) if file else builtin_helmet(tables.helmet.axes)
-    own = source.helmet if source and not file else None
-    if own and _stands_in(own, helmet, tables):
-        note = f"There is no helmet.file, so the helmet is the source's own {len(own.rows)} slots."
-        helmet = replace(own, notes=(*own.notes, note))
-    return replace(helmet, to_head=read_transform(tables.helmet.transform)) if tables.helmet.transform else helmet
+    if file:
+        return read_helmet(file)
+    builtin = builtin_helmet(tables.helmet.axes)
+    own = source.helmet if source else None
+    if not own or not _stands_in(own, builtin, tables):
+        return builtin
+    note = f"There is no helmet.file, so the helmet is the source's own {len(own.rows)} slots."
+    return replace(own, notes=(*own.notes, note))
+
+
+def _with_head(helmet: Helmet, table: HelmetTable) -> Helmet:
+    """The helmet with the head where the session puts it, in place of where the helmet's own file does."""
+    if table.landmarks:
+        return with_landmarks(helmet, table.landmarks, table.transform)
+    if table.transform is None:
+        return helmet
+    if is_sensor_transform(table.transform) and has_digitisation(table.transform):
+        return with_landmarks(helmet, table.transform)
+    to_head, note = read_transform(table.transform, helmet.slot_positions)
+    if is_sensor_transform(table.transform):
+        note += " Cerca's transform leads to the digitiser's frame: unless that is the head's, add helmet.landmarks."
+    return replace(helmet, to_head=to_head, digitisation=None, notes=(*helmet.notes, note))
 
 
 def _stands_in(own: Helmet, builtin: Helmet, tables: Tables) -> bool:
@@ -41,7 +77,9 @@ def _stands_in(own: Helmet, builtin: Helmet, tables: Tables) -> bool:
     if all(map(builtin.slot_at, own.slot_positions)):
         return False  # it is a part of the built-in one
     names = [slot for _, slot in stated_slots(tables.sensors)]
-    return sum(map(bool, map(own.find, names))) >= sum(map(bool, map(builtin.find, names)))
+    in_own = sum(own.find(name) is not None for name in names)
+    in_builtin = sum(builtin.find(name) is not None for name in names)
+    return in_own >= in_builtin
 
 
 def _parts(region: Region, directory: Path) -> list[regions.Part]:

@@ -25,6 +25,7 @@ class HelmetTable(Settings):
     file: SessionPath | None = None
     axes: int = Field(default=1, ge=1, le=3)
     transform: SessionPath | None = None
+    landmarks: SessionPath | None = None
     front: Direction | None = None
     up: Direction | None = None
 

@@ -1,18 +1,21 @@
 """The [sensors] table, understood: what changes when a hand moves a sensor."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from opmlive.core.arrays import Ints
-from opmlive.core.chunk import SourceInfo
+from opmlive.core.chunk import Channel, SourceInfo
 from opmlive.core.errors import OpmliveError, suggest
 from opmlive.core.helmet import Helmet
-from opmlive.core.names import key
+from opmlive.core.names import key, split_axis
 from opmlive.files.slotmap import read_slot_map
-from opmlive.geometry.array import Array, bind, check_slots, own_slots
+from opmlive.geometry.array import Array, bind, check_slots, identified, left_out, named_by, own_slots
 from opmlive.session.geometry_tables import SensorsTable
+
+_FAILED = "being listed under sensors.failed"
 
 
 def stated_slots(table: SensorsTable) -> list[tuple[str, str]]:
@@ -45,7 +48,8 @@ class Sensors:
             slots = check_slots(helmet, stated_slots(table), "sensors.map")
         else:
             slots = known
-        if both := [slot for slot in slots.values() if slot in self.blocked]:
+        both = [slot for slot in slots.values() if slot in self.blocked]
+        if both:
             raise OpmliveError(
                 f"sensors.blocked: slot {both[0]} is blocked, yet holds a sensor. Correct one of the two."
             )
@@ -57,11 +61,18 @@ class Sensors:
 
     def find(self, name: str, where: str) -> str:
         """The sensor that is called `name`, or sits in the slot of that name."""
-        for names in (self.slots.keys(), self.slots.values()):
-            for sensor, candidate in zip(self.slots, names, strict=True):
-                if key(candidate) == key(name):
-                    return sensor
-        raise OpmliveError(f"{where}: the array has no sensor {name!r}. {suggest(name, self.slots)}")
+        if key(name) not in self._by_name:
+            raise OpmliveError(f"{where}: the array has no sensor {name!r}. {suggest(name, self.slots)}")
+        return self._by_name[key(name)]
+
+    def named(self, names: Iterable[str]) -> set[str]:
+        """The sensors that `find` gives for these names, without an error for those that it lacks."""
+        return {self._by_name[key(name)] for name in names if key(name) in self._by_name}
+
+    @cached_property
+    def _by_name(self) -> dict[str, str]:
+        by_slot = {key(slot): sensor for sensor, slot in self.slots.items()}
+        return by_slot | {key(sensor): sensor for sensor in self.slots}
 
     @property
     def failed(self) -> set[str]:
@@ -76,6 +87,15 @@ class Sensors:
         """fT/√Hz by sensor, for those that have their own."""
         return {self.find(name, "sensors.own_noise"): x for name, x in self.table.own_noise.items()}
 
+    def check_names(self) -> None:
+        """Refuse a name under failed, pinned or own_noise that means no sensor."""
+        _ = self.failed, self.pinned, self.own_noise
+
+    @property
+    def notes(self) -> list[str]:
+        """What is left out of processing, as far as that is known without a source."""
+        return left_out(sorted(self.failed), _FAILED)
+
     def noise(self, sensor: str) -> float:
         """A sensor's stated noise, fT/√Hz."""
         return self.own_noise.get(sensor, self.table.noise)
@@ -84,17 +104,61 @@ class Sensors:
         """The helmet channels that a sensor would measure in a slot."""
         axes = self.table.axes
         if axes is None and self.source:
-            axes = "".join({self.source.channels[c].axis or "z" for c in self.source.columns("mag")})
+            mags = [identified(self.source.channels[column], self.helmet) for column in self.source.columns("mag")]
+            axes = "".join({channel.axis or "z" for channel in mags})
         rows = self.helmet.rows[slot]
         return np.array([row for row in rows if axes is None or (self.helmet.axes[row] or "z") in axes], dtype=int)
 
-    def bind(self, source: SourceInfo, slots: dict[str, str] | None = None) -> Array:
-        """The source's channels in their slots, with those of failed sensors marked bad."""
+    def bind(self, source: SourceInfo, slots: dict[str, str] | None = None, strict: bool = True) -> Array:
+        """The source's channels in their slots, with those of failed sensors marked bad.
+
+        A name under failed, own_noise or gain that means nothing is most likely a typing mistake, and an error.
+        Without `strict`, as for a source that has come back with other channels, it is a note.
+        """
         if slots is None:
             slots = self.slots if self.are_stated else own_slots(source, self.helmet)
-        failed, axes = set(map(key, self.failed)), self.table.axes or "xyz"
-        channels = tuple(
-            replace(c, bad=True) if c.kind == "mag" and (key(c.sensor) in failed or (c.axis or "z") not in axes) else c
-            for c in source.channels
+        channels = [identified(channel, self.helmet) for channel in source.channels]
+        unknown = self._unknown_names(channels)
+        if unknown and strict:
+            raise OpmliveError(unknown[0])
+
+        failed = set(map(key, self.named(self.table.failed)))
+        reasons = {}
+        for channel in channels:
+            if channel.kind != "mag":
+                continue
+            if key(channel.sensor) in failed:
+                reasons[channel.name] = _FAILED
+            elif (channel.axis or "z") not in (self.table.axes or "xyz"):
+                reasons[channel.name] = "measuring an axis that sensors.axes leaves out"
+            elif channel.bad:
+                reasons[channel.name] = "being marked bad by the source"
+        marked = tuple(replace(channel, bad=True) if channel.name in reasons else channel for channel in channels)
+        own_noise = {key(sensor): x for name, x in self.table.own_noise.items() for sensor in self.named([name])}
+        array = bind(
+            replace(source, channels=marked),
+            self.helmet,
+            slots,
+            self.table.gain,
+            lambda sensor: own_noise.get(key(sensor), self.table.noise),
         )
-        return bind(replace(source, channels=channels), self.helmet, slots, self.table.gain, self.noise)
+
+        notes = [*array.notes, *unknown]
+        for reason in dict.fromkeys(reasons.values()):
+            notes += left_out([c.name for c in array.channels if reasons.get(c.name) == reason], reason)
+        return replace(array, notes=tuple(notes))
+
+    def _unknown_names(self, channels: list[Channel]) -> list[str]:
+        """A sentence for each name in the table that means neither a sensor of the array nor one of the source."""
+        mags = [channel for channel in channels if channel.kind == "mag"]
+        problems = []
+        for entry, names in (("failed", self.table.failed), ("own_noise", list(self.table.own_noise))):
+            for name in names:
+                if not self.named([name]):
+                    problems.append(f"sensors.{entry}: the array has no sensor {name!r}. {suggest(name, self.slots)}")
+        absent = set(map(key, self.slots)) - {key(channel.sensor) for channel in mags}
+        for name in self.table.gain:
+            if not named_by(name, mags) and key(split_axis(name)[0]) not in absent:
+                known = [channel.name for channel in mags]
+                problems.append(f"sensors.gain: the array has no channel {name!r}. {suggest(name, known)}")
+        return problems

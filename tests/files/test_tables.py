@@ -86,17 +86,26 @@ def test_channels_without_geometry_are_left_out_with_a_note(tmp_path):
     assert "A, B" in helmet.notes[0]
 
 
+def test_a_repeated_row_does_no_harm_and_a_doubled_slot_is_left_out(tmp_path):
+    text = write_helmet(path := tmp_path / "h.tsv", HELMET).read_text()
+    path.write_text(text + text.splitlines()[1])
+    assert read_helmet(path).names == HELMET.names
+    path.write_text(text + f"{HELMET.names[0]}\t0.1\t0\t0.05\t1\t0\t0\n")
+    helmet = read_helmet(path)
+    assert helmet.names == HELMET.names[1:]
+    assert f"sharing a slot and axis with another channel: {HELMET.names[0]}" in helmet.notes[0]
+
+
 @pytest.mark.parametrize(
     ("change", "words"),
     [
         (lambda text: text + "A\t0.1\tabc\t0\t0\t0\t1\n", "line 44: 'abc' should be the number Py"),
-        (lambda text: text + text.splitlines()[1], "share a name"),
         (lambda text: text.replace("\t", ",").replace(".", ","), "decimal commas"),
         (lambda text: "", "empty"),
         (lambda text: text.splitlines()[0], "no channel"),
         (lambda text: text * 2000, "limit"),
     ],
-    ids=["text", "twice", "ambiguous commas", "empty", "header only", "huge"],
+    ids=["text", "ambiguous commas", "empty", "header only", "huge"],
 )
 def test_a_broken_helmet_is_refused(tmp_path, change, words):
     path = write_helmet(tmp_path / "h.tsv", HELMET)

@@ -184,7 +184,8 @@ def test_label_files_and_mri_coordinates(tmp_path):
     assert (wanted | setup.geometry.labels["postcentral-lh"])[members[1]].all()
 
 
-def test_the_cache_goes_by_content_and_survives_damage(tmp_path):
+def test_the_cache_goes_by_content_and_survives_damage(tmp_path, monkeypatch):
+    monkeypatch.setenv("OPMLIVE_CACHE", str(tmp_path / "cache"))
     calls, file = [], tmp_path / "input"
 
     def fetch():

@@ -13,7 +13,7 @@ from opmlive.core.chunk import Chunk
 from opmlive.geometry.helmet import make_helmet
 from opmlive.geometry.info import info_from_helmet
 from opmlive.geometry.template import builtin_helmet
-from opmlive.offline.check import check
+from opmlive.offline.check import check_wiring
 from opmlive.service.run import Run
 
 SLOTS = even_slots(24)
@@ -140,7 +140,7 @@ def faults_of(result):
 def test_check_is_quiet_on_sound_wiring(seed, count, axes):
     tables = {"helmet": {"axes": axes}, "sensors": {"slots": even_slots(count)}}
     setup, array, samples, _ = simulated(4, source={"driver": "simulator", "seed": seed}, **tables)
-    assert check(setup, array, samples)["verdict"] == "ok"
+    assert check_wiring(array, setup.geometry.basis, samples, 1e-6)["verdict"] == "ok"
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -1,0 +1,265 @@
+"""The nasion, the ear points and the head shape, from tables, FIF files and Cerca's digitisation."""
+
+import json
+import re
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from opmlive.core.arrays import Floats, thinned, transform
+from opmlive.core.errors import OpmliveError, listing, reading
+from opmlive.core.helmet import Digitisation, Helmet
+from opmlive.files.points import Points, landmark_index, read_points
+from opmlive.files.text import read_text
+from opmlive.files.transforms import is_fif, read_transform
+from opmlive.geometry.frames import head_frame, in_words, off_head, rigid_fit
+from opmlive.geometry.helmet import METRES
+
+MAX_SHAPE_POINTS = 5_000  # that are kept of a denser scan
+_NAMES = ("nasion", "left ear point", "right ear point")
+_SHAPE = r"(hsp?|head.?shape|shape|extra|scalp|skin|head|point|pt|p)?[ _#-]*\d*"  # names of head-shape points
+_EAR_TO_EAR = (0.075, 0.21)  # m, from a newborn to the largest adult
+_REPEATED, _WORST_TIE, _NARROWEST_TIE = 0.01, 0.015, 0.01  # m
+_ASTRAY = 0.3  # of `off_head`
+_TRANSFORM, _DIGITISATION = "sensortransform.tsv", r"digiti[sz]ation.*\.xyz"  # the ends of Cerca's file names
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """A digitisation in its own frame, in metres."""
+
+    landmarks: Floats  # (3, 3): nasion, left and right ear point
+    shape: Floats  # (points, 3)
+    from_helmet: Floats | None = None  # 4 x 4, where the file ties its frame to the helmet's
+    tie_residual: float | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+def with_landmarks(helmet: Helmet, path: Path, transform_file: Path | None = None) -> Helmet:
+    """The helmet with the head placed in it by a file of landmarks.
+
+    Their frame is the helmet's, unless the file ties it to the helmet, or `transform_file` leads into it.
+    """
+    if is_sensor_transform(path):
+        path, transform_file = _digitisation_beside(path), path
+    elif transform_file is None and re.search(_DIGITISATION, path.name.lower()):
+        transform_file = _beside(path, _DIGITISATION, re.escape(_TRANSFORM))
+    measured = read_landmarks(path, helmet)
+    onward, notes = head_frame(measured.landmarks), list(measured.notes)
+    from_helmet = np.eye(4) if measured.from_helmet is None else measured.from_helmet
+    in_head_frame = np.allclose(transform(onward, measured.landmarks), measured.landmarks, atol=1e-4)
+    if transform_file:
+        if not (in_head_frame or is_sensor_transform(transform_file) or path.suffix.lower() == ".xyz"):
+            raise OpmliveError(f"helmet.transform and {path.name} each place the head in the helmet. Remove one.")
+        from_helmet, note = read_transform(transform_file, helmet.slot_positions, onward)
+        notes.append(note)
+    elif in_head_frame and measured.from_helmet is None and helmet.to_head is not None:
+        from_helmet = helmet.to_head  # landmarks in the head's own frame say its size, but not its place
+
+    to_head = onward @ from_helmet
+    _refuse_astray(path, transform(to_head, helmet.slot_positions))
+    notes.append(f"By {path.name}, helmet to head is {in_words(to_head)}.")
+    shape = transform(onward, thinned(measured.shape, MAX_SHAPE_POINTS))
+    digitisation = Digitisation(transform(onward, measured.landmarks), shape, measured.tie_residual)
+    return replace(helmet, to_head=to_head, digitisation=digitisation, notes=(*helmet.notes, *notes))
+
+
+def with_cerca_digitisation(helmet: Helmet, sensor_transform: Path) -> Helmet:
+    """The helmet of a Cerca recording, placed by the digitisation beside it. One that is unsound only gives a note."""
+    try:
+        if helmet and sensor_transform.is_file() and has_digitisation(sensor_transform):
+            return with_landmarks(helmet, sensor_transform)
+    except OpmliveError as error:
+        return replace(helmet, notes=(*helmet.notes, f"The digitisation is not used. {error}"))
+    return helmet
+
+
+def is_sensor_transform(path: Path) -> bool:
+    return path.name.lower().endswith(_TRANSFORM)
+
+
+def has_digitisation(sensor_transform: Path) -> bool:
+    return _beside(sensor_transform, re.escape(_TRANSFORM), _DIGITISATION) is not None
+
+
+def coordsystem_landmarks(path: Path) -> Floats | None:
+    """Nasion, left and right ear point (3, 3), in metres, if a BIDS `_coordsystem.json` names them."""
+    what = "a BIDS coordinate system"
+    with reading(path, what):
+        fields = json.loads(read_text(path, what))
+        for entry in ("HeadCoilCoordinates", "AnatomicalLandmarkCoordinates"):
+            points = {landmark_index(name): point for name, point in (fields.get(entry) or {}).items()}
+            system = fields.get(entry.replace("Coordinates", "CoordinateSystem"))
+            in_sensors_frame = entry == "HeadCoilCoordinates" or system == fields.get("MEGCoordinateSystem")
+            if in_sensors_frame and {0, 1, 2} <= points.keys():
+                landmarks = np.array([points[0], points[1], points[2]], dtype=float)
+                return np.asarray(landmarks * METRES[_unit(path, landmarks, None)])
+    return None
+
+
+def _beside(path: Path, ending: str, other_ending: str) -> Path | None:
+    """The file whose name has the same start and another ending. Both are regular expressions."""
+    prefix = re.sub(f"{ending}$", "", path.name.lower())
+    others = sorted(path.parent.iterdir()) if path.parent.is_dir() else []
+    found = [other for other in others if re.fullmatch(re.escape(prefix) + other_ending, other.name.lower())]
+    if len(found) > 1:
+        raise OpmliveError(
+            f"{listing(other.name for other in found)} could each belong to {path.name}. Name the digitisation in "
+            "helmet.landmarks, and its _SensorTransform.tsv in helmet.transform."
+        )
+    return found[0] if found else None
+
+
+def _digitisation_beside(sensor_transform: Path) -> Path:
+    found = _beside(sensor_transform, re.escape(_TRANSFORM), _DIGITISATION)
+    if found is None:
+        raise OpmliveError(
+            f"{sensor_transform} leads to the digitiser's frame, and there is no _digitisation.xyz beside it. Name the "
+            "digitisation in helmet.landmarks, and this file in helmet.transform."
+        )
+    return found
+
+
+def read_landmarks(path: Path, helmet: Helmet | None) -> Measured:
+    """The points in a FIF, a BIDS coordinate system or a table. Rows named after slots of `helmet` tie them to it."""
+    if is_fif(path):
+        measured = _from_fif(path)
+    elif path.suffix.lower() == ".json":
+        landmarks = coordsystem_landmarks(path)
+        if landmarks is None:
+            raise OpmliveError(f"{path} has no NAS, LPA and RPA in the sensors' frame. Give a table of the three.")
+        measured = Measured(landmarks, np.zeros((0, 3)))
+    else:
+        measured = _from_table(path, read_points(path), helmet)
+    nasion, left, right = measured.landmarks
+    width = np.linalg.norm(right - left)
+    along = (nasion - (left + right) / 2) @ (right - left) / width**2
+    ahead = np.linalg.norm(np.cross(nasion - left, right - left)) / width**2
+    if not (abs(along) < 0.2 and 0.35 < ahead < 1.1):
+        raise OpmliveError(
+            f"{path}: the three landmarks do not form a head. The ears are {width * 1e3:.0f} mm apart, and the nasion "
+            f"is {np.linalg.norm(nasion - left) * 1e3:.0f} mm from the left and "
+            f"{np.linalg.norm(nasion - right) * 1e3:.0f} mm from the right one. Check their names and numbers."
+        )
+    return measured
+
+
+def _from_fif(path: Path) -> Measured:
+    import mne
+    from mne.io.constants import FIFF
+
+    with reading(path, "a FIF file with digitised points"), mne.use_log_level("error"):
+        try:
+            info = mne.io.read_info(path)
+            points, device = info["dig"] or [], info["dev_head_t"]
+        except ValueError:  # the file holds the points alone
+            points, device = mne.io.read_fiducials(path)[0], None
+    cardinal = {point["ident"]: point for point in points if point["kind"] == FIFF.FIFFV_POINT_CARDINAL}
+    idents = (FIFF.FIFFV_POINT_NASION, FIFF.FIFFV_POINT_LPA, FIFF.FIFFV_POINT_RPA)
+    if not set(idents) <= cardinal.keys():
+        raise OpmliveError(f"{path} has no digitised nasion and ear points. Give a file that has, or a table of them.")
+    frame = cardinal[idents[0]]["coord_frame"]
+    if frame == FIFF.FIFFV_COORD_MRI:
+        raise OpmliveError(
+            f"{path} has its landmarks in the MRI's frame, which says nothing of the helmet. Give the recording "
+            "that holds the digitisation."
+        )
+    shape = [point["r"] for point in points if point["kind"] == FIFF.FIFFV_POINT_EXTRA]
+    return Measured(
+        landmarks=np.array([cardinal[ident]["r"] for ident in idents], dtype=float),
+        shape=np.array(shape, dtype=float).reshape(-1, 3),
+        from_helmet=np.array(device["trans"], dtype=float) if device and frame == FIFF.FIFFV_COORD_HEAD else None,
+    )
+
+
+def _from_table(path: Path, points: Points, helmet: Helmet | None) -> Measured:
+    taken: list[list[int]] = [[], [], []]  # the rows of each landmark
+    ties, shape, unused, notes = {}, [], [], []
+    for row, name in enumerate(points.names):
+        index = landmark_index(name) if name else None
+        slot = helmet.find(name) if helmet and name else None
+        if index is not None:
+            taken[index].append(row)
+        elif slot:
+            ties[row] = slot
+        elif re.fullmatch(_SHAPE, name.lower()):
+            shape.append(row)
+        else:
+            unused.append(name)
+    if not any(points.names) and len(shape) >= 3 and (len(shape) == 3 or path.suffix.lower() == ".xyz"):
+        taken, shape = [[row] for row in shape[-3:]], shape[:-3]
+        notes.append(f"The last three points of {path.name} were read as nasion, left and right ear point.")
+    missing = [name for name, rows in zip(_NAMES, taken, strict=True) if not rows]
+    if missing:
+        known = f" It has {listing(dict.fromkeys(unused))}." if unused else ""
+        raise OpmliveError(f"{path} lacks the {' and the '.join(missing)}.{known} Name the rows nasion, LPA and RPA.")
+
+    landmarks = np.array([points.positions[rows].mean(axis=0) for rows in taken])
+    unit = _unit(path, landmarks, points.unit)
+    positions = points.positions * METRES[unit]
+    if unit != (points.unit or "m"):
+        notes.append(f"{path.name} was read in {unit}, from the distance between the ears.")
+    for name, rows in zip(_NAMES, taken, strict=True):
+        if np.linalg.norm(np.ptp(positions[rows], axis=0)) > _REPEATED:
+            lines = listing(points.lines[row] for row in rows)
+            raise OpmliveError(f"{path}, lines {lines}: the {name} is in places over 10 mm apart. Keep the right one.")
+    if unused and helmet is None:
+        notes.append(f"A session ties these to the helmet, if they are its slots: {listing(dict.fromkeys(unused))}.")
+    elif unused:
+        notes.append(f"Not used, for being neither landmark, slot nor head shape: {listing(dict.fromkeys(unused))}.")
+    measured = Measured(landmarks * METRES[unit], positions[shape], notes=notes)
+    if helmet is None or not ties:
+        return measured
+    from_helmet, residual = _tie(path, list(ties.values()), positions[list(ties)], helmet, unused)
+    return replace(measured, from_helmet=from_helmet, tie_residual=residual)
+
+
+def _unit(path: Path, landmarks: Floats, stated: str | None) -> str:
+    """The unit of length in which the ears are as far apart as on a head."""
+    width = float(np.linalg.norm(landmarks[1] - landmarks[2]))
+    for unit in [stated] if stated else METRES:
+        if _EAR_TO_EAR[0] <= width * METRES[unit] <= _EAR_TO_EAR[1]:
+            return unit
+    units = f"{stated}, as the file says," if stated else "m, cm, mm or inches"
+    raise OpmliveError(
+        f"{path}: the ear points are {width:.4g} apart, which in {units} is no head's width. "
+        "Check their numbers and their unit."
+    )
+
+
+def _tie(path: Path, slots: list[str], measured: Floats, helmet: Helmet, unused: list[str]) -> tuple[Floats, float]:
+    """The transform that takes the slots to where they were measured (n, 3), and its RMS residual."""
+    if len(set(slots)) < 3:
+        others = f" The helmet has no slot {listing(unused)}." if unused else ""
+        raise OpmliveError(
+            f"{path} has only {listing(dict.fromkeys(slots))} of the helmet's slots.{others} Give three or more, or "
+            "none if the landmarks are in the helmet's frame."
+        )
+    known = helmet.positions[[helmet.rows[slot][0] for slot in slots]]
+    offsets = known - known.mean(axis=0)
+    if np.ptp(offsets @ np.linalg.svd(offsets, full_matrices=False)[2][1]) < _NARROWEST_TIE:
+        raise OpmliveError(f"{path}: the slots {listing(slots)} lie along one line. Add one that is well away from it.")
+    matrix, distances = rigid_fit(known, measured)
+    residual = float(np.sqrt(np.mean(distances**2)))
+    if residual > _WORST_TIE:
+        raise OpmliveError(
+            f"{path}: its helmet points miss the helmet's slots by {residual * 1e3:.0f} mm, and "
+            f"{slots[distances.argmax()]} most. Check their names, that this is the right helmet, and that the "
+            "scanner's frame is not mirrored."
+        )
+    return matrix, residual
+
+
+def _refuse_astray(path: Path, slots: Floats) -> None:
+    """`slots` (n, 3) are in the head's frame."""
+    if off_head(slots * [-1, 1, -1]) < min(off_head(slots), _ASTRAY) and np.median(slots[:, 2]) < -0.02:
+        raise OpmliveError(
+            f"{path} puts the head upside down in the helmet. Check that left and right are the participant's own, "
+            "and that the frame is not mirrored."
+        )
+    if off_head(slots) > _ASTRAY:
+        raise OpmliveError(
+            f"{path} puts the head outside the helmet. If the points are in a scanner's or digitiser's frame, add "
+            "three or more of the helmet's slots, measured in that frame, under their names."
+        )
