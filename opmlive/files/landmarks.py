@@ -193,7 +193,7 @@ def _from_table(path: Path, points: Points, helmet: Helmet | None) -> Measured:
     missing = [name for name, rows in zip(_NAMES, taken, strict=True) if not rows]
     if missing:
         known = f" It has {listing(dict.fromkeys(unused))}." if unused else ""
-        raise OpmliveError(f"{path} lacks the {' and the '.join(missing)}.{known} Name the rows nasion, LPA and RPA.")
+        raise OpmliveError(f"{path} lacks these points: {listing(missing)}.{known} Name the rows nasion, LPA and RPA.")
 
     landmarks = np.array([points.positions[rows].mean(axis=0) for rows in taken])
     unit = _unit(path, landmarks, points.unit)

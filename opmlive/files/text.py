@@ -99,7 +99,11 @@ def read_rows(
     rows = [row for row in rows if any(row.cells)]
     if not rows:
         raise OpmliveError(f"{path} is empty; it should be {what}.")
-    indent = min(next(i for i, cell in enumerate(row.cells) if cell) for row in rows[len(rows) // 2 :])
+    # A title may start further left than the table. A row that is fuller than the table's last ones is no title.
+    lower = rows[len(rows) // 2 :]
+    fullest = max(sum(map(bool, row.cells)) for row in lower)
+    fuller = [row for row in rows[: len(rows) // 2] if sum(map(bool, row.cells)) > fullest]
+    indent = min(next(i for i, cell in enumerate(row.cells) if cell) for row in lower + fuller)
     return [Row(row.line, row.cells[indent:]) for row in rows if any(row.cells[indent:])]
 
 
