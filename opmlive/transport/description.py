@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
-from opmlive import __version__
+from opmlive.core.version import VERSION as RELEASE
 from opmlive.core.arrays import Floats
 from opmlive.core.chunk import Channel, Kind, Projectors, SourceInfo
 from opmlive.core.errors import OpmliveError, listing
@@ -63,7 +63,7 @@ def describe(stream: Stream) -> Element:
         if channel.bad:
             fields["bad"] = "true"
         add_fields(SubElement(channels, "channel"), {**fields, **stream.per_channel.get(channel.name, {})})
-    ours: dict[str, object] = {"format": VERSION, "version": __version__}
+    ours: dict[str, object] = {"format": VERSION, "version": RELEASE}
     if helmet and helmet.to_head is not None:
         ours["helmet_to_head"] = _numbers(helmet.to_head)
     if info.projectors and len(info.projectors.vectors) <= _MOST_PROJECTORS:
