@@ -1,125 +1,141 @@
-"""One self-contained HTML page with the advice, the helmet, the regions and the gain curve."""
+"""Self-contained HTML pages: for advice, for an array as it is, and for the runs of a plan."""
 
+from collections.abc import Sequence
 from html import escape
 from importlib.resources import files
 from typing import Any
 
-import numpy as np
-
+from opmlive.advisor.advice import Advisor
+from opmlive.advisor.pictures import INK, HelmetMap, colour, cortex, gain_curve
 from opmlive.advisor.site import Sensor, Site, layout_of
-from opmlive.core.arrays import transform
-from opmlive.geometry.flat import flatten
+from opmlive.placement.problem import Layout
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
-_COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"]
-_STATES = {"filled": "stays", "advised": "put a sensor here", "vacated": "take out", "blocked": "blocked", "": "empty"}
 _LOOK_AHEAD = 10
+_SCORES = {
+    "detect": "signal-to-noise ratio, as a share of the full helmet's",
+    "net": "correlation with its true net current",
+}
 
 
-def report(site: Site, before: list[Sensor], after: list[Sensor], advice: dict[str, Any] | None) -> str:
-    """Without `advice`, a page on the array as it is."""
-    style = (files("opmlive.advisor") / "report.css").read_text(encoding="utf-8")
-    name = escape(site.setup.session.name)
-    steps = "".join(f"<li>{escape(step)}</li>" for step in (advice or {}).get("instructions", []))
-    figures = [site.figures(layout_of(sensors)) for sensors in (before, after)]
-    rows = [
-        f'<tr><td><span class="key" style="background:{_colour(i)}"></span>{escape(region)}: correlation with its '
-        f"true current</td>{''.join(f'<td>{x:.2f}</td>' for x in (f['regions'][region] for f in figures))}</tr>"
-        for i, region in enumerate(site.setup.geometry.regions.names)
+def advice_page(site: Site, before: list[Sensor], advisor: Advisor, advice: dict[str, Any]) -> str:
+    """`advisor` has given `advice` for the array `before`."""
+    activity, aim = advice["activity"], advisor.finding.aim if advisor.finding else None
+    helmet = HelmetMap(site).draw(site.array_of(before), advice["array"], activity["points"] if activity else ())
+    left = f"<h2>What to do</h2>{_steps(advice['instructions'])}<h2>Helmet, from above</h2>{helmet}"
+
+    objective = advice["objective"]
+    right = ["<h2>What to expect</h2>", _paragraph(advice["summary"], "summary")]
+    if aim:  # the figures of a resting brain would only distract
+        right.append(_ratios(advice["benefit"]))
+        right += ["<h2>Where the activity is</h2>", _paragraph(activity["message"]), cortex(site, aim.likely)]
+        right.append(_paragraph("Red: where it may be, here and on the helmet. The stronger, the likelier.", "note"))
+    else:
+        right.append(_paragraph(activity["message"]) if activity else "")
+        right.append(_figures(site, objective, {"Before": advice["before"], "After": advice["after"]}))
+        caption = f"Sensors: {len(advisor.sensors)} in this array; dashed, the best next ones"
+        figures = [site.figures(layout) for layout in _growing(site, advisor)]
+        right += [_curve(site, objective, figures, len(advisor.sensors), caption), "<h2>Regions</h2>", cortex(site)]
+    subtitle = f"{advice['method'].upper()}, HFC order {site.clean.hfc_order}."
+    return _page(f"Sensors for {site.name}", subtitle, _columns(left, "".join(right), advice["notes"]))
+
+
+def array_page(site: Site, sensors: list[Sensor], curve: dict[str, Any]) -> str:
+    """The array as it is, beside the `curve` of `evaluate`."""
+    array, objective = site.array_of(sensors), curve["objective"]
+    left = f"<h2>Helmet, from above</h2>{HelmetMap(site).draw(array, array)}"
+    caption = f"Sensors placed afresh by {curve['method'].upper()}; this array has {len(sensors)}"
+    right = [
+        "<h2>What to expect</h2>",
+        _figures(site, objective, {"This array": site.figures(layout_of(sensors))}),
+        _curve(site, objective, curve["points"], len(sensors), caption),
+        f"<h2>Regions</h2>{cortex(site)}",
     ]
-    shares = "".join(f"<td>{figure['field']:.0%}</td>" for figure in figures)
-    rows.append(
-        f'<tr><td><span class="key" style="background:#1a2330"></span>Share of the field explained</td>{shares}</tr>'
-    )
-    method = (advice or {}).get("method", "sorm")
-    notes = "".join(f'<p class="note">{escape(note)}</p>' for note in (advice or {}).get("notes", site.notes))
+    subtitle = f"HFC order {site.clean.hfc_order}."
+    return _page(f"Sensors for {site.name}", subtitle, _columns(left, "".join(right), site.notes))
+
+
+def plan_page(site: Site, plan: dict[str, Any]) -> str:
+    """A map and a checklist for each run, which print on one sheet."""
+    helmet, before, sheets = HelmetMap(site), site.array_of(site.sensors()), []
+    for number, run in enumerate(plan["runs"], 1):
+        title = f"<h2>{escape(site.name)}: run {number} of {len(plan['runs'])}</h2>"
+        picture = helmet.draw(before, run["sensors"], with_names=True)
+        sheets.append(f'<article class="sheet">{title}{picture}{_steps(run["instructions"])}</article>')
+        before = run["sensors"]
+    subtitle = " ".join([f"Anchors: {', '.join(plan['anchors']) or 'none'}.", *plan["notes"]])
+    return _page(f"Runs for {site.name}", subtitle, "".join(sheets))
+
+
+def _page(title: str, subtitle: str, body: str) -> str:
+    style = (files("opmlive.advisor") / "report.css").read_text(encoding="utf-8")
     return f"""<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
-<title>Sensors for {name}</title><style>{style}</style>
-<h1>Sensors for {name}</h1>
-<p class="note">{escape(method.upper()) + ", " if advice else ""}HFC order {site.setup.tables.clean.hfc_order}.
-The figures are expectations for single samples of a resting brain.</p>
-<main><section>{f"<h2>What to do</h2><ol>{steps}</ol>" if steps else ""}
-<h2>Helmet, from above</h2>{_helmet(site, before, after)}</section>
-<section><h2>What to expect</h2><table><tr><th></th><th>Before</th><th>After</th></tr>{"".join(rows)}</table>
-<h2>Gain by number of sensors</h2>{_curve(site, after, method)}
-<h2>Regions</h2>{_cortex(site)}{notes}</section></main></html>
+<title>{escape(title)}</title><style>{style}</style>
+<h1>{escape(title)}</h1>{_paragraph(subtitle, "note")}
+{body}</html>
 """
 
 
-def _colour(index: int) -> str:
-    return _COLOURS[index % len(_COLOURS)]
+def _columns(left: str, right: str, notes: Sequence[str]) -> str:
+    remarks = "".join(_paragraph(note, "note") for note in notes)
+    return f"<main><section>{left}</section><section>{right}{remarks}</section></main>"
 
 
-def _helmet(site: Site, before: list[Sensor], after: list[Sensor]) -> str:
-    points, radius = flatten(transform(site.setup.geometry.head.to_head, site.problem.positions))
-    old, new = layout_of(before), layout_of(after)
-    parts = ['<path d="M-34 -536 0 -574 34 -536" fill="none" stroke="#b8c2cc" stroke-width="4"/>']
-    parts += [f'<text x="{x}" y="-500" font-size="30">{side}</text>' for x, side in ((-480, "Left"), (480, "Right"))]
-    for slot, (name, (x, y)) in enumerate(zip(site.slots, 500 * points, strict=True)):
-        state = ("filled" if slot in old else "advised") if slot in new else "vacated" if slot in old else ""
-        state = "blocked" if name in site.setup.sensors.blocked else state
-        size = min(500 * radius * 2.7 / max(len(name), 4), 24)
-        parts.append(
-            f'<g class="slot {state}" transform="translate({x:.0f} {-y:.0f})"><circle r="{500 * radius:.0f}"/>'
-            f'<text font-size="{size:.0f}">{escape(name)}</text></g>'
-        )
-    for (state, meaning), x in zip(_STATES.items(), (-520, -360, -40, 170, 380), strict=True):
-        parts.append(
-            f'<g class="slot {state} legend" transform="translate({x} 590)"><circle r="15"/></g>'
-            f'<text x="{x + 26}" y="590" font-size="26" style="text-anchor:start">{meaning}</text>'
-        )
-    return f'<svg viewBox="-560 -585 1120 1205" role="img" aria-label="Helmet">{"".join(parts)}</svg>'
+def _paragraph(text: str, kind: str = "") -> str:
+    return f'<p class="{kind}">{escape(text)}</p>' if text else ""
 
 
-def _cortex(site: Site) -> str:
-    """The sources as dots, shaded by their normals and drawn from far to near. Regions show through."""
-    head, regions = site.setup.geometry.head, site.setup.geometry.regions
-    points = (head.positions - head.positions.mean(axis=0)) * 1500
-    views = {"From the left": [[0, -1, 0], [0, 0, 1], [-1, 0, 0]], "From above": np.eye(3)}
-    views["From the right"] = [[0, 1, 0], [0, 0, 1], [1, 0, 0]]
-    parts = []
-    for place, (title, axes) in enumerate(views.items()):
-        x, y, depth = np.array(axes) @ points.T
-        light = np.clip(175 + 45 * head.normals @ np.array(axes)[2] + 0.25 * depth, 90, 240).astype(int)
-        near = [i for i in np.argsort(depth) if depth[i] > -10][-3500:]
-        dots = [f'<circle cx="{x[i]:.0f}" cy="{-y[i]:.0f}" r="5" fill="#{f"{light[i]:02x}" * 3}"/>' for i in near]
-        for index, members in enumerate(regions.members):
-            marks = "".join(f"M{x[i]:.0f} {-y[i]:.0f}h0" for i in np.flatnonzero(members & (depth > -10)))
-            dots.append(f'<path d="{marks}" stroke="{_colour(index)}" stroke-width="8" stroke-linecap="round"/>')
-        label = f'<text y="165" font-size="20">{title}</text>'
-        parts.append(f'<g transform="translate({150 + 280 * place} 150)">{"".join(dots)}{label}</g>')
-    return f'<svg viewBox="0 0 860 335" role="img" aria-label="Regions">{"".join(parts)}</svg>'
+def _steps(instructions: Sequence[str]) -> str:
+    items = "".join(f"<li>{escape(step)}</li>" for step in instructions)
+    return f"<ol>{items}</ol>"
 
 
-def _curve(site: Site, sensors: list[Sensor], method: str) -> str:
-    """The advised array, built up sensor by sensor, and dashed beyond it what the best next ones would add."""
-    layout, goal = dict(layout_of(sensors)), site.goal(method)
-    for _ in range(min(_LOOK_AHEAD, len(site.free(layout)))):
-        scores = goal.scores_with(layout, site.problem.noise)
-        layout[max(site.free(layout), key=scores.__getitem__)] = site.problem.noise
-    figures = [site.figures(dict(list(layout.items())[:count])) for count in range(len(layout) + 1)]
-    lines = [("#1a2330", [figure["field"] for figure in figures])]
-    lines += [
-        (_colour(i), [f["regions"][name] for f in figures]) for i, name in enumerate(site.setup.geometry.regions.names)
+def _row(key_colour: str, label: str, cells: Sequence[str]) -> str:
+    key = f'<span class="key" style="background:{key_colour}"></span>'
+    values = "".join(f"<td>{cell}</td>" for cell in cells)
+    return f"<tr><td>{key}{escape(label)}</td>{values}</tr>"
+
+
+def _of_region(figures: dict[str, Any], objective: str, region: str) -> float:
+    by_region = figures["regions"] if objective == "net" else figures["detectability"]["regions"]
+    return float(by_region[region])
+
+
+def _figures(site: Site, objective: str, columns: dict[str, dict[str, Any]]) -> str:
+    meaning = _SCORES.get(objective, _SCORES["detect"])
+    rows = []
+    for index, region in enumerate(site.regions.names):
+        cells = [f"{_of_region(figures, objective, region):.2f}" for figures in columns.values()]
+        rows.append(_row(colour(index), f"{region}: {meaning}", cells))
+    rows.append(_row(INK, "Share of the field explained", [f"{figures['field']:.2f}" for figures in columns.values()]))
+    headings = "".join(f"<th>{heading}</th>" for heading in columns)
+    return f"<table><tr><th></th>{headings}</tr>{''.join(rows)}</table>"
+
+
+def _ratios(benefit: dict[str, Any] | None) -> str:
+    if benefit is None:
+        return ""
+    rows = [
+        _row(colour(index), f"For other activity, anywhere in {region}", [f"×{ratio:.2f}"])
+        for index, (region, ratio) in enumerate(benefit["regions"].items())
     ]
-    top, now = np.ceil(max(max(max(values) for _, values in lines), 0.1) * 5) / 5, len(sensors)
-    xs = np.linspace(60, 780, len(figures))
-    parts = [f'<path d="M{xs[now]:.0f} 20V300" stroke="#f0b429" stroke-width="4"/>']
-    for level in np.linspace(0, top, round(top * 5) + 1):
-        y = 300 - 280 * level / top
-        parts.append(
-            f'<path d="M60 {y:.0f}H780" stroke="#dde"/><text x="30" y="{y:.0f}" font-size="18">{level:.1f}</text>'
-        )
-    for count in range(0, len(figures), max(len(figures) // 9, 1)):
-        parts.append(f'<text x="{xs[count]:.0f}" y="320" font-size="18">{count}</text>')
-    for colour, values in lines:
-        places = [f"{x:.0f},{300 - 280 * value / top:.1f}" for x, value in zip(xs, values, strict=True)]
-        for stretch, dashes in ((places[: now + 1], "none"), (places[now:], "7 6")):
-            style = f'fill="none" stroke="{colour}" stroke-width="3" stroke-dasharray="{dashes}"'
-            parts.append(f'<polyline points="{" ".join(stretch)}" {style}/>')
-    parts.append(
-        f'<text x="420" y="350" font-size="18">Sensors: {now} in this array; dashed, the best next ones</text>'
-    )
-    return f'<svg viewBox="0 0 800 365" role="img" aria-label="Gain curve">{"".join(parts)}</svg>'
+    return f"<table>{''.join(rows)}</table>"
+
+
+def _growing(site: Site, advisor: Advisor) -> list[Layout]:
+    """The advised array built up sensor by sensor, and beyond it the best next ones."""
+    layout = dict(layout_of(advisor.sensors))
+    for _ in range(min(_LOOK_AHEAD, len(site.free(layout)))):
+        scores = advisor.goal.scores_with(layout, site.problem.noise)
+        layout[max(site.free(layout), key=scores.__getitem__)] = site.problem.noise
+    entries = list(layout.items())
+    return [dict(entries[:count]) for count in range(len(entries) + 1)]
+
+
+def _curve(site: Site, objective: str, points: list[dict[str, Any]], mark: int, caption: str) -> str:
+    lines = [(INK, [figures["field"] for figures in points])]
+    for index, region in enumerate(site.regions.names):
+        lines.append((colour(index), [_of_region(figures, objective, region) for figures in points]))
+    counts = [figures["sensors"] for figures in points]
+    return f"<h2>Gain by number of sensors</h2>{gain_curve(counts, lines, mark, caption)}"

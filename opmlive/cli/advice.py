@@ -1,5 +1,6 @@
 """Commands that say where sensors should go."""
 
+import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,7 @@ from opmlive.cli import options
 from opmlive.core.errors import OpmliveError
 
 if TYPE_CHECKING:
-    from opmlive.advisor.site import Sensor, Site
+    from opmlive.advisor.site import Site
 
 _orders = click.option(
     "--orders",
@@ -29,21 +30,42 @@ def _site(path: Path) -> "Site":
     return Site(Setup.offline(load_session(path)))
 
 
-def _report(path: Path, site: "Site", before: "list[Sensor]", after: "list[Sensor]", advice: Any) -> None:
-    from opmlive.advisor.report import report
-
-    if path.suffix.lower() not in (".html", ".htm"):
+def _check_page(path: Path | None) -> None:
+    if path and path.suffix.lower() not in (".html", ".htm"):
         raise OpmliveError(f"--report: {path} should end in .html.")
+
+
+def _write_page(path: Path, page: str) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(report(site, before, after, advice), encoding="utf-8")
+    path.write_text(page, encoding="utf-8")
 
 
-@click.command()
+class _TakesRuns(click.Command):
+    """Lets --from take all the files that follow it, as a shell's data/*.xdf gives them."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        spelt_out, in_runs = list[str](), False
+        for argument in args:
+            if argument.startswith("-") or argument.lower().endswith(".toml"):
+                in_runs = argument.partition("=")[0] == "--from"
+            elif in_runs and spelt_out[-1] != "--from":
+                spelt_out.append("--from")
+            spelt_out.append(argument)
+        return super().parse_args(ctx, spelt_out)
+
+
+@click.command(cls=_TakesRuns)
 @options.session
 @options.add
 @options.move
 @options.remove
 @click.option("--fresh", is_flag=True, help="Start from an empty helmet, but for pinned sensors.")
+@click.option("--from", "runs", multiple=True, metavar="RUN...", help="Aim at the response that these recordings show.")
+@options.event
+@options.band
+@options.window
+@options.trigger
+@options.goal
 @options.method
 @click.option(
     "--protocol",
@@ -59,21 +81,29 @@ def _report(path: Path, site: "Site", before: "list[Sensor]", after: "list[Senso
 @options.report
 @options.as_json
 def advise(session: Path, apply: bool, report: Path | None, as_json: bool, **question: Any) -> None:
-    """Which slots to fill, and which sensors to move or take away."""
-    from opmlive.advisor.advice import Advisor
+    """Which slots to fill, and which sensors to move or take away.
+
+    With --from, and no other question, it advises the three moves that see this participant's response best.
+    """
+    from opmlive.advisor.advice import PLACEHOLDER, Advisor
     from opmlive.cli import show, show_advice
 
+    _check_page(report)
+    request = Request(**question)
     site = _site(session)
-    advisor = Advisor(site, before := site.sensors(), Request(**question))
+    before = site.sensors()
+    advisor = Advisor(site, before, request)
     advice = advisor.advise()
     if report:
-        _report(report, site, before, advisor.sensors, advice)
+        from opmlive.advisor.report import advice_page
+
+        _write_page(report, advice_page(site, before, advisor, advice))
     if apply:
         from opmlive.session.edit import Rearrangement
 
-        backup = Rearrangement(site.setup, {s.name: site.slots[s.slot] for s in advisor.sensors}).save()
+        backup = Rearrangement(site.setup, advice["array"]).save()
         advice["notes"].append(f"{session.name} is updated; the old one is {backup and backup.name}.")
-        if any(step["sensor"].startswith("new-") for step in advice["add"]):
+        if site.has_map and any(step["sensor"].startswith(PLACEHOLDER) for step in advice["add"]):
             advice["notes"].append("Replace new-1 and so on under [sensors.map] by the added sensors' names.")
     show.result(advice, as_json, show_advice.advice)
 
@@ -84,6 +114,8 @@ def advise(session: Path, apply: bool, report: Path | None, as_json: bool, **que
 @click.option("--sensors", type=click.IntRange(1), help="The size of those arrays. Default: the session's.")
 @click.option("--curve", is_flag=True, help="Score every number of sensors, as --method fills the helmet.")
 @options.method
+@options.goal
+@options.refine
 @click.option("--reference", type=options.PATH, help="Another array to match, such as a SQUID system's FIF.")
 @click.option("--reference-noise", type=options.Number(0.01, 1e6), default=5.0, show_default=True, help="fT/√Hz.")
 @_orders
@@ -95,39 +127,49 @@ def evaluate(
     sensors: int | None,
     curve: bool,
     method: str,
+    goal: str,
+    refine: bool,
     reference: Path | None,
     reference_noise: float,
     orders: tuple[int, int],
     report: Path | None,
     as_json: bool,
 ) -> None:
-    """Score the array of each session, side by side."""
+    """Score the array of each session, side by side.
+
+    The arrays of --compare and --curve are those that `advise --fresh` gives with the same options.
+    """
+    from opmlive.advisor.curve import fresh_layout
     from opmlive.advisor.evaluation import Evaluation
     from opmlive.advisor.site import layout_of
     from opmlive.cli import show, show_advice
     from opmlive.files.helmets import read_helmet
 
+    _check_page(report)
     sites = [_site(path) for path in sessions]
     evaluations = [Evaluation(site, orders) for site in sites]
-    first, arrays = sites[0], []
+    first, own, arrays = sites[0], sites[0].sensors(), []
     for path, site, evaluation in zip(sessions, sites, evaluations, strict=True):
         if layout := layout_of(site.sensors()):
             arrays.append({"name": path.stem, **evaluation.score(layout)})
         elif not (compare or curve or reference):  # a helmet alone, such as `design` makes, is scored as full
             site.notes[:] = site.setup.geometry.notes
-            arrays.append(
-                {"name": f"{path.stem}, full", **evaluation.score(dict.fromkeys(site.allowed, site.problem.noise))}
-            )
+            full = dict.fromkeys(site.allowed, site.problem.noise)
+            arrays.append({"name": f"{path.stem}, full", **evaluation.score(full)})
+    count = sensors or sum(sensor.works or sensor.pinned for sensor in own)
     for other in compare:
-        slots = first.choose(other, {}, sensors or len(first.sensors()))
-        arrays.append({"name": other, **evaluations[0].score(dict.fromkeys(slots, first.problem.noise))})
+        layout = fresh_layout(first, own, Request(method=other, goal=goal, refine=refine), count)
+        arrays.append({"name": other, **evaluations[0].score(layout)})
     result: dict[str, Any] = {"version": 1, "arrays": arrays}
     if reference:
         result["reference"] = evaluations[0].reference(read_helmet(reference), reference_noise)
-    if curve or reference:
-        result["curve"] = evaluations[0].curve(method, result.get("reference"))
+    if curve or reference or report:
+        request = Request(method=method, goal=goal, refine=refine)
+        result["curve"] = evaluations[0].curve(request, own, result.get("reference"))
     if report:
-        _report(report, first, own := first.sensors(), own, None)
+        from opmlive.advisor.report import array_page
+
+        _write_page(report, array_page(first, own, result["curve"]))
     result["notes"] = list(dict.fromkeys(note for site in sites for note in site.notes))
     show.result(result, as_json, show_advice.evaluation)
 
@@ -137,28 +179,46 @@ def evaluate(
 @click.option("--sensors", type=click.IntRange(1), help="How many you own. Default: the session's.")
 @click.option("--anchors", default="0", help="How many never move, or their names or slots, with commas.")
 @options.method
-@click.option("--write", is_flag=True, help="Write a session file for each run beside SESSION.")
+@click.option("--write", is_flag=True, help="Write the plan, its maps and a session file for each run beside SESSION.")
+@click.option("--report", type=options.PATH, metavar="FILE.html", help="Write a printable map of each run there.")
 @options.overwrite
 @options.as_json
 def plan(
-    session: Path, sensors: int | None, anchors: str, method: str, write: bool, overwrite: bool, as_json: bool
+    session: Path,
+    sensors: int | None,
+    anchors: str,
+    method: str,
+    write: bool,
+    report: Path | None,
+    overwrite: bool,
+    as_json: bool,
 ) -> None:
     """Cover the whole helmet in the fewest runs."""
     from opmlive.advisor import planning
+    from opmlive.advisor.plan_file import plan_path
+    from opmlive.advisor.report import plan_page
     from opmlive.cli import show, show_advice
     from opmlive.files.output import claim
     from opmlive.session.edit import Rearrangement
 
+    _check_page(report)
     site = _site(session)
     fixed = int(anchors) if anchors.isdecimal() else [name.strip() for name in anchors.split(",") if name.strip()]
     result = planning.plan(site, sensors, fixed, method)
     if write:
         paths = [session.with_stem(f"{session.stem}_run-{n}") for n in range(1, len(result["runs"]) + 1)]
-        for path in paths:
+        for path in (*paths, plan_path(session)):
             claim(path, overwrite)
+        if report is None:
+            report = plan_path(session).with_suffix(".html")
+            claim(report, overwrite)
         for path, run in zip(paths, result["runs"], strict=True):
             path.write_text(Rearrangement(site.setup, run["sensors"]).session().text, encoding="utf-8")
             run["session"] = str(path)
+        plan_path(session).write_text(json.dumps(result, indent=1), encoding="utf-8")
+    if report:
+        _write_page(report, plan_page(site, result))
+        result["notes"].append(f"{report} has a map of each run, to print.")
     show.result(result, as_json, show_advice.plan)
 
 
@@ -192,7 +252,7 @@ def design(
     """A free-form array of least noise amplification."""
     from opmlive.cli import show
     from opmlive.core.helmet import MAX_CHANNELS
-    from opmlive.files.helmets import read_scalp
+    from opmlive.files.helmets import read_scalp, scalp_frame
     from opmlive.files.output import claim, write_table
     from opmlive.placement import design as optimiser
     from opmlive.placement.volumes import HelmetVolume, ScalpVolume
@@ -205,16 +265,18 @@ def design(
             f"{sensors * axes} channels are over the limit of {MAX_CHANNELS}. Use fewer sensors or axes."
         )
     space: HelmetVolume | ScalpVolume = HelmetVolume(radii[0], radii[volume == "3d"])
+    frame_column: dict[str, str] = {}  # so that the head need not be fitted into an array that was made on it
     if scalp or volume == "scalp":
         space = ScalpVolume(read_scalp(scalp), radii[1] - radii[0])
+        frame_column = {"frame": scalp_frame(scalp)}
     with show.progress("Placing sensors", optimiser.SWEEPS) as advance:
         array = optimiser.design(space, sensors, axes, orders, spacing, seed, lambda: advance(1))
-    rows = [
-        [f"S{number:03}" + (f"_b{axis}" if axes > 1 else ""), *position.round(9).tolist(), *direction.round(9).tolist()]
-        for number, (position, frame) in enumerate(zip(array.positions, array.orientations, strict=True), 1)
-        for axis, direction in zip("zyx", frame, strict=False)
-    ]
-    write_table(out, ["name", "Px", "Py", "Pz", "Ox", "Oy", "Oz"], rows)
+    rows = []
+    for number, (position, directions) in enumerate(zip(array.positions, array.orientations, strict=True), 1):
+        for axis, direction in zip("zyx", directions, strict=False):
+            name = f"S{number:03}_b{axis}" if axes > 1 else f"S{number:03}"
+            rows.append([name, *position.round(9).tolist(), *direction.round(9).tolist(), *frame_column.values()])
+    write_table(out, ["name", "Px", "Py", "Pz", "Ox", "Oy", "Oz", *frame_column], rows)
     result = {"file": str(out), "sensors": sensors, "noise_amplification": round(array.noise_amplification, 4)}
     show.result(result, as_json, "Wrote {sensors} sensors to {file}. Noise amplification: {noise_amplification:.3g}.")
 

@@ -54,7 +54,7 @@ window = click.option(
     help="Where to look, in seconds from the event. Default: 0 0.5, or 0.25 1.25 with --band.",
 )
 trigger = click.option("--trigger", metavar="CHANNEL", help="The trigger channel, if a run has several.")
-refine = click.option("--refine", is_flag=True, help="Improve the added sensors' slots by swaps.")
+refine = click.option("--refine", is_flag=True, help="Improve the method's slots for the goal, by swaps.")
 add = click.option("--add", type=click.IntRange(0), default=0, metavar="K", help="Add K sensors. The default is 1.")
 move = click.option("--move", type=click.IntRange(0), default=0, metavar="M", help="Move at most M sensors.")
 remove = click.option("--remove", type=click.IntRange(0), default=0, metavar="N", help="Take away the N cheapest.")

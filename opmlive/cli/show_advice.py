@@ -1,9 +1,11 @@
 """Advice, evaluations and plans in words and tables."""
 
 from collections.abc import Iterator
+from statistics import fmean
 
 from rich.table import Table
 
+from opmlive.advisor.request import ROUND_COUNTS
 from opmlive.cli.show import Result, notes, table
 
 _MEASURES = {  # heading, and the factor from SI to its unit
@@ -27,6 +29,11 @@ _MEASURES = {  # heading, and the factor from SI to its unit
     "moment_uncertainty": ("Moment uncertainty, nAm", 1e9),
     "position_uncertainty": ("Position uncertainty, mm", 1e3),
 }
+_OBJECTIVES = {  # what each is called, and the least gain that is worth a sensor
+    "detect": ("signal-to-noise ratio", "1%"),
+    "net": ("mean correlation", "0.005"),
+    "field": ("share of the field", "0.005"),
+}
 
 
 def _measure(figures: Result, name: str) -> object:
@@ -35,55 +42,85 @@ def _measure(figures: Result, name: str) -> object:
 
 
 def advice(value: Result) -> Iterator[str | Table]:
+    activity = value.get("activity")
+    if activity:
+        yield activity["message"]
     yield from (f"{number}. {step}" for number, step in enumerate(value["instructions"], 1))
-    before, after = value["before"], value["after"]
-    rows = [(f"{name}: correlation with the true current", f"{x:.2f}", f"{after['regions'][name]:.2f}")
-            for name, x in before["regions"].items()]  # fmt: skip
-    rows.append(("Share of the field explained", f"{before['field']:.0%}", f"{after['field']:.0%}"))
-    yield table(["Expected", f"Before ({before['sensors']})", f"After ({after['sensors']})"], rows)
-    measure = "mean correlation" if value["goal"] == "regions" else "share of the field"
-    if idle := [step["slot"] for step in value["add"] if not step["worth_it"]]:
-        yield f"Hardly worth it, each adding under 0.005 to the {measure}: {', '.join(idle)}."
+    if value["summary"]:
+        yield value["summary"]
+    if not (activity and activity["reliable"]):
+        yield _expectations(value)
+    elif value["benefit"]:
+        ratios = ", ".join(f"{name} {ratio:.2f}" for name, ratio in value["benefit"]["regions"].items())
+        yield f"The same ratio for other activity, anywhere in a region: {ratios}."
+    yield from _further_sensors(value)
+    yield from notes(value)
+
+
+def _expectations(value: Result) -> Table:
+    before, after, rows = value["before"], value["after"], []
+    for name in before["regions"]:
+        if value["objective"] == "net":
+            cells = [f"{figures['regions'][name]:.2f}" for figures in (before, after)]
+            rows.append([f"{name}: correlation with the true current", *cells])
+        else:
+            cells = [f"{figures['detectability']['regions'][name]:.0%}" for figures in (before, after)]
+            rows.append([f"{name}: SNR, of the full helmet's", *cells])
+    rows.append(["Share of the field explained", f"{before['field']:.0%}", f"{after['field']:.0%}"])
+    return table(["Expected", f"Before ({before['sensors']})", f"After ({after['sensors']})"], rows)
+
+
+def _further_sensors(value: Result) -> Iterator[str]:
+    measure, least = _OBJECTIVES[value["objective"]]
+    idle = [step["slot"] for step in value["add"] if not step["worth_it"]]
+    if idle:
+        yield f"Hardly worth it, each adding under {least} to the {measure}: {', '.join(idle)}."
         if not value["refined"]:
             yield "With --refine, the slots are chosen for that very figure."
-    if more := value["one_more"]:
+    more = value["one_more"]
+    if more:
         verdict = "is worth it" if more["worth_it"] else "is not worth it"
-        yield f"One more sensor {verdict}: at best, in {more['slot']}, it adds {more['gain']:.3f} to the {measure}."
-    yield from notes(value)
+        gain = f"{more['snr'] - 1:.1%}" if more["snr"] else f"{more['gain']:.3f}"
+        yield f"One more sensor {verdict}: at best, in {more['slot']}, it adds {gain} to the {measure}."
 
 
 def evaluation(value: Result) -> Iterator[str | Table]:
-    if arrays := value["arrays"]:
-        rows: list[list[object]] = [
-            [heading, *(_measure(a, name) for a in arrays)] for name, (heading, _) in _MEASURES.items()
-        ]
-        regions = dict.fromkeys(name for array in arrays for name in array["regions"])
-        rows[2:2] = [[f"{name}: correlation", *(array["regions"].get(name) for array in arrays)] for name in regions]
-        yield table(["", *(array["name"] for array in arrays)], rows)
-        yield from dict.fromkeys(f"Note: {array['note']}" for array in arrays if "note" in array)
-    if curve := value.get("curve"):
-        names, points = ("moment_uncertainty", "position_uncertainty"), curve["points"]
-        shown = [p for p in points[:-1] if p["sensors"] in (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192)] + points[
-            -1:
-        ]
-        rows = [
-            [
-                p["sensors"],
-                sum(p["regions"].values()) / len(p["regions"]) if p["regions"] else None,
-                f"{p['field']:.0%}",
-            ]
-            + [_measure(p, name) for name in names]
-            for p in shown
-        ]
-        if reference := value.get("reference"):
-            rows.append(["Reference", None, None, *(_measure(reference, name) for name in names)])
-        yield table(["Sensors", "Correlation", "Field", *(_MEASURES[name][0] for name in names)], rows)
-        yield f"{curve['needed']['enough']} sensors by {curve['method']} reach 95% of the full helmet's score."
-        for name in names if reference else ():
-            count = curve["needed"][name]
-            verdict = f"matched by {count} sensors" if count else "not matched"
-            yield f"The reference's {name.replace('_', ' ')} is {verdict}."
+    if value["arrays"]:
+        yield from _arrays(value["arrays"])
+    if "curve" in value:
+        yield from _curve(value["curve"], value.get("reference"))
     yield from notes(value)
+
+
+def _arrays(arrays: list[Result]) -> Iterator[str | Table]:
+    rows: list[list[object]] = []
+    for name in dict.fromkeys(name for array in arrays for name in array["regions"]):
+        shares = [array["detectability"]["regions"][name] if name in array["regions"] else None for array in arrays]
+        rows.append([f"{name}: SNR, of the full helmet's", *shares])
+        rows.append([f"{name}: correlation", *(array["regions"].get(name) for array in arrays)])
+    measures = [[heading, *(_measure(array, name) for array in arrays)] for name, (heading, _) in _MEASURES.items()]
+    yield table(["", *(array["name"] for array in arrays)], measures[:2] + rows + measures[2:])
+    yield from dict.fromkeys(f"Note: {array['note']}" for array in arrays if "note" in array)
+
+
+def _curve(curve: Result, reference: Result | None) -> Iterator[str | Table]:
+    names, last = ("moment_uncertainty", "position_uncertainty"), curve["points"][-1]
+    rows: list[list[object]] = []
+    for point in curve["points"]:
+        if point["sensors"] in ROUND_COUNTS or point is last:
+            share = f"{point['detectability']['overall']:.0%}" if point["regions"] else None
+            correlation = fmean(point["regions"].values()) if point["regions"] else None
+            uncertainties = [_measure(point, name) for name in names]
+            rows.append([point["sensors"], share, correlation, f"{point['field']:.0%}", *uncertainties])
+    if reference:
+        rows.append(["Reference", None, None, None, *(_measure(reference, name) for name in names)])
+    yield table(["Sensors", "Signal-to-noise", "Correlation", "Field", *(_MEASURES[name][0] for name in names)], rows)
+    measure = _OBJECTIVES[curve["objective"]][0]
+    yield f"{curve['needed']['enough']} sensors by {curve['method']} reach 95% of the full helmet's {measure}."
+    for name in names if reference else ():
+        count = curve["needed"][name]
+        verdict = f"matched by {count} sensors" if count else "not matched"
+        yield f"The reference's {name.replace('_', ' ')} is {verdict}."
 
 
 def plan(value: Result) -> Iterator[str]:

@@ -1,9 +1,8 @@
 """Dipoles in a spherical conductor: their field, their fit, and how uncertain a fit must be."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from opmlive.core.arrays import Floats, Ints, unit
 
@@ -32,6 +31,13 @@ class Coils:
             gain -= far * (self.baselines > 0)[:, None]
         return gain
 
+    def field(self, dipoles: Floats, moments: Floats) -> Floats:
+        """(dipoles, channels), T, of dipoles at positions (dipoles, 3) with moments (dipoles, 3) in A·m."""
+        return np.einsum("dck,dk->dc", self.gain(dipoles), moments)
+
+    def moved(self, shift: Floats) -> "Coils":
+        return replace(self, positions=self.positions + shift)
+
 
 def _sarvas(positions: Floats, orientations: Floats, dipoles: Floats) -> Floats:
     """The field of Sarvas (1987)."""
@@ -47,6 +53,8 @@ def _sarvas(positions: Floats, orientations: Floats, dipoles: Floats) -> Floats:
 
 def fit_dipoles(coils: Coils, field: Floats, starts: Floats) -> Floats:
     """The positions (dipoles, 3) that explain a field map best. Their moments are solved for at every step."""
+    from scipy.optimize import least_squares  # slow to import, and `advise` fits nothing
+
     field = field / np.linalg.norm(field)
 
     def residual(positions: Floats) -> Floats:
@@ -65,12 +73,14 @@ def sensitivities(coils: Coils, dipoles: Floats, normals: Floats) -> Floats:
     """
     radial = unit(dipoles)
     moments = unit(normals - (normals * radial).sum(axis=1, keepdims=True) * radial)
-
-    def field(positions: Floats, directions: Floats) -> Floats:
-        return np.einsum("dck,dk->dc", coils.gain(positions), directions)
-
-    shifts = [(field(dipoles + d, moments) - field(dipoles - d, moments)) / 2e-5 for d in 1e-5 * np.eye(3)]
-    return np.stack([field(dipoles, moments), field(dipoles, np.cross(radial, moments)), *shifts], axis=2)
+    step = 1e-5
+    by_position = [
+        (coils.field(dipoles + shift, moments) - coils.field(dipoles - shift, moments)) / (2 * step)
+        for shift in step * np.eye(3)
+    ]
+    by_moment = coils.field(dipoles, moments)
+    by_turning = coils.field(dipoles, np.cross(radial, moments))
+    return np.stack([by_moment, by_turning, *by_position], axis=2)
 
 
 def uncertainties(whitened: Floats, moment: float) -> tuple[Floats, Floats]:

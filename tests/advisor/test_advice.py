@@ -67,7 +67,7 @@ def test_every_method_fills_only_free_slots_and_gains(cli, method, axes):
 def test_knowing_hfc_and_refining_each_help(cli):
     session = write_session("s.toml", sensors={"slots": []})
     plain, aware, refined = (
-        cli.json("advise", session, "--add", 8, *flags) for flags in (["--no-hfc"], [], ["--refine"])
+        cli.json("advise", session, "--add", 8, "--goal", "net", *flags) for flags in (["--no-hfc"], [], ["--refine"])
     )
     assert mean(plain["after"]) < mean(aware["after"]) < mean(refined["after"])
     for method in ("ssa", "qr"):
@@ -113,7 +113,7 @@ def test_the_cheapest_to_take_away_is_the_failed_one_and_then_the_noisy_one(cli)
 
 def test_a_fresh_layout_keeps_only_the_pinned_and_gives_the_noisiest_the_last_slot(cli):
     session = write_session("s.toml", sensors={"map": MAP, "pinned": ["S3"], "own_noise": {"S5": 60}})
-    advice = cli.json("advise", session, "--fresh", "--refine")
+    advice = cli.json("advise", session, "--fresh", "--refine", "--goal", "net")
     assert {step["sensor"] for step in advice["add"]} == MAP.keys() - {"S3"}
     assert advice["add"][-1]["sensor"] == "S5"
     assert mean(advice["after"]) > mean(advice["before"])
@@ -121,11 +121,12 @@ def test_a_fresh_layout_keeps_only_the_pinned_and_gives_the_noisiest_the_last_sl
 
 def test_sensors_without_names_are_told_apart_only_if_they_differ(cli):
     alike = cli.json("advise", write_session("s.toml", sensors={"slots": SLOTS}), "--fresh")
-    assert alike["instructions"][1:] == [f"Put a sensor in {step['slot']}." for step in alike["add"]]
+    new = [step for step in alike["add"] if step["slot"] not in SLOTS]
+    assert alike["instructions"] == [f"Move the sensor from {step['sensor']} to {step['slot']}." for step in new]
     session = write_session("s.toml", sensors={"slots": SLOTS, "own_noise": {SLOTS[0]: 60}})
     advice = cli.json("advise", session, "--fresh", "--apply")
     slot = advice["add"][-1]["slot"]
-    assert advice["instructions"][-1] == f"Put the sensor from {SLOTS[0]} in {slot}."
+    assert advice["instructions"][-1] == f"Move the sensor from {SLOTS[0]} to {slot}."
     assert tomllib.loads(session.read_text())["sensors"]["own_noise"] == {slot: 60}
 
 

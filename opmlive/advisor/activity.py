@@ -1,0 +1,233 @@
+"""Where this participant's activity is, as far as some runs tell, and the goal of seeing it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from opmlive.advisor.activity_map import describe_source, map_of
+from opmlive.advisor.request import Request
+from opmlive.advisor.runs import Run, make_run
+from opmlive.advisor.site import Sensor, Site
+from opmlive.core.arrays import Floats, Ints
+from opmlive.core.errors import OpmliveError, listing
+from opmlive.core.names import key
+from opmlive.files.recordings import Recording, open_recording
+from opmlive.files.triggers import choose_onsets
+from opmlive.geometry.array import Array, own_slots
+from opmlive.offline.binding import bind_recording
+from opmlive.operators.components import fit_components
+from opmlive.operators.hfc import hfc_cost
+from opmlive.placement.goals import Detectability
+from opmlive.placement.problem import Problem
+from opmlive.placement.responses import Response, evoked_response, power_change, significance
+from opmlive.placement.sources import locate
+
+FALSE_ALARMS = 0.01  # how often runs without a response are taken to show one
+LEAST_TRIALS = 12  # with fewer, turning trials round cannot make a response so improbable
+LEAST_CHANNELS = 5  # three go to homogeneous fields, and one alone shows no pattern
+EVOKED_BAND = (1.0, 40.0)  # Hz, for a session that does not filter
+EVOKED_WINDOW, POWER_WINDOW = (0.0, 0.5), (0.25, 1.25)  # s from the event
+MOST_CODES = 8
+_ELSEWHERE = 0.1  # the prior probability that a source is outside the regions
+_OUTSIDERS = 1500  # dipoles that stand for those places
+_DOUBT = 0.1  # the weight that the rest of the regions keep, in case the estimate is wrong or the task changes
+_VISIBILITY = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Aim:
+    """A located activity, amid the noise of the last run."""
+
+    goal: Detectability
+    problem: Problem
+    covariance: Floats  # (channels, channels), T²: brain and interference over the whole helmet
+    likely: Floats  # (patches,): the probability of each of the site's patches
+    noise: dict[str, Floats]  # by sensor, as in `Sensor`
+    typical_noise: Floats  # (3,)
+
+    def as_measured(self, sensors: list[Sensor]) -> list[Sensor]:
+        """The sensors with the noise that the runs showed. One that the session calls failed stays so."""
+        measured = []
+        for sensor in sensors:
+            noise = self.noise.get(key(sensor.name), self.typical_noise)
+            measured.append(replace(sensor, noise=np.where(np.isfinite(sensor.noise), noise, np.inf)))
+        return measured
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    aim: Aim | None  # None unless there is a reliable response in the regions
+    description: dict[str, Any]  # "activity" in the advice
+    notes: list[str]
+
+
+def band_of(site: Site, request: Request) -> tuple[float, float]:
+    """The band, Hz, in which runs are studied."""
+    low, high = request.band or site.clean.band or EVOKED_BAND
+    return (low, high) if request.band else (min(max(low, EVOKED_BAND[0]), high / 2), high)
+
+
+def study_files(site: Site, request: Request) -> Finding:
+    """What the request's runs show."""
+    if not len(site.regions):
+        raise OpmliveError("--from looks for activity in the regions, and the session has none. Name them in [rois].")
+    paths = dict.fromkeys(Path(run).resolve() for run in request.runs)  # a run named twice is no more evidence
+    return study(site, [_read(site, path, request) for path in paths], request)
+
+
+def _read(site: Site, path: Path, request: Request) -> Run:
+    recording = open_recording(path)
+    if recording.tmin is not None:
+        raise OpmliveError(
+            f"{path.name} is an average, which tells neither the noise nor whether the response is reliable. "
+            "Give --from the continuous run."
+        )
+    array, band = _array_of(site, recording), band_of(site, request)
+    saturation = site.setup.tables.health.saturation
+    run = make_run(path.name, array, recording.chunks(), band, request.trigger, recording.spoilt(), saturation)
+    return replace(run, notes=[*recording.notes, *run.notes])
+
+
+def _array_of(site: Site, recording: Recording) -> Array:
+    """The session has today's array, so a run that tells its own slots is believed, unless a map overrules it."""
+    own = own_slots(recording.info, site.helmet)
+    if own and recording.live is None and not site.has_map:
+        return site.setup.sensors.bind(recording.info, own)
+    return bind_recording(site.setup, recording)
+
+
+def study(site: Site, runs: Sequence[Run], request: Request) -> Finding:
+    """Each event code is studied by itself, over all runs. The advice serves every source that is found."""
+    notes = [note for run in runs for note in run.notes]
+    by_code = _responses(site, runs, request)
+    chances = {code: min(len(by_code) * significance(responses), 1.0) for code, responses in by_code.items()}
+    # With several codes, the level is shared among them, as far as the number of flips can resolve it.
+    reliable = {code: by_code[code] for code in by_code if chances[code] <= max(FALSE_ALARMS, len(by_code) / 500)}
+    description: dict[str, Any] = {
+        "reliable": False,
+        "kind": "band" if request.band else "evoked",
+        "trials": sum(response.trials for responses in (reliable or by_code).values() for response in responses),
+        "p": round(min(chances.values(), default=1.0), 3),
+        "sources": [],
+        "points": [],
+        "slots": {},
+    }
+    sought = "change of power at {:g} to {:g} Hz".format(*request.band) if request.band else "evoked response"
+    sources = [(code, source) for code, responses in reliable.items() for source in _sources(site, responses)]
+    if not sources:
+        reason = f"No reliable {sought} in {description['trials']} trials"
+        if reliable:
+            reason = f"There is a reliable {sought}, but it seems to come from outside the regions"
+        elif not by_code:
+            reason = f"No run has {LEAST_TRIALS} whole trials of one event code"
+        message = f"{reason}, so this advice is for activity anywhere in the regions."
+        return Finding(None, {**description, "message": message}, notes)
+
+    likely = np.mean([source for _, source in sources], axis=0)
+    described = [{"event": code, **describe_source(site, source)} for code, source in sources]
+    places = "; ".join(_in_words(source, len(reliable) > 1) for source in described)
+    message = f"A reliable {sought} in {description['trials']} trials. It comes from {places}."
+    description |= {"reliable": True, "message": message, "sources": described, **map_of(site, likely)}
+    last = [response for responses in reliable.values() for response in responses if response.rows is runs[-1].rows]
+    background = np.mean([response.background for response in last], axis=0) if last else None
+    return Finding(_aim(site, runs, background, likely), description, notes)
+
+
+def _in_words(source: dict[str, Any], name_event: bool) -> str:
+    event = f" for event {source['event']}" if name_event else ""
+    return f"{source['region']}{event} ({source['probability']:.0%} sure, within {source['spread'] * 1e3:.0f} mm)"
+
+
+def _responses(site: Site, runs: Sequence[Run], request: Request) -> dict[int, list[Response]]:
+    """By event code, of each run that has trials enough."""
+    rng, by_code = np.random.default_rng(0), dict[int, list[Response]]()
+    fields = site.patches.fields
+    matters = site.priors.sources.channels + site.like_the_brain(fields.T)
+    start, stop = request.window or (POWER_WINDOW if request.band else EVOKED_WINDOW)
+    baseline_stop = min(start, 0.0)
+    windows = [(baseline_stop - (stop - start), baseline_stop), (start, stop)] if request.band else [(start, stop)]
+    for run in runs:
+        if len(run.rows) < LEAST_CHANNELS:
+            raise OpmliveError(
+                f"{run.name} has {len(run.rows)} working channels, and it takes {LEAST_CHANNELS} to tell where "
+                "activity is. Ask for advice without --from."
+            )
+        brain = matters[np.ix_(run.rows, run.rows)]
+        for code, onsets in _onsets(run, request.event).items():
+            epochs = run.epochs(onsets, windows)
+            if len(epochs[0]) < LEAST_TRIALS:
+                continue
+            if request.band:
+                response = power_change(epochs[0], epochs[1], run.rows, brain, rng)
+            else:
+                freedom = round(2 * (run.band[1] - run.band[0]) * (stop - start)) + 1
+                response = evoked_response(epochs[0], run.rows, brain, freedom, rng)
+            by_code.setdefault(code, []).append(response)
+    return by_code
+
+
+def _onsets(run: Run, event: int | None) -> dict[int, Ints]:
+    if event is not None:
+        return {event: choose_onsets(run.events, event, run.name)}
+    codes, counts = np.unique(np.concatenate([[], *(found.codes for found in run.events.values())]), return_counts=True)
+    frequent = codes[counts >= LEAST_TRIALS].astype(int).tolist()
+    if len(frequent) > MOST_CODES:
+        raise OpmliveError(f"{run.name} has the trigger codes {listing(frequent)}. Choose one with --event.")
+    return {code: choose_onsets(run.events, code, run.name) for code in frequent}
+
+
+def _sources(site: Site, responses: list[Response]) -> list[Floats]:
+    """The probabilities (patches,) of each source that seems to be in the regions."""
+    patches = site.patches
+    outside = np.random.default_rng(0).permutation(np.flatnonzero(~site.regions.dipoles))[:_OUTSIDERS]
+    fields = np.concatenate([patches.fields, site.priors.gain[:, outside].T])
+    prior = np.r_[(1 - _ELSEWHERE) * patches.weights, np.full(len(outside), _ELSEWHERE / max(len(outside), 1))]
+    # A response that was seen is more likely to come from where MEG sees well.
+    prior *= np.linalg.norm(fields, axis=1) ** _VISIBILITY + np.finfo(float).tiny
+    found = locate(responses, fields, prior / prior.sum(), site.priors.sources.channels)
+    inside = [probabilities[: len(patches)] for probabilities in found]
+    return [probabilities / probabilities.sum() for probabilities in inside if probabilities.sum() > _ELSEWHERE]
+
+
+def _aim(site: Site, runs: Sequence[Run], background: Floats | None, likely: Floats) -> Aim:
+    """`background` is the last run's covariance without the response, if it had trials enough to tell."""
+    run = runs[-1]
+    usable = run.samples[np.isfinite(run.samples[:, 0])].astype(float)
+    bandwidth = run.band[1] - run.band[0]
+    if background is None:
+        background = usable.T @ usable / len(usable)
+    covariance = _on_all_slots(site, run, background, 2 * bandwidth * len(usable) / run.sfreq)
+    # Sensors' noise is counted in the session's band throughout, so the rest is scaled to match.
+    covariance *= site.clean.variance(1e15) / bandwidth
+
+    typical = np.where(np.isfinite(site.problem.noise), site.clean.variance(np.median(run.floors) * 1e15), np.inf)
+    noise: dict[str, Floats] = {}
+    for earlier in runs:
+        for sensor, row, floor in zip(earlier.sensors, earlier.rows, earlier.floors, strict=True):
+            axis = (site.problem.rows == row).any(axis=0)
+            noise.setdefault(key(sensor), typical.copy())[axis] = site.clean.variance(floor * 1e15)
+    problem = replace(site.problem_for(hfc=False), noise=typical)
+    weights = (1 - _DOUBT) * likely + _DOUBT * site.patches.weights
+    goal = Detectability(problem, covariance, site.patches.fields, weights)
+    return Aim(goal, problem, covariance, likely, noise, typical)
+
+
+def _on_all_slots(site: Site, run: Run, measured: Floats, samples: float) -> Floats:
+    """The covariance of brain and interference over the whole helmet, T², from that `measured` in a run."""
+    rows, brain, basis = run.rows, site.priors.sources.channels, site.priors.basis[:, : hfc_cost(2)]
+    among = np.ix_(rows, rows)
+    noise = run.floors**2 * (run.band[1] - run.band[0])
+    # What a projector took out before the file was saved was interference, and at least as strong as any that is left.
+    powers, vectors = np.linalg.eigh(measured)
+    measured = (vectors * np.where(powers < 1e-4 * np.median(powers), powers[-1], powers)) @ vectors.T
+
+    parts = fit_components(measured, samples, [brain[among]], site.priors.basis[rows], noise)
+    interference = basis @ np.linalg.lstsq(basis[rows], parts.interference, rcond=1e-6)[0]
+    modelled = parts.scales[0] * brain + interference @ interference.T
+    # What the model misses, such as alpha and the heart, reaches the empty slots as the model's own fields would.
+    expected = modelled[among] + np.diag(noise)
+    spread = np.linalg.solve(expected, modelled[rows]).T
+    return modelled + spread @ (measured - expected) @ spread.T

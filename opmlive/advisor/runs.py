@@ -1,0 +1,152 @@
+"""A recorded run, read for advice: its usable channels at a low rate, band-passed, and cut into trials."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from opmlive.core.arrays import Bools, Floats, Ints
+from opmlive.core.chunk import Chunk
+from opmlive.core.errors import OpmliveError, listing
+from opmlive.core.triggers import Events, find_onsets
+from opmlive.files.triggers import trigger_columns
+from opmlive.geometry.array import Array
+from opmlive.operators.noise import noise_floor
+
+MAX_VALUES = 60_000_000  # channels times samples at the low rate: half an hour of 128 channels
+_LEAST_RATE = 200.0  # Hz, to keep the band in which the sensors' own noise is measured
+_FLOOR_SECONDS = 20.0
+_SHORTEST = 2.0  # s of unbroken samples that are worth filtering
+_MAINS = (50.0, 60.0)  # Hz
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    name: str
+    rows: Ints  # the usable helmet channels
+    sensors: list[str]  # that measured each
+    sfreq: float
+    band: tuple[float, float]  # Hz
+    samples: Floats  # (samples, rows), T, band-passed; NaN where they cannot be used
+    floors: Floats  # (rows,), T/√Hz: each channel's own noise
+    events: dict[str, Events]  # by trigger channel, in samples at `sfreq`
+    notes: list[str]
+
+    def epochs(self, onsets: Ints, windows: Sequence[tuple[float, float]]) -> list[Floats]:
+        """(trials, samples, rows) for each window, in s from the onsets. Only trials that are whole in all count."""
+        step = max(int(self.sfreq / (2.5 * self.band[1])), 1)  # the band needs no more
+        length = max(round((windows[0][1] - windows[0][0]) * self.sfreq), 1)
+        offsets = np.array([round(start * self.sfreq) + np.arange(0, length, step) for start, _ in windows])
+        onsets = onsets[(onsets + offsets.min() >= 0) & (onsets + offsets.max() < len(self.samples))]
+        missing = np.cumsum(np.r_[0, np.isnan(self.samples[:, 0])])
+        whole = missing[onsets + offsets.max() + 1] == missing[onsets + offsets.min()]
+        return [self.samples[onsets[whole, None] + window].astype(float) for window in offsets]
+
+
+def make_run(
+    name: str,
+    array: Array,
+    chunks: Iterable[Chunk],
+    band: tuple[float, float],
+    trigger: str | None = None,
+    spoilt: Sequence[tuple[int, int]] = (),
+    saturation: float = np.inf,
+) -> Run:
+    """Read all `chunks` of `array.source`. `spoilt` has spans of samples to leave out; `saturation` is in T."""
+    source = array.source
+    if band[1] > 0.45 * source.sfreq:
+        raise OpmliveError(
+            f"{name} is sampled at {source.sfreq:g} Hz, too slowly for a band up to {band[1]:g} Hz. "
+            f"Keep --band, or else clean.band, under {0.45 * source.sfreq:g} Hz."
+        )
+    factor = max(int(source.sfreq / max(_LEAST_RATE, 4 * band[1])), 1)
+    sfreq, columns = source.sfreq / factor, trigger_columns(source, trigger)
+    samples, lines, notes = _decimated(array, chunks, factor, columns, saturation)
+    for start, stop in spoilt:
+        samples[start // factor : stop // factor + 1] = np.nan
+    events = {}
+    for column, line in zip(columns, lines.T, strict=True):
+        found = find_onsets(line.astype(float), source.channels[column], source.sfreq)[0]
+        events[source.names[column]] = Events(found.samples // factor, found.codes)
+
+    usable = _usable(samples) & [not channel.bad for channel in array.channels]
+    channels = [channel for channel, good in zip(array.channels, usable, strict=True) if good]
+    if not channels:
+        raise OpmliveError(f"{name} has no channel that works. See `opmlive inspect` on it.")
+    if not usable.all():
+        names = [channel.name for channel in array.channels if channel not in channels]
+        notes.append(f"left out as bad, flat or saturated: {listing(names)}.")
+    samples = samples[:, usable]
+    stretches = _stretches(np.isfinite(samples.sum(axis=1)), round(_SHORTEST * sfreq))
+    if not stretches:
+        raise OpmliveError(f"{name} has no {_SHORTEST:g} s of unbroken samples. Record a longer run.")
+
+    longest = max(stretches, key=lambda stretch: stretch.stop - stretch.start)
+    helmet = source.helmet
+    assert helmet is not None
+    rows = array.rows[usable]
+    homogeneous = np.linalg.qr(helmet.orientations[rows])[0]
+    floors = noise_floor(samples[longest][: round(_FLOOR_SECONDS * sfreq)], homogeneous, sfreq)
+    filtered = np.full_like(samples, np.nan)
+    for stretch in stretches:
+        filtered[stretch] = band_pass(samples[stretch], band, sfreq)
+    sensors = [channel.sensor for channel in channels]
+    return Run(name, rows, sensors, sfreq, band, filtered, floors, events, [f"{name}: {note}" for note in notes])
+
+
+def _decimated(
+    array: Array, chunks: Iterable[Chunk], factor: int, columns: list[int], saturation: float
+) -> tuple[Floats, Floats, list[str]]:
+    """The array's channels as means of `factor` samples, NaN at gaps; the trigger `columns` whole; and notes."""
+    limits = np.minimum([channel.limit for channel in array.channels] * np.abs(array.gains), saturation)
+    means, lines, notes, values = [], [], [], 0
+    left = np.zeros((0, len(array)))
+    for chunk in chunks:
+        fields = chunk.data[:, array.columns] * array.gains
+        fields[np.abs(fields) >= limits] = np.nan
+        if chunk.lost:
+            fields[0] = np.nan
+        fields = np.concatenate([left, fields])
+        whole = len(fields) // factor * factor
+        means.append(fields[:whole].reshape(-1, factor, len(array)).mean(axis=1).astype("f4"))
+        left = fields[whole:]
+        lines.append(chunk.data[:, columns])
+        values += means[-1].size
+        if values > MAX_VALUES:
+            seconds = values / len(array) * factor / array.source.sfreq
+            notes.append(f"only the first {seconds / 60:.0f} minutes were used.")
+            break
+    return np.concatenate(means), np.concatenate(lines), notes
+
+
+def _usable(samples: Floats) -> Bools:
+    """Channels that vary, and are there nearly whenever the others are."""
+    present = np.isfinite(samples)
+    is_there = present.sum(axis=0) >= 0.8 * present.any(axis=1).sum()
+    steps = np.diff(samples, axis=0)
+    varies = np.count_nonzero(np.isfinite(steps) & (steps != 0), axis=0) > 0.5 * present.sum(axis=0)
+    return is_there & varies
+
+
+def _stretches(good: Bools, shortest: int) -> list[slice]:
+    edges = np.flatnonzero(np.diff(good, prepend=False, append=False)).reshape(-1, 2)
+    return [slice(start, stop) for start, stop in edges.tolist() if stop - start >= shortest]
+
+
+def band_pass(samples: Floats, band: tuple[float, float], sfreq: float) -> Floats:
+    """(samples, channels) without delay, and without the mains, which a regular stimulus can be locked to.
+
+    It is done by FFT because scipy.signal takes longer to import than all of the advice takes.
+    """
+    margin = min(round(4 * sfreq / band[0]), len(samples) - 1)
+    padded = np.pad(samples.astype(float), ((margin, margin), (0, 0)), "reflect", reflect_type="odd")
+    padded -= np.linspace(padded[0], padded[-1], len(padded))  # so that its two ends meet
+    length = 1024 * -(-len(padded) // 1024)
+    frequencies = np.fft.rfftfreq(length, 1 / sfreq)
+    gains = 1 / np.sqrt(1 + (band[0] / np.maximum(frequencies, 1e-6)) ** 16)
+    gains /= np.sqrt(1 + (frequencies / band[1]) ** 32)
+    for mains in _MAINS:
+        off = np.abs(frequencies - mains * np.maximum(np.round(frequencies / mains), 1))
+        gains *= np.clip(off - 0.5, 0, 1)
+    spectrum = np.fft.rfft(padded, length, axis=0) * gains[:, None]
+    return np.fft.irfft(spectrum, length, axis=0)[margin : margin + len(samples)]
