@@ -11,7 +11,7 @@ from opmlive.core.version import VERSION as RELEASE
 from opmlive.core.arrays import Floats
 from opmlive.core.chunk import Channel, Kind, Projectors, SourceInfo
 from opmlive.core.errors import OpmliveError, listing
-from opmlive.core.helmet import MAX_CHANNELS, POINT_COIL, Helmet
+from opmlive.core.helmet import MAX_CHANNELS, POINT_COIL, Digitisation, Helmet
 from opmlive.core.names import key, split_axis
 from opmlive.core.stream import Stream
 from opmlive.core.units import tesla_per
@@ -66,6 +66,9 @@ def describe(stream: Stream) -> Element:
     ours: dict[str, object] = {"format": VERSION, "version": RELEASE}
     if helmet and helmet.to_head is not None:
         ours["helmet_to_head"] = _numbers(helmet.to_head)
+    if helmet and helmet.digitisation:
+        points = helmet.digitisation
+        ours["digitisation"] = {"landmarks": _numbers(points.landmarks), "shape": _numbers(points.shape)}
     if info.projectors and len(info.projectors.vectors) <= _MOST_PROJECTORS:
         _add_projectors(desc, info.projectors)
         ours["applied_projectors"] = {
@@ -117,6 +120,10 @@ def _number(node: Element, path: str, default: float) -> float:
         return default
 
 
+def _array(node: Element, path: str) -> Floats:
+    return np.array(_text(node, path).split(), dtype=float)
+
+
 def parse(header: Element, unit: str | None = None, force_unit: bool = False) -> tuple[SourceInfo, Floats, list[str]]:
     """A stream's channels, the factors that take its values to SI units, and notes.
 
@@ -142,7 +149,10 @@ def parse(header: Element, unit: str | None = None, force_unit: bool = False) ->
         notes.append(f"Stream {name!r} states its own unit. For {unit} to hold, set force_unit = true under [source].")
 
     channels = [_channel(*parts, ours) for parts in zip(nodes, labels, kinds, strict=True)]
-    channels, helmet = _place(channels, nodes, _text(header, "desc/opmlive/helmet_to_head"), notes)
+    channels, helmet = _place(channels, nodes, _array(header, "desc/opmlive/helmet_to_head"), notes)
+    landmarks, shape = (_array(header, f"desc/opmlive/digitisation/{part}") for part in ("landmarks", "shape"))
+    if landmarks.size:
+        helmet = replace(helmet, digitisation=Digitisation(landmarks.reshape(3, 3), shape.reshape(-1, 3)))
     sfreq = float(_text(header, "nominal_srate"))
     return SourceInfo(tuple(channels), sfreq, helmet or None, _projectors(header)), np.array(scales), notes
 
@@ -230,7 +240,7 @@ def _channel(node: Element, label: str, kind: Kind, ours: bool) -> Channel:
 
 
 def _place(
-    channels: list[Channel], nodes: list[Element], to_head: str, notes: list[str]
+    channels: list[Channel], nodes: list[Element], to_head: Floats, notes: list[str]
 ) -> tuple[list[Channel], Helmet]:
     """The channels, with a slot for each magnetometer that has a position, and those positions as a helmet."""
     channels = list(channels)
@@ -258,7 +268,7 @@ def _place(
         vectors[:, 0],
         vectors[:, 1:],
         coils=coils,
-        to_head=np.array(to_head.split(), dtype=float).reshape(4, 4) if to_head else None,
+        to_head=to_head.reshape(4, 4) if to_head.size else None,
         slots=[(channel.slot, channel.axis) for channel in placed],
     )
     notes += helmet.notes
@@ -270,5 +280,5 @@ def _projectors(header: Element) -> Projectors | None:
     if not names:
         return None
     columns = tuple(names.split("\n"))
-    values = np.array(_text(header, "desc/opmlive/applied_projectors/vectors").split(), dtype=float)
+    values = _array(header, "desc/opmlive/applied_projectors/vectors")
     return Projectors(columns, values.reshape(-1, len(columns)))

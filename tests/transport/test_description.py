@@ -11,7 +11,7 @@ from mne_lsl.lsl import StreamInlet, resolve_streams
 
 from opmlive.core.chunk import Channel, Projectors, SourceInfo
 from opmlive.core.errors import OpmliveError
-from opmlive.core.helmet import QUSPIN_COIL
+from opmlive.core.helmet import QUSPIN_COIL, Digitisation
 from opmlive.core.stream import Stream
 from opmlive.core.units import tesla_per
 from opmlive.geometry.template import builtin_helmet
@@ -83,6 +83,14 @@ def test_names_stay_text():
     stream = Stream(SourceInfo(tuple(map(Channel, names)), 100.0, None, projectors))
     info = parse(fromstring(tostring(header("x", stream))))[0]
     assert tuple(info.names) == info.projectors.names == names
+
+
+def test_the_digitisation_comes_back():
+    points = np.random.default_rng(0).normal(size=(20, 3))
+    helmet = replace(builtin_helmet(), to_head=np.eye(4), digitisation=Digitisation(points[:3], points[3:]))
+    channels = tuple(Channel(name, slot=name) for name in helmet.names[::12])
+    found = parse(header("x", Stream(SourceInfo(channels, 100.0, helmet))))[0].helmet.digitisation
+    assert (np.r_[found.landmarks, found.shape] == points).all()
 
 
 def test_mne_lsl_reads_projectors_and_coils():
