@@ -115,6 +115,7 @@ def export(
     from opmlive.files.recordings import open_recording
     from opmlive.offline.bids import to_bids
     from opmlive.offline.export import to_fif
+    from opmlive.offline.head_position import with_best_head
     from opmlive.session.schema import load_session
     from opmlive.session.setup import Setup
 
@@ -122,8 +123,9 @@ def export(
     opened.line_frequency = line_frequency or opened.line_frequency
     source, notes = opened.info, [*opened.notes, *opened.marker_warnings()]
     if geometry:
-        array = Setup(load_session(geometry), opened.info).sensors.bind(opened.info)
-        source, notes = array.source, [*notes, *array.notes]
+        setup = Setup(load_session(geometry), opened.info)
+        array = setup.sensors.bind(opened.info)
+        source, notes = with_best_head(array.source, setup, opened), [*notes, *array.notes]
     for note in notes:
         log.warning(note)
     entities["subject"] = entities["subject"] or opened.participant

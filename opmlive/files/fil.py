@@ -5,12 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from opmlive.core.arrays import Floats
+from opmlive.core.arrays import Floats, transform
 from opmlive.core.chunk import Channel
 from opmlive.core.errors import OpmliveError, listing
-from opmlive.core.helmet import FIELDLINE_COIL, QUSPIN_COIL, Helmet
+from opmlive.core.helmet import FIELDLINE_COIL, QUSPIN_COIL, Digitisation, Helmet
 from opmlive.core.units import tesla_per
 from opmlive.files.helmet_table import read_table
+from opmlive.files.landmarks import coordsystem_landmarks
 from opmlive.files.reader import Recording
 from opmlive.files.sidecars import read_channels, read_sidecar
 
@@ -40,6 +41,7 @@ class Reader(Recording):
             for row in rows
         ]
         self._describe(channels, sidecar.sfreq, self._helmet(positions, channels) if positions.is_file() else None)
+        self._digitise(path.with_name(f"{prefix}coordsystem.json"))
         lacking = [channel.name for channel in self.info.channels if channel.kind == "mag" and not channel.slot]
         if self.info.helmet and lacking:
             self.notes.append(f"No geometry for {listing(lacking)}.")
@@ -54,6 +56,12 @@ class Reader(Recording):
         helmet = read_table(positions).helmet(self.coil)
         others = {c.name for c in channels if c.kind != "mag"} - {c.name for c in channels if c.kind == "mag"}
         return helmet.take([row for row, name in enumerate(helmet.names) if name not in others])
+
+    def _digitise(self, coordinates: Path) -> None:
+        to_head = self.info.helmet.to_head if self.info.helmet else None
+        landmarks = coordsystem_landmarks(coordinates) if coordinates.is_file() else None
+        if to_head is not None and landmarks is not None:
+            self.digitisation = Digitisation(transform(to_head, landmarks), np.zeros((0, 3)))
 
     def _read(self) -> Iterator[tuple[Floats, None]]:
         with self.path.open("rb") as file:

@@ -9,7 +9,7 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from opmlive.core.chunk import Channel, Projectors, SourceInfo
-from opmlive.core.helmet import POINT_COIL, Helmet
+from opmlive.core.helmet import POINT_COIL, Digitisation, Helmet
 from opmlive.files.reader import Recording, place_channels
 from opmlive.geometry.info import helmet_from_info, is_magnetometer, set_geometry
 
@@ -106,6 +106,8 @@ def measurement_info(recording: Recording) -> Any:
     info["line_freq"], info["description"] = recording.line_frequency, recording.session
     if recording.participant:
         info["subject_info"] = {"his_id": recording.participant}
+    if recording.digitisation:
+        _digitise(info, recording.digitisation)
     if recording.coil != POINT_COIL:
         _set_coils(info, recording.coil)
     return info
@@ -119,16 +121,25 @@ def _set_coils(info: Any, coil: int) -> None:
 def _place_head(info: Any, helmet: Helmet, originals: list[dict[str, Any]]) -> None:
     if helmet.to_head is not None:
         info["dev_head_t"] = mne.Transform("meg", "head", helmet.to_head)
-    elif not _shares_frame(helmet, originals):
+    elif not shares_frame(helmet, originals):
         info["dev_head_t"] = None  # the measurement's own starts from another frame than this helmet's
     if helmet.digitisation is not None:
-        nasion, left, right = helmet.digitisation.landmarks
-        shape = helmet.digitisation.shape if len(helmet.digitisation.shape) else None
-        montage = mne.channels.make_dig_montage(nasion=nasion, lpa=left, rpa=right, hsp=shape, coord_frame="head")
-        info.set_montage(montage, verbose="error")
+        _digitise(info, helmet.digitisation)
 
 
-def _shares_frame(helmet: Helmet, originals: list[dict[str, Any]]) -> bool:
+def _digitise(info: Any, digitisation: Digitisation) -> None:
+    """Points that the Info has from the same landmarks stay: they may include head coils and electrodes."""
+    own = {point["ident"]: point["r"] for point in info["dig"] or () if point["kind"] == FIFF.FIFFV_POINT_CARDINAL}
+    order = (FIFF.FIFFV_POINT_NASION, FIFF.FIFFV_POINT_LPA, FIFF.FIFFV_POINT_RPA)
+    if len(own) == 3 and np.allclose([own[ident] for ident in order], digitisation.landmarks, atol=1e-3):
+        return
+    nasion, left, right = digitisation.landmarks
+    shape = digitisation.shape if len(digitisation.shape) else None
+    montage = mne.channels.make_dig_montage(nasion=nasion, lpa=left, rpa=right, hsp=shape, coord_frame="head")
+    info.set_montage(montage, on_missing="ignore", verbose="error")
+
+
+def shares_frame(helmet: Helmet, originals: list[dict[str, Any]]) -> bool:
     """Whether the measurement's sensors lie in the helmet's slots, at whatever depth. True if it cannot tell."""
     sideways = []
     for channel in filter(is_magnetometer, originals):

@@ -15,7 +15,7 @@ from opmlive.core.arrays import Floats
 from opmlive.core.chunk import Channel, Chunk, SourceInfo
 from opmlive.core.clock import GapFinder
 from opmlive.core.errors import listing, reading
-from opmlive.core.helmet import POINT_COIL, Helmet
+from opmlive.core.helmet import POINT_COIL, Digitisation, Helmet
 from opmlive.files.live import Live
 
 BLOCK_VALUES = 250_000  # per block: large enough for speed, small enough for the processor's cache
@@ -37,6 +37,7 @@ class Recording(ABC):
     line_frequency: float | None = None
     manufacturer: str | None = None
     coil = POINT_COIL  # of the magnetometers, where the format implies it
+    digitisation: Digitisation | None = None  # to be passed on; only a helmet's own shapes the head model
     participant: str | None = None
     session: str | None = None  # the text of the session file, if opmlive recorded it
     band: Sequence[float] = ()  # [low, high] in Hz, if it was filtered

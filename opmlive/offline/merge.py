@@ -16,6 +16,7 @@ from opmlive.core.names import split_axis
 from opmlive.files.fif_tags import saved_bytes
 from opmlive.files.mne_info import measurement_info, to_mne_info
 from opmlive.files.reader import Recording
+from opmlive.offline.head_position import with_best_head
 from opmlive.offline.runs import Average, Epochs
 from opmlive.operators.hfc import hfc_cost
 from opmlive.session.setup import Setup
@@ -163,7 +164,7 @@ def merge(setup: Setup, runs: list[Average], epochs: Epochs, out: Path) -> None:
     low, high = max(info["highpass"] for info in infos), min(info["lowpass"] for info in infos)
     if clean.band and any(run.recording.tmin is None for run in runs):
         low, high = max(low, clean.band[0]), min(high, clean.band[1])
-    info = to_mne_info(source, infos[0], (low, high), "HFC")
+    info = to_mne_info(with_best_head(source, setup, runs[0].recording), infos[0], (low, high), "HFC")
     comment, nave = f"{len(runs)} runs merged", int(trials[trials > 0].min())
     evoked = mne.EvokedArray(field, info, epochs.first / sfreq, comment, nave, verbose="error")
     out.write_bytes(saved_bytes(evoked))

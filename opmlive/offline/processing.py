@@ -22,6 +22,7 @@ from opmlive.files.mne_info import measurement_info, to_mne_info
 from opmlive.files.reader import Recording
 from opmlive.geometry.array import Array
 from opmlive.offline.binding import bind_recording
+from opmlive.offline.head_position import with_best_head
 from opmlive.session.setup import Setup
 
 _TAKEN_OUT_WITHIN = 1.0  # s from the beginning of a fault
@@ -40,7 +41,7 @@ class Processing:
         array: Array | None = None,
         settings: ChainSettings | None = None,
     ) -> None:
-        self.recording, self._report = recording, report
+        self.recording, self._setup, self._report = recording, setup, report
         self.position = 0  # the sample of the file that the outputs have reached
         array = bind_recording(setup, recording) if array is None else array
         self.chain = Chain(array, setup.priors, settings or setup.tables, report)
@@ -133,7 +134,7 @@ class Processing:
     def info(self, output: str) -> Any:
         """The `mne.Info` of an output, with all that the recording knew of the measurement."""
         stream, like = output_streams(self.chain)[output], measurement_info(self.recording)
-        source = stream.info
+        source = with_best_head(stream.info, self._setup, self.recording)
         if output == "clean":
             bads = self._judged()[0] if self.position else self.chain.marked
             channels = [replace(c, bad=c.name in bads) if c.kind == "mag" else c for c in source.channels]

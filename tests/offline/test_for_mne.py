@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import scipy.io
 from mne.io.constants import FIFF
-from tools import Log, even_slots, read_fif, relative, simulated, write_session
+from tools import Log, even_slots, read_fif, relative, simulated, write_helmet, write_session
 
 from opmlive.core.annotations import Annotation
 from opmlive.core.chunk import Chunk
@@ -130,6 +130,7 @@ def test_a_real_response_whose_runs_share_projectors_is_put_together_again(cli, 
 def rich(cli, response):
     """A raw file that knows all that a FIF can."""
     info = response.copy().pick(even_slots(24)).info
+    info["dev_head_t"] = mne.Transform("meg", "head", mne.transforms.translation(0.002, 0, -0.004))
     data = 1e-13 * np.random.default_rng(0).normal(size=(24, 6000))
     raw = mne.io.RawArray(data, info, first_samp=12_345).set_meas_date(DATE).filter(2, 100)
     others = np.array([np.arange(6000) % 1000 // 900 * 4, np.zeros(6000)])
@@ -216,7 +217,7 @@ def test_a_header_may_outgrow_its_room(tmp_path):
         writer.write(data)
         writer.annotations = [Annotation(n / 100, 0.0, f"word number {n}") for n in range(5000)]
     raw = read_fif(tmp_path / "x_raw.fif")
-    assert (raw.get_data().T == data).all()
+    assert (data == raw.get_data().T).all()
     assert (len(raw.annotations), raw.annotations.description[-1]) == (5000, "word number 4999")
 
 
@@ -231,14 +232,45 @@ def test_an_export_goes_through_mnes_coregistration(cli, data):
     assert mne.io.read_info("out_raw.fif")["dev_head_t"] == evoked.info["dev_head_t"]
 
 
-def coregistered(info):
+@pytest.mark.parametrize("given", ["landmarks", "coordsystem"])
+def test_landmarks_in_the_helmets_frame_reach_mnes_coregistration(cli, given):
+    """fsaverage's head sits askew in the helmet. From the export, MNE finds where each sensor is on its MRI."""
+    fsaverage = Path(mne.__file__).parent / "data/fsaverage"
+    lpa, nasion, rpa = (point["r"] for point in mne.io.read_fiducials(fsaverage / "fsaverage-fiducials.fif")[0])
+    head_to_mri = mne.read_trans(fsaverage / "fsaverage-trans.fif")
+    askew = mne.transforms.translation(0.003, -0.004, 0.002) @ mne.transforms.rotation(0.05, 0, -0.08)
+    to_mri = head_to_mri["trans"] @ askew
+    landmarks = 1000 * mne.transforms.apply_trans(np.linalg.inv(to_mri), [nasion, lpa, rpa])
+    points = dict(zip(("nas", "lpa", "rpa"), landmarks.tolist(), strict=True))
+
+    helmet = HELMET.take(range(0, 144, 6))
+    write_helmet("x_positions.tsv", helmet, scale=1000)
+    Path("x_channels.tsv").write_text("name\ttype\tunits\n" + "".join(f"{n}\tMEGMAG\tfT\n" for n in helmet.names))
+    Path("x_meg.json").write_text('{"SamplingFrequency": 1000}')
+    np.ones((100, 24), ">f4").tofile("x_meg.bin")
+    if given == "coordsystem":
+        Path("x_coordsystem.json").write_text(json.dumps({"HeadCoilCoordinates": points}))
+        cli("export", "x_meg.bin", "--out", "x_raw.fif")
+    else:
+        Path("points.csv").write_text("name,x,y,z\n" + "".join(f"{n},{x},{y},{z}\n" for n, (x, y, z) in points.items()))
+        session = write_session("s.toml", helmet={"file": "x_positions.tsv", "landmarks": "points.csv"})
+        cli("export", "x_meg.bin", "--geometry", session, "--out", "x_raw.fif")
+
+    info = mne.io.read_info("x_raw.fif")
+    found = coregistered(info, shape=False).trans["trans"] @ info["dev_head_t"]["trans"]
+    sensors = mne.transforms.apply_trans(found, [channel["loc"][:3] for channel in info["chs"]])
+    np.testing.assert_allclose(sensors, mne.transforms.apply_trans(to_mri, helmet.positions), atol=1e-4)
+
+
+def coregistered(info, shape=True):
     """MNE's fit to the fsaverage head that it carries."""
     bem = Path("subjects/fsaverage/bem")
     bem.mkdir(parents=True, exist_ok=True)
     for name in ("fsaverage-head.fif", "fsaverage-fiducials.fif"):
         (bem / name).write_bytes((Path(mne.__file__).parent / "data/fsaverage" / name).read_bytes())
     with mne.use_log_level("error"):
-        return mne.coreg.Coregistration(info, "fsaverage", "subjects").fit_fiducials().fit_icp(10)
+        fit = mne.coreg.Coregistration(info, "fsaverage", "subjects").fit_fiducials()
+        return fit.fit_icp(10) if shape else fit
 
 
 def live_run(folder, events, samples, source, other_clock=0.0):
