@@ -21,11 +21,14 @@ def bind_recording(setup: Setup, recording: Recording, session_slots: bool = Fal
     if recording.live is not None and recorded and not session_slots:
         return _as_live(sensors, source, recorded)
     array = sensors.bind(source)
-    for sensor, slot in array.slots.items():
-        if recorded.get(sensor, slot) != slot:
-            note = f"The recording has sensor {sensor} in {recorded[sensor]}, the session in {slot}. The session is "
-            return replace(array, notes=(*array.notes, f"{note}followed; without its slots or map, the recording is."))
-    return array
+    moved = [sensor for sensor, slot in array.slots.items() if recorded.get(sensor, slot) != slot]
+    if not moved:
+        return array
+    note = (
+        f"The recording has sensor {moved[0]} in {recorded[moved[0]]}, the session in {array.slots[moved[0]]}. "
+        "The session is followed; leave out its slots or map to follow the recording."
+    )
+    return replace(array, notes=(*array.notes, note))
 
 
 def _as_marked_at_start(recording: Recording) -> SourceInfo:
@@ -40,14 +43,11 @@ def _as_marked_at_start(recording: Recording) -> SourceInfo:
 def _as_live(sensors: Sensors, source: SourceInfo, recorded: dict[str, str]) -> Array:
     """The session may have moved on to another array since, so only its gains and noise levels still count."""
     table, helmet = sensors.table, sensors.helmet
-    present = set(map(key, [*recorded, *recorded.values()]))
-    own_noise = {name: noise for name, noise in table.own_noise.items() if key(name) in present}
     forgotten = SensorsTable().model_dump(include={"slots", "map", "failed", "pinned", "blocked"})
-    then = table.model_copy(update={**forgotten, "own_noise": own_noise})
-    array = Sensors(then, helmet, source).bind(source)
+    array = Sensors(table.model_copy(update=forgotten), helmet, source).bind(source, strict=False)
     stated = {key(sensor): helmet.find(slot) for sensor, slot in stated_slots(table)}
     moved = any(stated.get(key(sensor), slot) != slot for sensor, slot in recorded.items())
     if stated and (moved or set(stated.values()) != set(recorded.values())):
-        note = "This run had another array than the session has. The run's own slots are used."
+        note = "This run had another array than the session has. Its own slots are used; see `apply --session-slots`."
         return replace(array, notes=(*array.notes, note))
     return array

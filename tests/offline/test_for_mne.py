@@ -300,6 +300,7 @@ def test_our_own_run_is_repeated_as_it_was_live(cli, tmp_path):
     ]
     path = live_run(tmp_path, events, samples, array.source, other_clock=7777.0)
     moved_on = {"map": {f"S{n}": slot for n, slot in enumerate(reversed(slots))}, "failed": ["S5"]}
+    moved_on |= {"map": moved_on["map"] | {"S99": "L101"}, "gain": {"S99": -1}}
     session = write_session("s.toml", source=source, sensors=moved_on)
 
     cli("apply", session, path, "--out", "live")
