@@ -55,36 +55,36 @@ def trials_in(chunks):
             held = held[start + 1 :]
 
 
-def says_left(examples, features):
+def evidence_for_left(examples, features):
     """Fisher's discriminant, for each sample of `features`. `examples` holds each hand's earlier trials."""
     left, right = (np.concatenate(examples[hand]) for hand in (LEFT_HAND, RIGHT_HAND))
     weights = np.linalg.solve(np.cov(left.T) + np.cov(right.T), left.mean(axis=0) - right.mean(axis=0))
-    return (features - (left.mean(axis=0) + right.mean(axis=0)) / 2) @ weights > 0
+    return (features - (left.mean(axis=0) + right.mean(axis=0)) / 2) @ weights
 
 
 def decode(chunks, trials):
-    """Whether each sample was decoded rightly, (scored trials, samples), and whether each whole trial was."""
+    """Each sample's evidence for the hand that really moved, (scored trials, samples)."""
     examples = {LEFT_HAND: [], RIGHT_HAND: []}
-    samples, wholes = [], []
+    scored = []
     for number, (hand, features) in enumerate(trials_in(chunks), 1):
         if number > trials / 3 and all(examples.values()):
-            samples.append(says_left(examples, features) == (hand == LEFT_HAND))
-            wholes.append(says_left(examples, features[MOVING].mean(axis=0)) == (hand == LEFT_HAND))
-            print(f"Trial {number}: {'right' if wholes[-1] else 'wrong'}", flush=True)
+            scored.append(evidence_for_left(examples, features) * (1 if hand == LEFT_HAND else -1))
+            print(f"Trial {number}: {'right' if scored[-1][MOVING].sum() > 0 else 'wrong'}", flush=True)
         else:
             print(f"Trial {number}: learning", flush=True)
         examples[hand].append(features[MOVING])
-        if number >= trials and samples:
+        if number >= trials and scored:
             break
-    return np.array(samples), np.array(wholes)
+    return np.array(scored)
 
 
-def report(samples, wholes):
-    print("\nTime from the cue, and the accuracy of one sample then. The rhythm falls from 0.2 s to 0.4 s.")
+def report(evidence):
+    print(f"\nAccuracy in {len(evidence)} trials. The rhythm falls from 0.2 to 0.4 s, and returns from 2 s.")
+    print("Time from the cue   That sample alone   All samples since the cue")
     for index in range(0, BEFORE + AFTER, SFREQ // 10):
-        accuracy = samples[:, index].mean()
-        print(f"{(index - BEFORE) / SFREQ:5.1f} s {accuracy:5.0%} {'#' * round(40 * accuracy)}")
-    print(f"Whole trials: {wholes.mean():.0%} of {len(wholes)}")
+        alone = np.mean(evidence[:, index] > 0)
+        summed = f"{np.mean(evidence[:, BEFORE:index].sum(axis=1) > 0):.0%}" if index > BEFORE else ""
+        print(f"{(index - BEFORE) / SFREQ:15.1f} s {alone:19.0%} {summed:>27}")
 
 
 def main(sensors, trials, seed):
@@ -97,10 +97,10 @@ def main(sensors, trials, seed):
         with subprocess.Popen([*opmlive, "run", session]) as service:
             try:
                 with connect(name, stream="bands", timeout=120) as client:
-                    scores = decode(client, trials)
+                    evidence = decode(client, trials)
             finally:
                 service.terminate()
-    report(*scores)
+    report(evidence)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from opmlive.chain.band_settings import Band
-from opmlive.operators.analytic import Resonators, resting_spectrum
+from opmlive.operators.analytic import Resonators
 
 DELAYS = (0.0, 0.025, 0.05, 0.1, 0.2)  # s
 
@@ -28,7 +28,7 @@ def band_accuracy(bands: Mapping[str, Band], sfreq: float | None) -> dict[str, d
 
 def _accuracy(band: Band, delay: float, sfreq: float) -> dict[str, float]:
     resonators = Resonators(band.edges[0], band.edges[1], min(delay, band.longest_delay), sfreq)
-    coherence = float(resonators.fit(resting_spectrum())[1][0])
+    coherence = float(resonators.fit(resonators.typical)[1][0])
     return {
         "delay": delay,
         "correlation": round(envelope_correlation(coherence), 2),

@@ -15,7 +15,7 @@ from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.core.events import Report
 from opmlive.geometry.array import Array
 from opmlive.geometry.priors import Priors
-from opmlive.operators.analytic import MAINS, Complexes, Resonators, Spectrum, resting_spectrum
+from opmlive.operators.analytic import MAINS, Complexes, Resonators, Spectrum
 from opmlive.operators.components import fit_components
 from opmlive.operators.focusing import dipole_variances
 from opmlive.operators.witnesses import Witness, witnesses_of
@@ -97,7 +97,7 @@ class BandFitter:
 
     def __init__(self, array: Array, priors: Priors, banks: Sequence[Resonators], rate: float) -> None:
         self._array, self._priors, self._banks, self._rate = array, priors, banks, rate
-        self.typical = [bank.fit(resting_spectrum())[0][0] for bank in banks]  # each band's readout, (order,)
+        self.typical = [bank.fit(bank.typical)[0][0] for bank in banks]  # each band's readout, (order,)
 
     def fit(self, pieces: Sequence[Piece], channels: Bools, before: LearntBands | None) -> LearntBands | None:
         """None if the data hold nothing to learn from. All of `channels` are good in all of `pieces`."""
@@ -125,7 +125,7 @@ class BandFitter:
             if before:
                 past, worth = before.models[index].spectrum, min(before.seconds, _SPECTRAL_MEMORY)
             else:
-                past, worth = bank.relative(resting_spectrum()), _TYPICAL_WORTH
+                past, worth = bank.relative(bank.typical), _TYPICAL_WORTH
             densities = worth * past.at(spectrum.frequencies) + len(pieces) * spectrum.densities
             spectrum = Spectrum(spectrum.frequencies, densities / (worth + len(pieces)))
             models.append(BandModel(covariance, modelled, cross, weights, spectrum, bank.fit(spectrum)[0]))

@@ -7,6 +7,7 @@ runs recursively, at a cost that does not grow with the sampling rate. The reson
 weights do, so a new fit is exact from its first sample.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,7 @@ from opmlive.core.arrays import Floats
 Complexes = NDArray[np.complex128]
 
 MAINS = (50.0, 60.0)  # Hz
+_NOTCH = 1.0  # Hz on either side of a line that are left out of a band
 _FLOOR = 1e-3  # of the band's mean density. A fit would otherwise amplify without limit where the data are silent.
 
 
@@ -33,15 +35,15 @@ class Spectrum:
         return np.array([np.interp(frequencies, self.frequencies, row, right=level) for row, level in pairs])
 
 
-def resting_spectrum() -> Spectrum:
-    """What a region's current is expected to hold: 1/f activity, alpha and beta, noise, and traces of the room."""
+def resting_spectrum(lines: Sequence[float]) -> Spectrum:
+    """What a region's current is expected to hold: 1/f activity, alpha and beta, noise, movement, and `lines` in Hz."""
     frequencies = np.arange(0.25, 250, 0.25)
 
     def peak(centre: float, width: float) -> Floats:
         return np.exp(-(((frequencies - centre) / width) ** 2) / 2)
 
     brain = 10 / (1 + frequencies) / (1 + (frequencies / 25) ** 2) + 2 * peak(10.5, 1.5) + 0.3 * peak(20, 4)
-    room = 100 / (0.2 + frequencies**4) + sum(300 * peak(mains, 0.3) for mains in MAINS)
+    room = 100 / (0.2 + frequencies**4) + sum(300 * peak(line, 0.3) for line in lines)
     return Spectrum(frequencies, (brain + room + 0.03)[None])
 
 
@@ -49,13 +51,20 @@ class Resonators:
     """A bank of resonances that suits one band and delay, as a linear system with one input.
 
     With each sample, `state = transition @ state + drive * sample`. The first state follows the input's level and
-    keeps it from the others, so offsets never reach the output.
+    keeps it from the others, so offsets never reach the output. `notches` are lines, in Hz, that are no part of
+    the band even where they lie in it.
     """
 
-    def __init__(self, low: float, high: float, delay: float, sfreq: float) -> None:
+    def __init__(self, low: float, high: float, delay: float, sfreq: float, notches: Sequence[float] = ()) -> None:
         self.low, self.high, self.delay, self.sfreq = low, high, delay, sfreq
         self._levelling = 1 - np.exp(-2 * np.pi * low / 8 / sfreq)
-        centres, widths = _resonances(low, high, delay, sfreq).T
+        notches = [line for line in notches if low - _NOTCH < line < high + _NOTCH]
+        if high - low <= 4 * _NOTCH * len(notches):  # too little would be left
+            notches = []
+        # A typical filter shuts out the mains of either kind, but not by a gap in the band that nobody asked for.
+        lines = sorted({*notches, *(line for line in MAINS if not low - _NOTCH < line < high + _NOTCH)})
+        self.typical = resting_spectrum(lines)
+        centres, widths = _resonances(low, high, delay, lines, sfreq).T
         radii = np.exp(-2 * np.pi * widths / sfreq)
         # A chain of all-pass sections in normalised lattice form has orthonormal states, however close its poles.
         self._outer = radii**2
@@ -68,6 +77,8 @@ class Resonators:
         edges = np.r_[dense - step / 2, np.geomspace(dense[-1] + step / 2, sfreq / 2 + step, 300)]
         self._frequencies, self._widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
         self._in_band = np.diff(np.clip(edges, low, high)) / self._widths  # the share of each step
+        for line in notches:
+            self._in_band[np.abs(self._frequencies - line) < _NOTCH] = 0
         self._responses = self.responses(self._frequencies)
 
     def _system(self) -> tuple[Floats, Floats]:
@@ -96,7 +107,8 @@ class Resonators:
 
     def relative(self, spectrum: Spectrum) -> Spectrum:
         """The spectrum in units of each signal's mean density in the band. A silent signal stays zero."""
-        means = spectrum.at(np.linspace(self.low, self.high, 200)).mean(axis=1, keepdims=True)
+        shares = self._in_band * self._widths
+        means = spectrum.at(self._frequencies) @ shares[:, None] / shares.sum()
         return Spectrum(spectrum.frequencies, spectrum.densities / np.maximum(means, 1e-300))
 
     def noise_bandwidth(self, weights: Complexes) -> float:
@@ -128,7 +140,7 @@ def _rotate(signal: Floats, stored: Floats, sine: float) -> tuple[Floats, Floats
     return cosine * signal - sine * stored, sine * signal + cosine * stored
 
 
-def _resonances(low: float, high: float, delay: float, sfreq: float) -> Floats:
+def _resonances(low: float, high: float, delay: float, lines: Sequence[float], sfreq: float) -> Floats:
     """(resonances, 2): centres and half-widths in Hz.
 
     They lie closely over the band, the more so the longer the delay, and sparsely on either side of it, where
@@ -141,5 +153,5 @@ def _resonances(low: float, high: float, delay: float, sfreq: float) -> Floats:
     resonances += [(edge, 0.2 * spacing) for edge in (low, high)]
     resonances += [(low * share, low * 0.25) for share in (0.1, 0.6)]
     resonances += [(high + width * 0.5, width * 0.4), (high * 2.5, high * 1.5)]
-    resonances += [(mains, 2.0) for mains in MAINS]
+    resonances += [(line, 2.0) for line in lines]
     return np.array([(centre, half) for centre, half in resonances if centre < sfreq / 2])
