@@ -15,15 +15,17 @@ _FADE = 0.1  # s, the time constant with which the output passes from old operat
 
 
 class _Workspace(NamedTuple):
-    """Views and matrices for one chunk length."""
+    """Views and matrices for one chunk length. Parts are the real and the imaginary part of each sample in turn."""
 
     mixed: Floats  # (samples, signals): the last rows of the stack
-    kernels: Floats  # (signals, 2 * samples, order + samples)
-    columns: Floats  # (signals, order + samples, 1): the stack, signal by signal
-    parts: Floats  # (signals, 2 * samples, 1): real and imaginary parts in turn
+    inputs: Floats  # (signals, samples, 1): the same memory
+    forcing: Floats  # (signals, parts, samples): what the chunk adds to the output
+    ringing: Floats  # (signals, parts, order): what the state alone gives
+    rung: Floats  # (signals, parts, 1): that, for the present state
+    parts: Floats  # (signals, parts, 1)
     analytic: Complexes  # (samples, signals): the same memory
     to_state: Floats  # (bands, order, order + samples)
-    by_band: Floats  # (bands, order + samples, regions): the stack again
+    stack: Floats  # (bands, order + samples, regions): the state, then the mixed samples
 
 
 def _systems(banks: Sequence[Resonators]) -> tuple[Floats, Floats]:
@@ -98,7 +100,10 @@ class ChannelStates:
 
 
 class SignalFilters:
-    """Takes up to `block` samples of the channels to each signal's analytic value, in two matrix products."""
+    """Takes up to `block` samples of the channels to each signal's analytic value.
+
+    The filters are linear, so the part of the output that comes from the past is worked out before the samples come.
+    """
 
     def __init__(self, banks: Sequence[Resonators], regions: int) -> None:
         transitions, drives = _systems(banks)
@@ -114,11 +119,15 @@ class SignalFilters:
             self._maps[:, index] = state
         self._stack = np.zeros((order + self.block, bands * regions))
         self._state = self._stack[:order].reshape(order, bands, regions).transpose(1, 0, 2)
-        self._kernels = np.zeros((bands * regions, 2 * self.block, order + self.block))
+        self._state_by_signal = self._stack[:order].T[:, :, None]
+        self._ringing = np.zeros((bands * regions, 2 * self.block, order))
+        self._forcing = np.zeros((bands * regions, 2 * self.block, self.block))
         self._readouts = np.zeros((bands, regions, order), dtype=complex)
         self._mix: Floats = np.zeros((bands, 0, regions))
         self._weights = np.zeros((0, bands * regions))  # the same, side by side
+        self._at_once = np.zeros((0, 2 * bands * regions))  # from one sample of the channels to its own output
         self._workspaces: dict[int, _Workspace] = {}
+        self._prepared: _Workspace | None = None
 
     def use(self, weights: Floats, readouts: Sequence[Complexes], channel_states: Floats, *, fade: bool) -> None:
         """Go on with other `weights` (bands, channels, regions), and `readouts`.
@@ -130,7 +139,8 @@ class SignalFilters:
         self._read_out(readouts)
         self._mix = weights
         self._weights = np.concatenate(list(weights), axis=1)
-        self._state[:] = channel_states @ weights
+        self._at_once = (self._weights[:, :, None] * self._forcing[:, :2, 0]).reshape(len(self._weights), -1)
+        self._state[:], self._prepared = channel_states @ weights, None
         if fade:
             step = before - self._value(self._state)
             self._state[:, -2], self._state[:, -1] = step.real, step.imag
@@ -141,7 +151,8 @@ class SignalFilters:
             padded[:, -2:] = 1, 1j
         kernels = self._readouts[:, None] @ self._maps  # (bands, block, regions, order + block)
         parts = np.stack([kernels.real, kernels.imag], axis=3).transpose(0, 2, 1, 3, 4)
-        self._kernels[:] = parts.reshape(self._kernels.shape)
+        parts = parts.reshape(*self._ringing.shape[:2], -1)
+        self._ringing[:], self._forcing[:] = np.split(parts, [self._ringing.shape[2]], axis=2)
 
     def _value(self, states: Floats) -> Complexes:
         return np.einsum("bro,bor->br", self._readouts, states)
@@ -152,14 +163,29 @@ class SignalFilters:
 
     def run(self, data: Floats) -> Complexes:
         """Analytic values (samples, signals), in memory that the next call reuses. Call `advance` before that."""
-        mixed, kernels, columns, parts, analytic, _, _ = self._workspaces.get(len(data)) or self._workspace(len(data))
-        data.dot(self._weights, mixed)
-        np.matmul(kernels, columns, parts)
-        return analytic
+        space = self._prepared
+        if space is None or len(space.mixed) != len(data):
+            space = self._prepare(len(data))
+        if len(data) == 1:  # `matmul` is slow to wake, and with single samples every microsecond counts
+            np.add(data.dot(self._at_once).reshape(space.parts.shape), space.rung, space.parts)
+        else:
+            data.dot(self._weights, space.mixed)
+            np.matmul(space.forcing, space.inputs, space.parts)
+            np.add(space.parts, space.rung, space.parts)
+        return space.analytic
 
-    def advance(self, samples: int) -> None:
-        space = self._workspaces[samples]
-        self._state[:] = space.to_state @ space.by_band
+    def advance(self, data: Floats) -> None:
+        """Move past the samples of the last `run`, and prepare for as many again."""
+        space = self._workspaces[len(data)]
+        if len(data) == 1:
+            data.dot(self._weights, space.mixed)
+        self._state[:] = space.to_state @ space.stack
+        self._prepare(len(data))
+
+    def _prepare(self, samples: int) -> _Workspace:
+        space = self._prepared = self._workspaces.get(samples) or self._workspace(samples)
+        np.matmul(space.ringing, self._state_by_signal, space.rung)
+        return space
 
     def _workspace(self, samples: int) -> _Workspace:
         bands, order, regions = self._shape
@@ -167,11 +193,13 @@ class SignalFilters:
         analytic = np.zeros((bands * regions, samples), dtype=complex)
         self._workspaces[samples] = _Workspace(
             mixed=stack[order:],
-            kernels=self._kernels[:, : 2 * samples, : order + samples],
-            columns=stack.T[:, :, None],
+            inputs=stack[order:].T[:, :, None],
+            forcing=self._forcing[:, : 2 * samples, :samples],
+            ringing=self._ringing[:, : 2 * samples],
+            rung=np.zeros((bands * regions, 2 * samples, 1)),
             parts=analytic.view(float)[:, :, None],
             analytic=analytic.T,
             to_state=self._maps[:, samples - 1, :, : order + samples],
-            by_band=stack.reshape(-1, bands, regions).transpose(1, 0, 2),
+            stack=stack.reshape(-1, bands, regions).transpose(1, 0, 2),
         )
         return self._workspaces[samples]

@@ -17,7 +17,7 @@ from opmlive.geometry.array import Array
 from opmlive.geometry.priors import Priors
 from opmlive.operators.analytic import MAINS, Complexes, Resonators, Spectrum
 from opmlive.operators.components import fit_components
-from opmlive.operators.focusing import dipole_variances
+from opmlive.operators.focusing import covariances_of, dipole_variances
 from opmlive.operators.witnesses import Witness, witnesses_of
 
 # All of these are in seconds, which is the length of a piece.
@@ -139,14 +139,14 @@ class BandFitter:
         brain = priors.sources.channels[np.ix_(rows, rows)]
         noise = (self._array.noise[channels] * 1e-15) ** 2 * bank.noise_bandwidth(self.typical[band])
         samples = 2 * (bank.high - bank.low) * seconds
-        parts = fit_components(covariance, samples, [brain], priors.basis[rows], noise, witnesses if _exposed(bank) else ())
+        parts = fit_components(
+            covariance, samples, [brain], priors.basis[rows], noise, witnesses if _exposed(bank) else ()
+        )
 
-        gain = priors.gain[rows]
-        even = parts.scales[0] * np.trace(brain) / np.vdot(gain, gain)
         steps = int(np.clip(samples / _SAMPLES_PER_STEP, 1, _MOST_STEPS))
-        variances = dipole_variances(gain, even, covariance, parts.disturbance, steps)
-        gain *= np.sqrt(variances)
-        return gain @ gain.T + parts.disturbance, gain @ (priors.regions.weights * np.sqrt(variances)).T
+        variances = dipole_variances(priors.gain, rows, parts.scales[0] * brain, covariance, parts.disturbance, steps)
+        focused, cross = covariances_of(priors.gain, rows, variances, priors.regions.weights)
+        return focused + parts.disturbance, cross
 
 
 def _exposed(bank: Resonators) -> bool:

@@ -48,7 +48,9 @@ class BandStage:
         sfreq, regions = array.source.sfreq, len(priors.regions)
         self.stream = band_stream(settings.bands, priors.regions.names, array.source)
         self._bands = list(settings.bands.values())
-        banks = [Resonators(band.edges[0], band.edges[1], band.delay, sfreq, settings.clean.notch) for band in self._bands]
+        banks = [
+            Resonators(band.edges[0], band.edges[1], band.delay, sfreq, settings.clean.notch) for band in self._bands
+        ]
         self._stride = max(int(sfreq / max(_LEAST_RATE, *(5 * bank.high for bank in banks))), 1)
         self._tick = self._stride * max(round(sfreq / _TICKS / self._stride), 1)
         self._channels = ChannelStates(banks, len(array), self._tick)
@@ -184,7 +186,7 @@ class BandStage:
         data, self._unfinished = self._unfinished, None
         if data is None:
             return
-        self._filters.advance(len(data))
+        self._filters.advance(data)
         self._samples_left -= len(data)
         while len(data):
             data = self._channels.take(data)

@@ -96,11 +96,11 @@ class _View:
 
     def _ask_for_advice(self) -> None:
         try:
-            step = request(self._session.endpoints, "advise", 120, add=1)["advice"]["add"][0]
+            advice = request(self._session.endpoints, "advise", 120, add=1)["advice"]
         except OpmliveError as error:
             self._next_slot = "the demo ended before the advice came" if self._stopping.is_set() else str(error)
         else:
-            self._next_slot = step["slot"]
+            self._next_slot = advice["add"][0]["slot"]
 
     def _score(self, streams: dict[str, tuple[SourceInfo, Chunk]], layout: dict[str, Any]) -> dict[str, str] | None:
         """None until all streams hold the same stretch of time."""

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 from tools import ROOT, Log
 
 from opmlive.chain.chain import Chain
@@ -30,11 +31,10 @@ def test_the_hand_is_decoded_while_it_moves_and_not_before(cli):
     example = runpy.run_path(str(EXAMPLE))
     Path("s.toml").write_text(example["SESSION"].format(name="decoder", sfreq=example["SFREQ"], seed=0))
     cli("advise", "s.toml", "--add", 16, "--apply")
-    samples, wholes = example["decode"](bands_of(Setup(load_session(Path("s.toml")))), trials=90)
-    assert len(wholes) == 60
-    assert wholes.mean() > 0.85
-    assert samples[:, example["MOVING"]].mean() > 0.7
-    assert 0.35 < samples[:, : example["BEFORE"]].mean() < 0.65
+    evidence = example["decode"](bands_of(Setup(load_session(Path("s.toml")))), trials=90)
+    assert len(evidence) == 60
+    assert np.mean(evidence[:, example["MOVING"]].sum(axis=1) > 0) > 0.75
+    assert 0.35 < np.mean(evidence[:, : example["BEFORE"]] > 0) < 0.65
 
 
 def test_the_example_runs_live(tmp_path):
@@ -42,4 +42,4 @@ def test_the_example_runs_live(tmp_path):
     done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert "Time from the cue" in done.stdout
-    assert "Whole trials" in done.stdout
+    assert "Accuracy in " in done.stdout
