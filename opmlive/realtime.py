@@ -10,7 +10,7 @@ import pylsl
 
 from opmlive.core.arrays import Floats
 from opmlive.core.errors import OpmliveError
-from opmlive.files.fif_writer import to_mne_info
+from opmlive.files.mne_info import to_mne_info
 from opmlive.transport import lsl
 from opmlive.transport.description import parse
 
