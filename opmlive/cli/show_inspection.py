@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 from rich.table import Table
 
 from opmlive.cli.show import Result, notes, table
 from opmlive.core.errors import listing
+from opmlive.geometry.drawing import residuals
+from opmlive.geometry.frames import in_words
 
 _SHOWN_APART = ("channels", "warnings", "events", "bands", "head", "helmet_to_head")
 _MOST_CODES = 32  # listed for one trigger channel
@@ -24,6 +27,8 @@ def inspection(value: Result) -> Iterator[str | Table]:
     if value["kind"] not in ("landmarks", "transform"):
         facts["channels"] = len(value["channels"])
     yield from (f"{name.replace('_', ' ').capitalize()}: {fact}" for name, fact in facts.items())
+    if value.get("helmet_to_head") and value["kind"] != "transform":
+        yield f"Helmet to head: {in_words(np.array(value['helmet_to_head']))}"
     if "head" in value:
         yield from _head(value["head"])
     if "events" in value:
@@ -54,8 +59,6 @@ def _channels(channels: list[Result]) -> Table:
 
 
 def _head(head: Result) -> Iterator[str]:
-    from opmlive.geometry.drawing import residuals
-
     yield f"Head: {head['method']}"
     if residuals(head):
         yield "Residuals: " + ", ".join(f"{name} {metres * 1e3:.1f} mm" for name, metres in residuals(head).items())

@@ -13,7 +13,7 @@ from opmlive.core.helmet import Digitisation, Helmet
 from opmlive.files.points import Points, landmark_index, read_points
 from opmlive.files.text import read_text
 from opmlive.files.transforms import is_fif, read_transform
-from opmlive.geometry.frames import head_frame, in_words, off_head, rigid_fit
+from opmlive.geometry.frames import head_frame, off_head, rigid_fit
 from opmlive.geometry.helmet import METRES
 
 MAX_SHAPE_POINTS = 5_000  # that are kept of a denser scan
@@ -59,7 +59,6 @@ def with_landmarks(helmet: Helmet, path: Path, transform_file: Path | None = Non
 
     to_head = onward @ from_helmet
     _refuse_astray(path, transform(to_head, helmet.slot_positions))
-    notes.append(f"By {path.name}, helmet to head is {in_words(to_head)}.")
     shape = transform(onward, thinned(measured.shape, MAX_SHAPE_POINTS))
     digitisation = Digitisation(transform(onward, measured.landmarks), shape, measured.tie_residual)
     return replace(helmet, to_head=to_head, digitisation=digitisation, notes=(*helmet.notes, *notes))

@@ -5,6 +5,21 @@ import numpy as np
 from opmlive.core.arrays import Floats
 
 FLOOR_BAND = (55.0, 95.0)  # Hz: above most of the brain, within every OPM's bandwidth
+_STEP = 8.0  # times its usual change between samples, in the median channel
+
+
+def without_steps(data: Floats) -> Floats:
+    """`data` (samples, channels) less the steps that most channels take at once, which would pass for their noise.
+
+    A coil that is switched makes one, and so does the seam of a recording that is replayed in a loop.
+    """
+    changes = np.diff(data, axis=0)
+    usual = np.median(np.abs(changes[:: max(len(changes) // 500, 1)]), axis=0)
+    steps = np.flatnonzero((np.abs(changes) > _STEP * usual).mean(axis=1) > 0.5)
+    if not 0 < len(steps) < len(data) / 50:
+        return data
+    changes[steps] = 0
+    return np.concatenate([data[:1], data[:1] + changes.cumsum(axis=0)])
 
 
 def spectra(data: Floats, sfreq: float, seconds: float = 0.5, pad: bool = False) -> tuple[Floats, np.ndarray]:
