@@ -7,9 +7,9 @@ from typing import Any
 
 from pylsl import local_clock
 
-from opmlive import __version__
 from opmlive.core.errors import OpmliveError
 from opmlive.core.events import log
+from opmlive.core.version import VERSION as RELEASE
 from opmlive.service import messages
 from opmlive.service.advising import Advising
 from opmlive.service.layout import describe_layout
@@ -79,7 +79,7 @@ class Commands:
 
     def status(self) -> Reply:
         return {
-            "opmlive": __version__,
+            "opmlive": RELEASE,
             "time": local_clock(),
             "role": self._live.role,
             **self._live.status(),

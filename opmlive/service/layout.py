@@ -1,11 +1,15 @@
 """The reply to `layout`: what a display needs to draw the helmet, the array and the head."""
 
+from functools import lru_cache
 from math import isfinite
 from typing import Any
 
 from opmlive.chain.chain import Chain
 from opmlive.chain.outputs import field_channels
+from opmlive.geometry.view import head_view
 from opmlive.service.wiring import Wiring
+
+_head_view = lru_cache(maxsize=1)(head_view)  # displays ask again and again
 
 
 def describe_layout(wiring: Wiring, chain: Chain) -> dict[str, Any]:
@@ -29,9 +33,10 @@ def describe_layout(wiring: Wiring, chain: Chain) -> dict[str, Any]:
     return {
         "slots": dict(zip(geometry.helmet.rows, positions.round(4).tolist(), strict=True)),
         "blocked": sorted(sensors.blocked),
-        "pinned": sorted(sensors.pinned),
+        "pinned": sorted(sensors.named(sensors.table.pinned)),
         "spare": wiring.spare,
         "field": field_channels(chain),
         "array": array,
         "learning": chain.status()["learning"],
+        "head": _head_view(geometry),
     }

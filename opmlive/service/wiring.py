@@ -32,7 +32,7 @@ class Wiring:
 def wire(setup: Setup, source: SourceInfo, source_knows_slots: bool, strict: bool = True) -> Wiring:
     """`source_knows_slots` is for a processor: the acquiring half's stream is newer than its copy of the session."""
     slots = own_slots(source, setup.geometry.helmet) if source_knows_slots else None
-    return Wiring(setup, source, setup.sensors.bind(source, slots))
+    return Wiring(setup, source, setup.sensors.bind(source, slots, strict=strict))
 
 
 def wire_anyhow(old: Setup, source: SourceInfo, source_knows_slots: bool) -> Wiring:

@@ -37,7 +37,7 @@ class RecordTable(Settings):
 
 class LslTable(Settings):
     scope: Literal["machine", "lab"] = "machine"
-    batch: float = Field(default=0.016, ge=0, le=0.1)
+    batch: float = Field(default=0.004, ge=0, le=0.1)
 
 
 class ZeromqTable(Settings):
