@@ -5,7 +5,7 @@ import re
 import socket
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 from xml.etree.ElementTree import Element, fromstring
 
 import pylsl
@@ -68,45 +68,66 @@ def resolve(name: str, timeout: float, field: str = "name") -> pylsl.StreamInfo 
     return next(iter(_find(field, name, timeout, enough=1)), None)
 
 
-def open_inlet(info: pylsl.StreamInfo, seconds: int) -> tuple[Inlet, Element]:
-    """A subscribed inlet that buffers `seconds` and raises when its stream is lost, and the stream's header.
+class Sender(NamedTuple):
+    """A stream that was found, and whether its timestamps are on this machine's clock."""
+
+    info: pylsl.StreamInfo
+    shares_clock: bool
+
+
+def presume(info: pylsl.StreamInfo) -> Sender:
+    """By the hostname alone, which takes no time."""
+    return Sender(info, info.hostname() == socket.gethostname())
+
+
+def reconsider(presumed: Sender, warn: Callable[[str], None] | None = None) -> Sender | None:
+    """What to subscribe to instead, if anything. It takes up to a second, so subscribe first.
+
+    It compares the clocks. With `warn` it also listens for other streams of the name, and picks the newest.
+    """
+    name, sender = presumed.info.name(), presumed
+    namesakes = _find("name", name, _ROLL_CALL, enough=1000) if warn else []
+    if warn and len(namesakes) > 1:
+        sources = [f"{info.source_id() or 'one without a source_id'} on {info.hostname()}" for info in namesakes]
+        warn(
+            f"{len(namesakes)} LSL streams are named {name!r}: {listing(sources)}. The first of these is the newest, "
+            "and is taken. Stop or rename the others."
+        )
+        if namesakes[0].uid() != presumed.info.uid():
+            sender = presume(namesakes[0])
+    if sender.shares_clock and not _shares_our_clock(sender.info):
+        return Sender(sender.info, False)
+    return None if sender is presumed else sender
+
+
+def subscribe(sender: Sender, seconds: int) -> tuple[Inlet, Element]:
+    """An inlet that buffers `seconds` and raises when its stream is lost, and the stream's header.
 
     It gives timestamps on this machine's clock, NumPy arrays, and text as bytes, so that no encoding is an error.
     """
-    if info.hostname() == socket.gethostname():
-        # Subscribed first, so that nothing is missed while the clocks are compared.
-        inlet, header = _subscribe(info, seconds, pylsl.proc_none)
-        if _shares_our_clock(info):  # correcting its timestamps would only add noise
-            return inlet, header
-    inlet, header = _subscribe(info, seconds, pylsl.proc_clocksync)
-    inlet.time_correction(timeout=5)
+    # Correcting timestamps that are on our clock already would only add noise.
+    flags = pylsl.proc_none if sender.shares_clock else pylsl.proc_clocksync
+    inlet = pylsl.StreamInlet(sender.info, max_buflen=seconds, recover=False, processing_flags=flags, as_numpy=True)
+    header = _header(inlet.info(timeout=5))
+    inlet.open_stream(timeout=5)
+    if not sender.shares_clock:
+        inlet.time_correction(timeout=5)
     return inlet, header
 
 
-def open_newest(found: pylsl.StreamInfo, seconds: int, warn: Callable[[str], None]) -> tuple[Inlet, Element]:
-    """As `open_inlet`, but if several streams have this one's name, warn and open the newest."""
-    opened = open_inlet(found, seconds)  # first, so that nothing is missed while the others answer
-    namesakes = _find("name", found.name(), _ROLL_CALL, enough=1000)
-    if len(namesakes) < 2:
-        return opened
-    senders = [f"{info.source_id() or 'one without a source_id'} on {info.hostname()}" for info in namesakes]
-    warn(
-        f"{len(namesakes)} LSL streams are named {found.name()!r}: {listing(senders)}. The first of these is the "
-        "newest, and is taken. Stop or rename the others."
-    )
-    return opened if namesakes[0].uid() == found.uid() else open_inlet(namesakes[0], seconds)
+def open_inlet(
+    info: pylsl.StreamInfo, seconds: int, warn: Callable[[str], None] | None = None
+) -> tuple[Inlet, Element]:
+    """`subscribe`, then `reconsider`."""
+    presumed = presume(info)
+    opened = subscribe(presumed, seconds)
+    better = reconsider(presumed, warn)
+    return subscribe(better, seconds) if better else opened
 
 
 def read_header(info: pylsl.StreamInfo) -> Element:
     """A stream's header with its description, without subscribing."""
     return _header(pylsl.StreamInlet(info, max_buflen=1, recover=False).info(timeout=5))
-
-
-def _subscribe(info: pylsl.StreamInfo, seconds: int, flags: int) -> tuple[Inlet, Element]:
-    inlet = pylsl.StreamInlet(info, max_buflen=seconds, recover=False, processing_flags=flags, as_numpy=True)
-    header = _header(inlet.info(timeout=5))
-    inlet.open_stream(timeout=5)
-    return inlet, header
 
 
 def _shares_our_clock(info: pylsl.StreamInfo) -> bool:

@@ -71,6 +71,8 @@ def settings_in_force(scope: str) -> str:
 def _check(path: Path) -> None:
     section, seen = b"", set()
     for number, line in enumerate(path.read_bytes().split(b"\n"), 1):
+        if b"\r" in line.strip():
+            raise OpmliveError(f"{path}, line {number}: liblsl does not see its line ends. Save it with LF or CRLF.")
         if not line.strip() or line.startswith(b";"):
             continue
         if line.startswith(b"[") and b"]" in line:

@@ -1,7 +1,8 @@
 """Follows another program's marker stream, and keeps its markers on this machine's clock."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import pylsl
 
@@ -10,6 +11,7 @@ from opmlive.transport import lsl
 
 OnMarker = Callable[[str, list[str], float], None]  # the stream's name, one text per channel, and the time
 _HIGHEST_RATE = 100  # Hz
+_BUFFER = 100  # hundreds of markers
 _RETRY = 10.0  # s
 _PLAUSIBLE = 5.0  # s by which a sender may date a marker back or ahead on purpose
 
@@ -37,13 +39,30 @@ def follow_markers(name: str, report: Report, stopping: threading.Event, on_mark
             stopping.wait(_RETRY)
 
 
+def _inlet_in_use(found: pylsl.StreamInfo, report: Report, stopping: threading.Event) -> Iterator[lsl.Inlet]:
+    """The inlet to read next, again and again.
+
+    liblsl drops what is unread when a sender exits, and some send one marker and go. So reading starts at once,
+    while another thread looks for namesakes and compares the clocks.
+    """
+    presumed = lsl.presume(found)
+    inlet, _ = lsl.subscribe(presumed, _BUFFER)
+    report("markers", f"Marker stream {found.name()} is connected.")
+    with ThreadPoolExecutor(1) as pool:
+        verdict = pool.submit(lsl.reconsider, presumed, lambda warning: report("markers", warning, "warning"))
+        while not verdict.done():
+            yield inlet
+    if better := verdict.result():
+        inlet, _ = lsl.subscribe(better, _BUFFER)
+    while not stopping.is_set():
+        yield inlet
+
+
 def _receive(found: pylsl.StreamInfo, report: Report, stopping: threading.Event, on_marker: OnMarker) -> None:
     name = found.name()
     empty_at = pylsl.local_clock()  # whatever waits in the inlet was sent after this
-    inlet, _ = lsl.open_newest(found, 100, lambda warning: report("markers", warning, "warning"))
-    report("markers", f"Marker stream {name} is connected.")
     told = False
-    while not stopping.is_set():
+    for inlet in _inlet_in_use(found, report, stopping):
         asked_at = pylsl.local_clock()
         values, time = inlet.pull_sample(timeout=0.2)
         now = pylsl.local_clock()

@@ -51,7 +51,7 @@ class StreamReader:
             raise OpmliveError(f"source.stream: {name!r} carries text, not samples. Name the stream of the sensors.")
         opened = pylsl.local_clock()
         try:
-            self._inlet, header = lsl.open_newest(found, _BUFFER, self._note)
+            self._inlet, header = lsl.open_inlet(found, _BUFFER, self._note)
         except lsl.LOST as error:
             raise SourceLost(f"The LSL stream {name!r} does not answer. Check its sender and the firewall.") from error
         if not float(header.findtext("nominal_srate") or 0):

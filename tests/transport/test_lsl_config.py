@@ -40,7 +40,8 @@ print(lsl.resolve("own-file", 30).session_id())"""
 
 
 @pytest.mark.parametrize(
-    ("text", "line"), [("[lab]\n# a comment", 2), ("\ufeff[lab]", 1), ("[lab\n", 1), ("[a]\nb=1\nb = 2", 3), ("b =", 1)]
+    ("text", "line"),
+    [("[lab]\n# a comment", 2), ("\ufeff[lab]", 1), ("[lab\n", 1), ("[a]\nb=1\nb = 2", 3), ("b =", 1), ("[a]\rb=1", 1)],
 )
 def test_a_file_that_liblsl_would_drop_is_refused(tmp_path, text, line):
     (tmp_path / "lsl_api.cfg").write_text(text, encoding="utf-8")

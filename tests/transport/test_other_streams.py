@@ -116,7 +116,7 @@ def test_a_description_in_a_windows_code_page_is_read():
     assert (source.names, reader.read(30).data.item()) == (["A\ufffd"], 2e-6)
 
 
-def test_markers_on_a_wrong_clock_get_their_arrival_time():
+def test_markers_on_a_wrong_clock_get_their_arrival_time_and_a_new_sender_is_found():
     outlet = pylsl.StreamOutlet(pylsl.StreamInfo(name := unique_name(), "Markers", 1, 0, "string", "x"))
     reports, stopping, marks = Reports(), threading.Event(), []
     thread = threading.Thread(target=follow_markers, args=(name, reports, stopping, lambda *mark: marks.append(mark)))
@@ -127,6 +127,11 @@ def test_markers_on_a_wrong_clock_get_their_arrival_time():
         outlet.push_sample(["dated back"], now - 1)
         outlet.push_sample(["by the calendar"], time.time())
         until(lambda: len(marks) == 2)
+        newer = pylsl.StreamOutlet(pylsl.StreamInfo(name, "Markers", 1, 0, "string", "y"))
+        del outlet
+        until(newer.have_consumers)
+        newer.push_sample(["from the next sender"])
+        until(lambda: len(marks) == 3)
     finally:
         stopping.set()
         thread.join()
