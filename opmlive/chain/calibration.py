@@ -1,4 +1,4 @@
-"""The stretch of data from which a beamformer is made."""
+"""The stretch of data from which LCMV or hVB is made when learning is off."""
 
 from dataclasses import dataclass
 

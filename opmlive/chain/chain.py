@@ -9,7 +9,7 @@ import numpy as np
 from opmlive.chain.bands import NO_BASELINE, BandStage
 from opmlive.chain.fast_path import FastPath
 from opmlive.chain.guard import Guard
-from opmlive.chain.learner import Submit
+from opmlive.chain.learner import Learner, Submit
 from opmlive.chain.operators import Operators
 from opmlive.chain.settings import ChainSettings
 from opmlive.chain.supervisor import Supervisor, channel_origins
@@ -146,20 +146,25 @@ class Chain:
             "bands": self.bands.status() if self.bands else None,
         }
 
-    def learn_from(self, chunks: Iterable[Chunk]) -> None:
-        """Learn from the whole of an average or a short file, before it is processed, and keep to that."""
+    def learn_from(self, chunks: Iterable[Chunk], trials: int | None = None) -> None:
+        """Learn from the whole of a short file or an average of `trials`, before it is processed, and keep to that."""
         if not self.settings.learn.enabled:
             return
+        learner, good = self.rehearse(chunks)
+        self.supervisor.settle_on(learner.fit_whole(good, trials or 1))
+        self._use(self.supervisor.operators)
+        if self.bands:
+            self.bands.freeze(True)
+
+    def rehearse(self, chunks: Iterable[Chunk]) -> tuple[Learner, Bools]:
+        """Run a copy of this chain that only gathers. Returns its learner, and the channels that end up good."""
         rehearsal = Chain(self.array, self.priors, self.settings, lambda *event, **details: None, previous=self)
         learner = rehearsal.supervisor.learner
         assert learner
         learner.gather_whole()
         for chunk in chunks:
             list(rehearsal.process(chunk, lambda output: False))
-        self.supervisor.settle_on(learner.fit_whole(rehearsal.operators.good))
-        self._use(self.supervisor.operators)
-        if self.bands:
-            self.bands.freeze(True)
+        return learner, rehearsal.operators.good
 
     def process(self, chunk: Chunk, wanted: Wanted = OUTPUTS.__contains__) -> Iterator[tuple[str, Chunk]]:
         """Yield (output, chunk) pairs, the currents first and the bands next. The iterator must be used up.

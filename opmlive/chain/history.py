@@ -6,11 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from opmlive.core.arrays import Bools, Floats, Ints
+from opmlive.operators.components import Spectrum
 from opmlive.operators.witnesses import Witness, make_witnesses, probes, slow_changes
 
-_USUAL = 0.85  # the quantile of the windows' power that is still usual
-_UNUSUAL = 3.0  # times that, from which a window counts for less
+# What is far louder than the rest is an artefact, as long as it fills no more than this share and this many windows.
+# What goes on for longer, or keeps coming back, belongs to the room.
+_RARE, _BRIEF = 0.15, 12
+UNUSUAL = 3.0  # times the usual power
+RECENT = 8  # windows; a change that fills nearly all of the last ones is taken to be lasting
 _FEWEST_TO_COMPARE = 6  # windows
+_OFFSET_SHARE = 0.1  # of the power
+_BLOCK = 20  # windows
+_EDGES = (4.0, 8.0, 14.0)  # Hz: between movement, theta, alpha and the rest
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +28,7 @@ class Window:
     sums: Floats  # (probes, channels), of the unfiltered samples
     good: Bools
     follows: bool  # whether the window before it was kept too
+    power: float  # of the samples, summed over the channels, T²
 
     def rearranged(self, origins: Ints) -> "Window":
         """For another array, whose channels were these ones here, or -1."""
@@ -36,13 +44,15 @@ class Gatherer:
         self._length, self._stride = length, max(int(sfreq / rate), 1)
         self._probes = probes(length, sfreq).T.copy()
         self._channels = channels
+        self.rate = sfreq / self._stride  # of the samples that are kept, Hz
         self._skipping = 0
+        self._until_next = 0  # samples to pass over before one is kept
         self._begin(follows=False)
 
     def _begin(self, follows: bool) -> None:
         self._samples = np.zeros((-(-self._length // self._stride), self._channels), "f4")
         self._sums = np.zeros((self._probes.shape[1], self._channels))
-        self._filled, self._follows = 0, follows
+        self._filled, self._kept, self._follows = 0, 0, follows
 
     def skip(self, windows: int) -> None:
         """Leave out so many windows, the present one first."""
@@ -55,7 +65,7 @@ class Gatherer:
             self._add(data, filtered)
             return None
         self._add(data[:space], filtered[:space])
-        window = None if self._skipping else Window(self._samples, self._sums, good, self._follows)
+        window = None if self._skipping else self._window(self._sums, good)
         self._skipping = max(self._skipping - 1, 0)
         self._begin(follows=window is not None)
         self._add(data[space:], filtered[space:])
@@ -63,35 +73,93 @@ class Gatherer:
 
     def rest(self, good: Bools) -> Window | None:
         """The unfinished window at the end of a file. It is too short to witness anything."""
-        count = -(-self._filled // self._stride)
-        return Window(self._samples[:count], np.zeros_like(self._sums), good, False) if count else None
+        return replace(self._window(np.zeros_like(self._sums), good), follows=False) if self._kept else None
+
+    def _window(self, sums: Floats, good: Bools) -> Window:
+        samples = self._samples[: self._kept]
+        values = samples.astype(float)  # tesla squared would underflow
+        return Window(samples, sums, good, self._follows, float(np.vdot(values, values)) / len(values))
 
     def _add(self, data: Floats, filtered: Floats) -> None:
-        start, stride = self._filled, self._stride
+        self._sums += self._probes[self._filled : self._filled + len(data)].T.dot(data)
         self._filled += len(data)
-        self._sums += self._probes[start : self._filled].T.dot(data)
-        self._samples[-(-start // stride) : -(-self._filled // stride)] = filtered[-start % stride :: stride]
+        kept = filtered[self._until_next :: self._stride]
+        self._samples[self._kept : self._kept + len(kept)] = kept
+        self._kept += len(kept)
+        self._until_next = (self._until_next - len(data)) % self._stride
 
 
-def statistics(windows: Sequence[Window], channels: Bools) -> tuple[Floats, list[Witness]]:
-    """The covariance of some channels in the band, T², and the witnesses. Artefacts count for little."""
-    sizes = np.array([len(window.samples) for window in windows])
-    samples = np.concatenate([window.samples for window in windows])[:, channels].astype(float)
-    powers = np.add.reduceat(samples**2, np.cumsum(sizes) - sizes) / sizes[:, None]
-    weights = trust(powers)
-    weights /= weights @ sizes
-    samples *= np.repeat(np.sqrt(weights), sizes)[:, None]
+class Statistics:
+    """Of some channels over some windows. Artefacts count for little, and a lasting change for much.
 
-    sums = np.array([window.sums for window in windows])[:, :, channels]
-    slow = slow_changes(sums[:, 0], np.array([window.follows for window in windows]))
-    witness_weights = weights * sizes * trust(slow**2)
-    return samples.T @ samples, make_witnesses(slow, sums[:, 1:], witness_weights / witness_weights.sum())
+    It goes through the windows a few at a time: a copy of all would double the memory of a large array.
+    """
+
+    def __init__(self, windows: Sequence[Window], channels: Bools, ongoing: bool) -> None:
+        """`ongoing` says that more data will follow these, and be more like the last than the first."""
+        self._windows, self._channels = windows, channels
+        sizes = np.array([len(window.samples) for window in windows])
+        powers = np.array([np.mean(self._samples(window) ** 2, axis=0) for window in windows])
+        weights = trust(powers, ongoing)
+        totals = powers.sum(axis=1)
+        if ongoing and lasting(totals) > UNUSUAL * np.average(totals, weights=weights):
+            weights[-RECENT:] *= max(len(weights) / RECENT - 1, 1)  # as much as all before
+        self._weights = weights / (weights @ sizes)  # of each sample
+
+        sums = np.array([window.sums[:, channels] for window in windows])
+        slow = slow_changes(sums[:, 0], np.array([window.follows for window in windows]))
+        witness_weights = weights * sizes * trust(slow**2, ongoing)
+        self.witnesses = make_witnesses(slow, sums[:, 1:], witness_weights / witness_weights.sum())
+        # The sensors' offsets, if no high-pass has taken them.
+        offsets = self._weights @ [self._samples(window).sum(axis=0) for window in windows]
+        if offsets @ offsets > _OFFSET_SHARE * np.average(totals, weights=weights):
+            self.witnesses.append(Witness(np.outer(offsets, offsets), brain=10.0, reach=2.0))
+
+    def _samples(self, window: Window) -> Floats:
+        return window.samples[:, self._channels].astype(float)
+
+    def _weighted(self, part: slice) -> Floats:
+        pairs = zip(self._windows[part], self._weights[part], strict=True)
+        return np.concatenate([self._samples(window) * np.sqrt(weight) for window, weight in pairs])
+
+    def covariance(self) -> Floats:
+        """(channels, channels), T²."""
+        blocks = (self._weighted(slice(start, start + _BLOCK)) for start in range(0, len(self._windows), _BLOCK))
+        return np.asarray(sum(block.T @ block for block in blocks))
+
+    def spectrum(self, band: Sequence[float], rate: float) -> Spectrum:
+        """The covariance in parts. `band` is the filter's, or empty, and `rate` that of the windows' samples, Hz."""
+        low, high = band or (0.0, rate / 2)
+        high = min(high, rate / 2)
+        edges = [edge for edge in _EDGES if low + 1 < edge < high - 1]
+        if not edges:
+            return Spectrum(self.covariance()[None], np.ones(1))
+        waves = _cosine_transform(self._weighted(slice(None)))
+        parts = np.split(waves, [round(2 * edge / rate * len(waves)) for edge in edges])
+        return Spectrum(np.array([part.T @ part for part in parts]), np.diff([low, *edges, high]) / (high - low))
 
 
-def trust(powers: Floats) -> Floats:
+def _cosine_transform(samples: Floats) -> Floats:
+    """The orthonormal DCT-II of each column. It keeps the covariance exactly, and its ends leak little."""
+    count = len(samples)
+    turns = np.exp(-0.5j * np.pi * np.arange(count) / count) / np.sqrt(2 * count)
+    turns[0] /= np.sqrt(2)
+    return np.array([(np.fft.rfft(np.r_[column, column[::-1]])[:count] * turns).real for column in samples.T]).T
+
+
+def lasting(powers: Floats) -> Floats:
+    """The power that three quarters of the recent windows reach. `powers` has windows on its first axis."""
+    recent = np.sort(powers[-RECENT:], axis=0)
+    return recent[len(recent) // 4]
+
+
+def trust(powers: Floats, ongoing: bool = False) -> Floats:
     """A weight for each window from its power on each channel: one, unless some channel has far more than usual."""
     if len(powers) < _FEWEST_TO_COMPARE:
         return np.ones(len(powers))
-    usual = np.quantile(powers, _USUAL, axis=0, method="lower")
-    excess = np.divide(powers, _UNUSUAL * usual, out=np.zeros_like(powers), where=usual > 0).max(axis=1)
+    rare = min(int(np.ceil(_RARE * len(powers))), _BRIEF)
+    usual = np.sort(powers, axis=0)[-1 - rare]
+    if ongoing:
+        usual = np.maximum(usual, UNUSUAL * lasting(powers))
+    excess = np.divide(powers, UNUSUAL * usual, out=np.zeros_like(powers), where=usual > 0).max(axis=1)
     return 1 / np.maximum(excess, 1) ** 2

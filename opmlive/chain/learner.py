@@ -2,23 +2,25 @@
 
 from collections.abc import Callable
 from concurrent.futures import Future
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from opmlive.chain.history import Gatherer, Window
+from opmlive.chain.history import RECENT, UNUSUAL, Gatherer, Window, lasting
 from opmlive.chain.learnt import Fitter, Learnt
 from opmlive.chain.settings import ChainSettings
 from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.core.events import Report
 from opmlive.geometry.array import Array
 from opmlive.geometry.priors import Priors
+from opmlive.operators.witnesses import WINDOW
 
 Submit = Callable[[Callable[[], Any]], Future[Any]]
 
 SHORT = 10.0  # s; a file that is shorter is learnt from as a whole, before it is processed
-_RATE, _WHOLE_RATE = 137.0, 1000.0  # samples kept a second; the first is far from any multiple of the mains
+_RATE, _WHOLE_RATE = 137.0, 457.0  # samples kept a second; both are far from any multiple of the mains
 # These are counted in windows of a quarter of a second.
 _MEMORY = 240
 _FIRST = 8  # before the first fit
@@ -38,15 +40,20 @@ class Learner:
         self._make_gatherer = partial(Gatherer, len(array), window, array.source.sfreq)
         self._gatherer = self._make_gatherer(_RATE)
         # A fit's work grows with the cube of the channels, so a large array gets fewer, and more time for each.
-        self._interval = int(np.clip(len(array) * 0.3, 20, 120))
+        self._interval = int(np.clip(len(array) * 0.8, 40, 120))
         self._allowance = int(np.clip(len(array) // 40, 2, 10))
+        uses_calibration = settings.currents.method != "mne"
+        self._calibration = max(round(settings.currents.calibration / WINDOW), _FIRST) if uses_calibration else _FIRST
 
-        self.learnt: Learnt | None = None
+        self.learnt = self._fitter.beforehand()
+        self.calibrating = uses_calibration
+        self._fresh = 0  # windows towards the calibration
+        self._keeping = False  # whether the old operators stay until the calibration is over
         self.frozen = False
         self._settled = False  # whether learning has come to its end by itself
         self._whole = False
         self._windows: tuple[Window, ...] = ()
-        self._wait = _FIRST  # windows of data until the next fit
+        self._since, self._wait = 0, _FIRST  # windows of data since the last fit, and from that to the next
         self._pending: tuple[int, Future[Learnt | None]] | None = None  # and the windows until it is due
         self._failing = False
 
@@ -54,12 +61,15 @@ class Learner:
     def state(self) -> str:
         if self.frozen or self._settled:
             return "frozen"
-        return "following" if self.learnt else "starting"
+        return "following" if self.learnt and self.learnt.seconds else "starting"
 
     def carry_on(self, previous: "Learner", origins: Ints) -> None:
         """Go on from another array's learner. `origins` holds each channel's index there, or -1."""
         learnt, unchanged = previous.learnt, bool((origins >= 0).all())
-        self.learnt = learnt.rearranged(origins) if learnt else None
+        self.learnt = (learnt.rearranged(origins) if learnt else None) or self.learnt
+        if self.learnt and self.learnt.method != "mne":
+            self.calibrating = self._keeping = previous.calibrating
+        self._fresh = min(previous._fresh, self._calibration - 1)
         self.frozen = previous.frozen
         self._settled = previous._settled and unchanged and self.learnt is not None
         self._windows = tuple(window.rearranged(origins) for window in previous._windows)
@@ -68,13 +78,15 @@ class Learner:
         """Thawing also wakes a learner that had settled, for one more fit."""
         self.frozen = frozen
         if frozen:
-            self._pending = None
+            self._pending, self._keeping = None, False
         else:
             self._settled = False
 
-    def forget(self) -> None:
-        """Learn afresh from the data to come. What was learnt stays in use until then."""
-        self._windows, self._wait, self._pending, self._settled = (), _FIRST, None, False
+    def recalibrate(self) -> None:
+        """Learn afresh from the data to come, even if frozen. What was learnt stays in use until then."""
+        self._windows, self._fresh, self._since, self._pending = (), 0, 0, None
+        self.calibrating = self._keeping = True
+        self._settled = False
 
     def interrupt(self) -> None:
         """The present samples are not to be learnt from, or do not follow on from the last."""
@@ -85,30 +97,52 @@ class Learner:
         window = self._gatherer.feed(data, filtered, good)
         if window is not None:
             self._windows = (*self._windows[1 - _MEMORY :], window)
-            self._wait -= 1
+            self._since += 1
+            self._fresh += 1
 
     def review(self, good: Bools) -> None:
         """Call at the end of each window."""
         if self._pending:
             self._await(*self._pending)
-        elif self._wait <= 0 and not (self.frozen or self._settled or self._whole):
+        elif self._is_time():
             windows, channels = self._choose(good)
-            self._wait = min(max(len(windows), _FIRST), self._interval)
+            self._since, self._wait = 0, min(max(len(windows), _FIRST), self._interval)
             if windows:
-                self._pending = self._allowance, self._submit(partial(self._fitter.fit, windows, channels))
+                calibrated = not self.calibrating or self._fresh >= self._calibration
+                job = partial(self._fitter.follow, windows, channels, self._gatherer.rate, calibrated)
+                self._pending = self._allowance, self._submit(job)
+
+    def _is_time(self) -> bool:
+        if self._whole or (self.state == "frozen" and not self._keeping):
+            return False
+        if self.calibrating and self._fresh - self._since < self._calibration <= self._fresh:
+            return True
+        if self._keeping and self._fresh < self._calibration:
+            return False
+        return self._since >= self._wait or (self._since >= max(RECENT, 3 * self._allowance) and self._is_surprised())
+
+    def _is_surprised(self) -> bool:
+        """Whether the room has become much louder than it was learnt to be."""
+        recent = np.array([window.power for window in self._windows[-RECENT:]])
+        return self.learnt is not None and bool(lasting(recent) > UNUSUAL * np.trace(self.learnt.covariance))
 
     def gather_whole(self) -> None:
         """Only gather from now on, and densely, for `fit_whole`."""
         self._whole, self._gatherer = True, self._make_gatherer(_WHOLE_RATE)
 
-    def fit_whole(self, good: Bools) -> Learnt | None:
+    def gathered(self, good: Bools) -> tuple[list[Window], Bools]:
+        """At the end of a file: its windows, and the channels that are good in all of them."""
         if rest := self._gatherer.rest(good):
             self._windows = (*self._windows, rest)
-        windows, channels = self._choose(good)
-        return self._fitter.fit(windows, channels) if windows else None
+        return self._choose(good)
+
+    def fit_whole(self, good: Bools, trials: int) -> Learnt | None:
+        windows, channels = self.gathered(good)
+        return self._fitter.whole(windows, channels, self._gatherer.rate, trials) if windows else None
 
     def settle_on(self, learnt: Learnt | None) -> None:
         self.learnt, self._settled = learnt or self.learnt, True
+        self.calibrating &= learnt is None
 
     def _choose(self, good: Bools) -> tuple[list[Window], Bools]:
         """The windows to fit, and channels that are good in all of them."""
@@ -124,7 +158,7 @@ class Learner:
         windows = []
         for index in np.flatnonzero(complete):
             window = self._windows[index]
-            windows.append(window if complete[index - 1] else Window(window.samples, window.sums, window.good, False))
+            windows.append(window if complete[index - 1] else replace(window, follows=False))
         return windows, channels
 
     def _await(self, windows: int, future: Future[Learnt | None]) -> None:
@@ -140,4 +174,6 @@ class Learner:
         self._failing = False
         if learnt := future.result():
             self.learnt = learnt
-            self._settled = not self._follow and len(self._windows) >= _SETTLED
+            if self._fresh - self._since >= self._calibration:  # when the fit was ordered
+                self.calibrating = self._keeping = False
+            self._settled = not (self._follow or self.calibrating) and len(self._windows) >= _SETTLED

@@ -5,27 +5,33 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from opmlive.chain.history import Window, statistics
+from opmlive.chain.history import Statistics, Window
 from opmlive.chain.settings import ChainSettings
 from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.geometry.array import Array
 from opmlive.geometry.priors import Priors
-from opmlive.operators.components import Components, fit_components
+from opmlive.operators.components import Components, Spectrum, fit_components
+from opmlive.operators.hfc import make_hfc
+from opmlive.operators.inverse import hvb_variances
 from opmlive.operators.witnesses import WINDOW, Witness
 
 _FEWEST_CARRIED = 4  # channels; fewer say nothing about the field at the others
-_GUESS_ERROR = 0.1  # of the interference, on a channel for which it is guessed from the others
+_DOUBT = 0.75  # s of data after which as much interference again is expected from other directions
+_MOVEMENT = 5e-12  # T: what a head that has not been seen yet is expected to add
+# Parts of the spectrum need some length. Many channels tell brain from room without them, and each part costs a fit.
+_FEWEST_SECONDS_TO_SPLIT, _MOST_CHANNELS_TO_SPLIT = 1.9, 128
 
 
 @dataclass(frozen=True, eq=False)
 class Learnt:
-    """All arrays but `known` are over the known channels alone."""
+    """The components and the covariance are over the known channels alone."""
 
     known: Bools  # per array channel
     components: Components
     covariance: Floats  # of the filtered data, T²
-    witnesses: Sequence[Witness]
-    seconds: float  # of data behind it
+    seconds: float  # of data behind it; none, if it comes from the empty room
+    method: str = "mne"  # of the currents
+    hvb: Floats | None = None  # the variances of the sampled sources, as that method finds them
 
     def rearranged(self, origins: Ints) -> "Learnt | None":
         """For another array, whose channels were these ones here, or -1."""
@@ -33,48 +39,81 @@ class Learnt:
         if known.sum() < min(_FEWEST_CARRIED, len(origins)):
             return None
         kept = (np.cumsum(self.known) - 1)[origins[known]]
-        pairs = np.ix_(kept, kept)
-        return replace(
-            self,
-            known=known,
-            components=self.components.take(kept),
-            covariance=self.covariance[pairs],
-            witnesses=[replace(witness, covariance=witness.covariance[pairs]) for witness in self.witnesses],
-        )
-
-    def components_of(self, good: Bools, basis: Floats, stated_noise: Floats) -> Components:
-        """The components of the good channels, with a guess for those that have not been seen yet.
-
-        `basis` (array channels, 15) carries the interference over to those, and `stated_noise` is theirs, T².
-        """
-        fitted, unknown = self.components, ~self.known
-        noise, interference = stated_noise.copy(), np.zeros((len(good), fitted.interference.shape[1]))
-        noise[self.known], interference[self.known] = fitted.noise, fitted.interference
-        if (good & unknown).any():
-            fields = basis[:, :8] * np.repeat([1.0, 0.3], [3, 5])
-            gram = fields @ fields[self.known].T
-            loading = 1e-3 * np.mean(fields**2) * 8 + 1e-30
-            weights = np.linalg.solve(gram[self.known] + loading * np.eye(gram.shape[1]), fitted.interference)
-            interference[unknown] = gram[unknown] @ weights
-            noise[unknown] += _GUESS_ERROR**2 * np.sum(fitted.interference**2) / len(fitted.noise)
-        return Components(fitted.scales, noise[good], interference[good])
+        covariance = self.covariance[np.ix_(kept, kept)]
+        return replace(self, known=known, components=self.components.take(kept), covariance=covariance)
 
 
 class Fitter:
-    """Fits windows of one array's data."""
+    """Fits one array's data."""
 
     def __init__(self, array: Array, priors: Priors, settings: ChainSettings) -> None:
         self._rows, self._priors, self._settings = array.rows, priors, settings
+        self._basis = priors.basis[array.rows]
         self._noise = settings.clean.variance(array.noise)
+        self._empty_room = self._place_empty_room(array)
+        if self._empty_room:
+            self._noise = self._empty_room.noise
 
-    def fit(self, windows: Sequence[Window], channels: Bools) -> Learnt | None:
-        """None if the data hold nothing to learn from, as when the source has stalled."""
-        covariance, witnesses = statistics(windows, channels)
-        if not np.diag(covariance).max(initial=0) > 1e-6 * self._noise.min():
+    def _place_empty_room(self, array: Array) -> Components | None:
+        """Over the array's channels, of which some may have been elsewhere when it was measured."""
+        room = self._priors.empty_room
+        if not room:
             return None
-        rows, seconds = self._rows[channels], len(windows) * WINDOW
+        indices = {channel: index for index, channel in enumerate(room.channels)}
+        origins = np.array([indices.get((channel.name, channel.slot), -1) for channel in array.channels])
+        known = origins >= 0
+        return room.components.take(origins[known]).extended(known, self._basis, self._noise) if known.any() else None
+
+    def beforehand(self) -> Learnt | None:
+        """What the empty room teaches. It shows no movement, so that is allowed to be large."""
+        if not self._empty_room:
+            return None
+        shapes = len(self._priors.field_shapes)
+        scales, sources = np.full(shapes, 1 / shapes), np.zeros(self._priors.sample.fields.shape[1])
+        movement = _MOVEMENT * np.sqrt(len(self._rows)) * make_hfc(self._basis, 1).removed.T
+        components = Components(scales, self._noise, np.c_[self._empty_room.interference, movement], sources)
+        return Learnt(np.ones(len(self._rows), dtype=bool), components, components.disturbance, 0.0)
+
+    def follow(self, windows: Sequence[Window], channels: Bools, rate: float, calibrated: bool) -> Learnt | None:
+        """From the latest windows, whose samples come at `rate`, for the data to come."""
+        learnt = self._fit(Statistics(windows, channels, ongoing=True), channels, len(windows) * WINDOW, rate)
+        if not learnt:
+            return None
+        # A few seconds have not shown all the ways in which the head will move.
+        unseen = (_DOUBT / learnt.seconds) ** 1.5
+        learnt = replace(learnt, components=learnt.components.widened(self._basis[channels], unseen))
+        return self._calibrated(learnt) if calibrated else learnt
+
+    def whole(self, windows: Sequence[Window], channels: Bools, rate: float, trials: int) -> Learnt | None:
+        """From all of a file, which may be an average of so many `trials`, for that same file."""
+        seconds = sum(len(window.samples) for window in windows) / rate
+        learnt = self._fit(Statistics(windows, channels, ongoing=False), channels, seconds, rate, trials)
+        return self._calibrated(learnt) if learnt else None
+
+    def _fit(self, data: Statistics, channels: Bools, seconds: float, rate: float, trials: int = 1) -> Learnt | None:
+        """None if the data hold nothing to learn from, as when the source has stalled."""
+        if seconds < _FEWEST_SECONDS_TO_SPLIT or channels.sum() > _MOST_CHANNELS_TO_SPLIT:
+            spectrum = Spectrum(data.covariance()[None], np.ones(1))
+        else:
+            spectrum = data.spectrum(self._settings.clean.band, rate)
+        covariance, noise = spectrum.covariances.sum(axis=0), self._noise[channels] / trials
+        if not np.diag(covariance).max() > 1e-6 * noise.min():
+            return None
+        witnesses = data.witnesses
+        if self._empty_room:
+            patterns = self._empty_room.interference[channels]
+            witnesses = [*witnesses, Witness(patterns @ patterns.T, brain=1e-3, reach=np.inf)]
+        rows, samples = self._rows[channels], 2 * self._settings.clean.bandwidth * seconds
         brain = [shape[np.ix_(rows, rows)] for shape in self._priors.field_shapes]
-        samples = 2 * self._settings.clean.bandwidth * seconds
-        basis, noise = self._priors.basis[rows], self._noise[channels]
-        components = fit_components(covariance, samples, brain, basis, noise, witnesses)
-        return Learnt(channels, components, covariance, witnesses, seconds)
+        sources = self._priors.sample.fields[rows]
+        components = fit_components(spectrum, samples, brain, self._basis[channels], noise, witnesses, sources)
+        return Learnt(channels, components, covariance, seconds)
+
+    def _calibrated(self, learnt: Learnt) -> Learnt:
+        """With the currents' own method in force."""
+        method, parts = self._settings.currents.method, learnt.components
+        if method != "hvb":
+            return replace(learnt, method=method)
+        fields = self._priors.sample.fields[self._rows[learnt.known]]
+        variances = hvb_variances(fields, parts.scales.sum() + parts.sources, learnt.covariance, parts.disturbance)
+        return replace(learnt, method=method, hvb=variances)

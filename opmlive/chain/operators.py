@@ -13,8 +13,8 @@ from opmlive.geometry.priors import Priors
 from opmlive.operators.components import Components
 from opmlive.operators.field import expected_error, learnt_reconstruction, reconstruction
 from opmlive.operators.hfc import Hfc, affordable_order, make_hfc
-from opmlive.operators.inverse import lcmv, minimum_norm
-from opmlive.operators.prior import with_model_error
+from opmlive.operators.inverse import hvb_variances, lcmv, minimum_norm, robust_lcmv
+from opmlive.operators.prior import MODEL_ERROR, Prior, with_model_error
 
 
 class FieldMap:
@@ -29,7 +29,11 @@ class FieldMap:
         estimated = np.setdiff1d(np.arange(len(matrix)), rows)
         patterns = np.linalg.qr(patterns)[0]
         amounts = (np.eye(len(rows)) - matrix[rows]).T @ patterns
-        weights = matrix[estimated] @ np.linalg.pinv(matrix[rows], rtol=1e-10)
+        # The estimates are made from the corrected channels, so that correction is undone (by Woodbury's identity),
+        # except where it leaves nothing, as HFC does.
+        left, kept, right = np.linalg.svd(np.eye(patterns.shape[1]) - amounts.T @ patterns)
+        undo = (right.T / np.where(kept > 1e-11, kept, np.inf)) @ left.T
+        weights = matrix[estimated] + matrix[estimated] @ patterns @ undo @ amounts.T
         self._amounts, self._patterns = _spread(amounts, good), _spread(patterns, good).T.copy()
         self._weights = _spread(weights.T, good).astype("f4")
         self._order = np.empty(len(matrix), dtype=int)
@@ -116,52 +120,76 @@ class OperatorBuilder:
         )
 
     def _from_learning(self, good: Bools, order: int, hfc: Hfc, learnt: Learnt) -> Operators:
-        rows, prior, table = self._rows[good], self._priors.sources, self._settings.reconstruct
-        parts = learnt.components_of(good, self._basis, self._sensor_noise)
-        covariance = np.tensordot(parts.scales, self._priors.field_shapes, 1)
+        rows, table = self._rows[good], self._settings.reconstruct
+        parts = learnt.components.extended(learnt.known, self._basis, self._sensor_noise).take(good)
+        active = self._priors.sample.prior(parts.sources)
+        covariance = np.tensordot(parts.scales, self._priors.field_shapes, 1) + active.channels
         field = learnt_reconstruction(table.method, covariance, parts.noise, parts.interference, rows, table.rank)
         errors = expected_error(field, covariance, parts.disturbance, rows)
         measured = np.isin(np.arange(len(covariance)), rows)
 
-        scale = parts.scales.sum()  # the shapes all have the power of the lead field's
-        seen = scale * prior.channels[np.ix_(rows, rows)] + parts.disturbance
-        roi = np.linalg.solve(seen, scale * prior.cross[:, rows].T)
-
+        seen = covariance[np.ix_(rows, rows)] + parts.disturbance
         judged = measured if measured.all() else ~measured
+        sensor_noise = parts.noise - MODEL_ERROR * np.diag(covariance)[rows]
         findings = Findings(
             seconds=learnt.seconds,
-            interference=float(np.sqrt(np.sum(parts.interference**2) / len(rows))),
+            interference=float(np.sqrt(parts.interference_power)),
             removed_db=float(10 * np.log10(np.trace(seen) / np.vdot(field[rows] @ seen, field[rows]))),
             explained=float(1 - np.sum(errors[judged] ** 2) / np.diag(covariance)[judged].sum()),
-            noise=np.sqrt(parts.noise / self._settings.clean.variance(1.0)),
+            noise=np.sqrt(np.maximum(sensor_noise, 0) / self._settings.clean.variance(1.0)),
         )
         removed = _with_learnt_patterns(hfc, parts, seen) if self._settings.clean.learnt else hfc.removed.T
         # The guard mends the worst moments, when interference may be of any size; so it goes by HFC.
-        precision = hfc.precision(prior.expected(rows, self._sensor_noise[good]))
+        precision = hfc.precision(self._priors.sources.expected(rows, self._sensor_noise[good]))
         return Operators(
             good=good,
             order=order,
-            method="mne",
+            method=learnt.method,
             removed=_spread(removed, good),
             field=FieldMap(field, parts.interference, good, rows),
-            roi=_spread(roi, good),
+            roi=_spread(self._learnt_currents(good, learnt, parts, active).T, good),
             precision=_spread(_spread(precision, good).T, good),
             measured=measured,
             errors=errors,
             relative_errors=errors / np.sqrt(np.maximum(np.diag(covariance), 1e-60)),
-            findings=findings,
+            findings=findings if learnt.seconds else None,
         )
 
+    def _learnt_currents(self, good: Bools, learnt: Learnt, parts: Components, active: Prior) -> Floats:
+        """(regions, good channels). `active` is what single sources add to the evenly active brain."""
+        rows, even = self._rows[good], self._priors.sources
+        scale = parts.scales.sum()  # the shapes all have the power of the lead field's
+        if learnt.hvb is not None:
+            scale, active = 0.0, self._priors.sample.prior(learnt.hvb)
+        cross = (scale * even.cross + active.cross)[:, rows]
+        modelled = (scale * even.channels + active.channels)[np.ix_(rows, rows)] + parts.disturbance
+        if learnt.method != "lcmv":
+            return np.linalg.solve(modelled, cross.T).T
+        seen = modelled
+        if learnt.known[good].all():
+            kept = good[learnt.known]
+            seen = learnt.covariance[np.ix_(kept, kept)]
+        return robust_lcmv(cross / (scale * even.currents + active.currents)[:, None], seen, modelled)
+
     def _calibrated(self, operators: Operators, calibration: Calibration) -> Operators:
+        """With the currents' own method, through HFC, when learning is off."""
         used = operators.good & calibration.good
         if not used.any():
             return operators
-        seen = calibration.covariance[np.ix_(used, used)]
-        hfc = make_hfc(self._basis[used], affordable_order(operators.order, int(used.sum())))
-        if not np.trace(hfc.kept @ seen @ hfc.kept.T) > 0:
+        rows, seen = self._rows[used], calibration.covariance[np.ix_(used, used)]
+        hfc = make_hfc(self._basis[used], affordable_order(operators.order, len(rows)))
+        kept, method = hfc.kept, self._settings.currents.method
+        if not np.trace(kept @ seen @ kept.T) > 0:
             return operators
-        roi = lcmv(self._patterns[:, self._rows[used]], seen, hfc).T
-        return replace(operators, method="lcmv", roi=_spread(roi, used))
+        if method == "lcmv":
+            roi = lcmv(self._patterns[:, rows], seen, hfc)
+        else:
+            sample = self._priors.sample
+            noise = with_model_error(self._sensor_noise[used], self._priors.sources.channels, rows)
+            fields, even = kept @ sample.fields[rows], np.ones(sample.fields.shape[1])
+            prior = sample.prior(hvb_variances(fields, even, kept @ seen @ kept.T, (kept * noise) @ kept.T))
+            roi = minimum_norm(prior.cross[:, rows], prior.expected(rows, self._sensor_noise[used]), hfc)
+        return replace(operators, method=method, roi=_spread(roi.T, used))
 
 
 def _with_learnt_patterns(hfc: Hfc, parts: Components, seen: Floats) -> Floats:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from opmlive.chain.chain import Chain
+from opmlive.core.arrays import Floats
 from opmlive.core.chunk import Channel, Projectors, SourceInfo
 from opmlive.core.stream import Stream
 from opmlive.operators.filters import group_delay
@@ -64,17 +65,29 @@ def _absent_from_clean(chain: Chain) -> Projectors | None:
     vectors = make_hfc(chain.priors.basis[array.rows], operators.order).removed
     if chain.settings.clean.learnt:
         vectors = operators.removed.T
-    if earlier := array.source.projectors:
-        columns = {name: column for column, name in enumerate(earlier.names)}
-        padded = np.c_[earlier.vectors, np.zeros(len(earlier.vectors))]
-        here = padded[:, [columns.get(name, -1) for name in names]]
-        vectors = np.concatenate([here[here.any(axis=1)], vectors])
+    vectors = np.concatenate([_lacking_in_input(chain), vectors])
     return Projectors(names, vectors) if len(vectors) else None
+
+
+def _lacking_in_input(chain: Chain) -> Floats:
+    """The source's own projectors, (patterns, array channels)."""
+    earlier = chain.array.source.projectors
+    if not earlier:
+        return np.zeros((0, len(chain.array)))
+    columns = {name: column for column, name in enumerate(earlier.names)}
+    padded = np.c_[earlier.vectors, np.zeros(len(earlier.vectors))]
+    vectors = padded[:, [columns.get(channel.name, -1) for channel in chain.array.channels]]
+    return vectors[vectors.any(axis=1)]
 
 
 def _absent_from_field(chain: Chain) -> Projectors | None:
     """The patterns that no mixture of the measured channels gives. They tell MNE the field's rank."""
-    matrix = chain.operators.field(np.eye(len(chain.array))).astype(float)
+    inputs = np.eye(len(chain.array))
+    earlier = chain.array.source.projectors
+    if earlier and set(earlier.names) <= {channel.name for channel in chain.array.channels}:
+        lacking = _lacking_in_input(chain)  # of only some of the projected channels, any mixture can occur
+        inputs -= np.linalg.pinv(lacking, rtol=1e-6) @ lacking
+    matrix = chain.operators.field(inputs).astype(float)
     _, strengths, vectors = np.linalg.svd(matrix)
     rank = int((strengths > 1e-5 * strengths[0]).sum())
     return Projectors(tuple(chain.priors.helmet.names), vectors[rank:]) if 0 < rank < len(vectors) else None

@@ -56,7 +56,7 @@ class ReconstructTable(Settings):
 
 
 class CurrentsTable(Settings):
-    method: Literal["mne", "lcmv"] = "mne"
+    method: Literal["mne", "lcmv", "hvb"] = "mne"
     calibration: float = Field(default=30.0, ge=0.5, le=3600)
 
 

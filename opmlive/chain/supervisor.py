@@ -54,7 +54,7 @@ class Supervisor:
         self.repaired = 0
         self._calibration: Calibration | None = None
         self._collector: Collector | None = None
-        self._recalibrate = settings.currents.method != "mne"
+        self._recalibrate = settings.currents.method != "mne" and not self.learner  # which calibrates by itself
         if previous:
             self._carry_on(previous)
         self.bad = self._find_bad()  # reasons by channel
@@ -85,14 +85,17 @@ class Supervisor:
 
     @property
     def calibrating(self) -> bool:
-        return self._recalibrate or self._collector is not None
+        return self.learner.calibrating if self.learner else self._recalibrate or self._collector is not None
 
     @property
     def frozen(self) -> bool:
         return self.learner is not None and self.learner.state == "frozen"
 
     def recalibrate(self) -> None:
-        self._recalibrate = self._settings.currents.method != "mne"
+        if self.learner:
+            self.learner.recalibrate()
+        else:
+            self._recalibrate = self._settings.currents.method != "mne"
 
     def freeze(self, frozen: bool) -> None:
         if self.learner:
@@ -244,7 +247,7 @@ class Supervisor:
             level = "warning" if new.order < old.order else "info"
             message = f"HFC order is now {new.order}, with {channels} good channels."
             self._report("hfc_order", message, level, order=new.order)
-        if new.findings and new.method == old.method and (new.good == old.good).all():
+        if self.learner and new.method == old.method and (new.good == old.good).all():
             return  # following the room is no news
         self._report(
             "operators",

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,9 +12,18 @@ from opmlive.core.helmet import Helmet
 from opmlive.core.names import key, split_axis
 from opmlive.geometry.geometry import Geometry
 from opmlive.geometry.regions import Regions
-from opmlive.operators.prior import Prior, focused, source_prior
+from opmlive.operators.components import Components
+from opmlive.operators.prior import Prior, SourceSample, focused, sample_sources, source_prior
 
 _GONE = 0.01  # of a field's size
+
+
+@dataclass(frozen=True, eq=False)
+class EmptyRoom:
+    """Noise and interference that were measured beforehand."""
+
+    channels: tuple[tuple[str, str], ...]  # each one's name and slot
+    components: Components
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +35,12 @@ class Priors:
     sources: Prior  # of equally active dipoles
     covariance: Floats  # (channels, channels), T²: the prior of the field's reconstruction
     untrained: Floats | None = None  # what `covariance` would be without training, if it is trained
+    empty_room: EmptyRoom | None = None
+
+    @cached_property
+    def sample(self) -> SourceSample:
+        """The dipoles whose variances are learnt."""
+        return sample_sources(self.gain, self.regions.weights)
 
     @property
     def field_shapes(self) -> list[Floats]:

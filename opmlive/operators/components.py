@@ -1,20 +1,34 @@
 """Brain, sensor noise and interference, told apart by fitting their variances to the channels' covariance.
 
-The model is C = Σ g K + diag(n) + Σ v u u'. The shapes K and the patterns u are given, and only their sizes are
-fitted, by maximum likelihood. So what merely exceeds the prior, such as a strong rhythm, is not called interference.
+The model is C = Σ g K + Σ s l l' + diag(n) + Σ v u u'. The brain's covariances K, its single sources l and the
+room's patterns u are given, and only their sizes are fitted. So what merely exceeds the prior, such as a strong
+rhythm, is not called interference. Each size is multiplied by the ratio of the data's power along its component to
+the model's, which climbs the Gaussian likelihood (Wipf and Nagarajan 2009) and keeps every size positive.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from opmlive.core.arrays import Bools, Floats, Ints
+from opmlive.operators.hfc import make_hfc
+from opmlive.operators.prior import MODEL_ERROR
 from opmlive.operators.witnesses import Witness
 
-_STEPS = 40
+_STEPS, _STEPS_IF_MANY, _MANY = 25, 12, 96  # with so many channels the fit settles sooner, and each step is dear
+_SOURCE_STEPS = 25  # stopping early is what keeps the sources' variances smooth
+_SOURCE_SHARE = 0.5  # of the brain's variance, with which the single sources start
+_SOURCE_MODES = 48  # the most mixtures of channels in which the sources are fitted
+_AMPLE = 1500  # samples, from which the sources take full steps; with fewer, steps are shorter
+_LOUD_BRAIN = 4.0  # times the prior: where its fit starts, so that it does not begin by taking the room's share
 _MOST_PATTERNS = 12  # from one witness
-_NOISE_WEIGHT = 0.02
+# Few channels hardly tell a sensor's noise from the brain under it. These are the weights, against one for the data,
+# of the beliefs that sensors are alike and that their level is as stated.
+_ALIKE, _AS_STATED = 0.3, 0.05
+_FIELD_SIZES = np.repeat([1.0, 0.2], [3, 5])  # of homogeneous fields and their gradients, in a usual room
+_SENSOR_ERROR = 0.03  # of gain and direction: the share of a field that a computed pattern misses
+_GUESS_ERROR = 0.1  # of the interference, on a channel for which it is guessed from the others
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,33 +36,196 @@ class Components:
     """What some channels' covariance is made of."""
 
     scales: Floats  # of each of the brain's covariances
-    noise: Floats  # (channels,), T²
+    noise: Floats  # (channels,), T², with the error of the head's model
     interference: Floats  # (channels, patterns), T; its covariance is interference @ interference.T
+    sources: Floats = field(default_factory=lambda: np.zeros(0))  # each single source's variance, on top of `scales`
 
     @property
     def disturbance(self) -> Floats:
         """The covariance of all that is not brain, T²."""
         return np.diag(self.noise) + self.interference @ self.interference.T
 
+    @property
+    def interference_power(self) -> float:
+        """Its mean over the channels, T²."""
+        return float(np.sum(self.interference**2) / len(self.noise))
+
     def take(self, channels: Bools | Ints) -> "Components":
-        return Components(self.scales, self.noise[channels], self.interference[channels])
+        return replace(self, noise=self.noise[channels], interference=self.interference[channels])
+
+    def extended(self, known: Bools, basis: Floats, noise: Floats) -> "Components":
+        """For more channels, of which these are the `known` ones.
+
+        `basis` (all channels, 15) carries the interference over to the others, and `noise` is theirs, T².
+        """
+        noise, interference = noise.copy(), np.zeros((len(known), self.interference.shape[1]))
+        fields = basis[:, :8] * _FIELD_SIZES
+        gram = fields @ fields[known].T
+        loading = _SENSOR_ERROR**2 * np.sum(fields**2) / len(fields) + 1e-30
+        weights = np.linalg.solve(gram[known] + loading * np.eye(gram.shape[1]), self.interference)
+        interference[~known], interference[known] = gram[~known] @ weights, self.interference
+        noise[~known] += _GUESS_ERROR**2 * self.interference_power
+        noise[known] = self.noise
+        return replace(self, noise=noise, interference=interference)
+
+    def widened(self, basis: Floats, share: float) -> "Components":
+        """With this `share` of the interference again, from any direction, for what has not been seen yet.
+
+        Homogeneous fields, gradients and the rest each get their share, so a room without gradients is given none.
+        """
+        homogeneous = make_hfc(basis, 1).removed.T
+        rest = self.interference - homogeneous @ (homogeneous.T @ self.interference)
+        distant = make_hfc(basis, 2).removed.T
+        gradients = distant - homogeneous @ (homogeneous.T @ distant)
+        beyond = rest - distant @ (distant.T @ rest)
+        noise = self.noise + share * np.sum(beyond**2) / len(beyond)
+        patterns = [self.interference]
+        for fields in (homogeneous, gradients):
+            power = np.sum((fields.T @ self.interference) ** 2)
+            patterns.append(fields * np.sqrt(share * power / max(np.sum(fields**2), 1)))
+        return replace(self, noise=noise, interference=_compact(np.hstack(patterns), noise))
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """A covariance, split by frequency. Rhythms and movement lie in different parts, and so do not hide each other."""
+
+    covariances: Floats  # (parts, channels, channels), T²
+    shares: Floats  # (parts,): of white noise's variance, adding up to one
 
 
 def fit_components(
-    covariance: Floats,
+    covariance: Floats | Spectrum,
     samples: float,
     brain: Sequence[Floats],
     basis: Floats,
     noise: Floats,
     witnesses: Sequence[Witness] = (),
+    sources: Floats | None = None,
 ) -> Components:
     """Split the covariance (channels, channels) of data that are filtered but not yet corrected, T².
 
     `samples` is about how many independent ones went into it: twice the bandwidth times the seconds. `brain` holds
     the covariances that the brain's may be a sum of, `basis` (channels, 15) the fields of distant sources, and
-    `noise` (channels,) the variance that each sensor is stated to have in this band.
+    `noise` (channels,) the variance that each sensor is stated to have in this band. `sources` (channels, some) are
+    the fields of single sources that may be more active than the rest, in T, at a size that adds up to the brain's.
     """
-    expected = np.mean(brain, axis=0) + np.diag(noise)
+    spectrum = covariance if isinstance(covariance, Spectrum) else Spectrum(covariance[None], np.ones(1))
+    noise = _plausible(noise, spectrum.covariances.sum(axis=0), samples)
+    patterns, most = _candidates(basis, witnesses, np.mean(brain, axis=0) + np.diag(noise))
+    shapes = np.array([shape + MODEL_ERROR * np.diag(np.diag(shape)) for shape in brain])
+    fit = _Fit(spectrum, samples, shapes, patterns, most)
+    noise_by_part = fit.find_noise(noise)
+    if sources is None:
+        sources = np.zeros((len(noise), 0))
+    variances = fit.find_sources(sources, noise_by_part) if sources.size else np.zeros(0)
+
+    scales = fit.scales.sum(axis=0)
+    brain_power = scales @ [np.diag(shape) for shape in brain] + sources**2 @ variances
+    noise = noise_by_part.sum(axis=0) + MODEL_ERROR * brain_power
+    return Components(scales, noise, _compact(patterns * np.sqrt(fit.sizes.sum(axis=0)), noise), variances)
+
+
+def split_empty_room(covariance: Floats) -> Components:
+    """Each channel's own noise, and the patterns that channels share, in a covariance that holds no brain."""
+    powers = np.diag(covariance)
+    noise = np.minimum(powers, np.median(np.linalg.eigvalsh(covariance)).clip(1e-9 * powers.mean()))
+    patterns: Floats = np.zeros((len(noise), 0))
+    if np.count_nonzero(covariance) == len(noise):
+        return Components(np.zeros(0), powers, patterns)
+    for _ in range(5):  # principal factors
+        patterns = _standing_out(Witness(covariance, brain=2.0, reach=np.inf), np.diag(noise))
+        noise = np.clip(powers - (patterns**2).sum(axis=1), noise / 2, 2 * noise)
+    return Components(np.zeros(0), noise, patterns)
+
+
+def brain_view(brain: Floats, disturbance: Floats) -> Floats:
+    """Mixtures (some, channels) in which the disturbance is white: of many channels, those that see most brain."""
+    view = np.linalg.inv(np.linalg.cholesky(disturbance))
+    if len(view) <= _SOURCE_MODES:
+        return view
+    return np.linalg.eigh(view @ brain @ view.T)[1][:, -_SOURCE_MODES:].T @ view
+
+
+class _Fit:
+    """The sizes of the brain's shapes and of the room's patterns, in each part of a spectrum."""
+
+    def __init__(self, spectrum: Spectrum, samples: float, shapes: Floats, patterns: Floats, most: Floats) -> None:
+        self._data, self._shares, self._samples = spectrum.covariances, spectrum.shares[:, None], samples
+        self._shapes, self._patterns, self._most = shapes, patterns, most
+        # Sizes start too large, because the steps shrink one more readily than they revive it.
+        powers = np.trace(self._data, axis1=1, axis2=2)[:, None]
+        self.scales = np.minimum(powers / np.trace(shapes, axis1=1, axis2=2), _LOUD_BRAIN * self._shares) / len(shapes)
+        self.sizes = np.minimum(_along(self._data, patterns) / (patterns**2).sum(axis=0) ** 2, most)
+
+    def _step(self, rest: Floats) -> tuple[Floats, Floats]:
+        """Update the sizes, given the `rest` of the model. Returns C⁻¹ S C⁻¹ and C⁻¹, which update that rest."""
+        flat = len(rest), -1
+        shapes = self._shapes.reshape(len(self._shapes), -1)
+        room = (self._patterns * self.sizes[:, None]) @ self._patterns.T
+        precision = np.linalg.inv((self.scales @ shapes).reshape(rest.shape) + room + rest)
+        seen = precision @ self._data @ precision
+        ratios = (seen.reshape(flat) @ shapes.T) / (precision.reshape(flat) @ shapes.T)
+        self.scales = self.scales * np.sqrt(np.abs(ratios))
+        self.sizes = np.minimum(self.sizes * np.sqrt(_ratios(seen, precision, self._patterns)), self._most)
+        return seen, precision
+
+    def find_noise(self, stated: Floats) -> Floats:
+        """Each channel's noise in each part, (parts, channels): a level for the part times one for the channel."""
+        levels, own = np.ones(self._shares.shape), np.ones(len(stated))
+        shares, alike = self._shares[:, 0], _ALIKE + 10 / self._samples
+        for _ in range(_STEPS if len(stated) < _MANY else _STEPS_IF_MANY):
+            noise = self._shares * levels * own * stated
+            seen, precision = self._step(noise[:, :, None] * np.eye(len(stated)))
+            found = noise * np.abs(seen.diagonal(axis1=1, axis2=2))
+            expected = noise * precision.diagonal(axis1=1, axis2=2)
+            own *= np.sqrt((shares @ found + alike / own) / (shares @ expected + alike))
+            found, expected = found.mean(axis=1, keepdims=True), expected.mean(axis=1, keepdims=True)
+            levels *= np.sqrt((found + _AS_STATED / levels) / (expected + _AS_STATED))
+            middle = np.median(own)
+            levels, own = levels * middle, own / middle
+        return self._shares * levels * own * stated
+
+    def find_sources(self, sources: Floats, noise: Floats) -> Floats:
+        """Each source's variance, summed over the parts. From here on the fit is in `brain_view`'s mixtures."""
+        disturbance = np.diag(noise.sum(axis=0)) + (self._patterns * self.sizes.sum(axis=0)) @ self._patterns.T
+        view = brain_view(self._shapes.sum(axis=0), disturbance)
+        self._data, self._shapes = view @ self._data @ view.T, view @ self._shapes @ view.T
+        self._patterns = view @ self._patterns
+        fields, powers = (view @ sources).astype("f4"), sources.T**2  # single precision halves the work
+
+        variances = np.repeat(_SOURCE_SHARE * self.scales.sum(axis=1, keepdims=True), sources.shape[1], axis=1)
+        self.scales = self.scales * (1 - _SOURCE_SHARE)
+        stride = float(np.clip(np.sqrt(self._samples / _AMPLE), 0.4, 1.0))
+        for _ in range(_SOURCE_STEPS):
+            active = (fields * variances[:, None].astype("f4")) @ fields.T
+            unexplained = noise + MODEL_ERROR * variances @ powers
+            seen, precision = self._step(active + (view * unexplained[:, None]) @ view.T)
+            variances = variances * _ratios(seen.astype("f4"), precision.astype("f4"), fields) ** stride
+            variances = np.maximum(variances, 1e-12 * variances.max())  # denormal numbers are very slow
+        return variances.sum(axis=0)
+
+
+def _ratios(seen: Floats, precision: Floats, vectors: Floats) -> Floats:
+    """The data's power along each vector over the model's, (parts, vectors); one for a vector that is not seen."""
+    expected = _along(precision, vectors)
+    return np.divide(np.abs(_along(seen, vectors)), expected, out=np.ones_like(expected), where=expected > 0)
+
+
+def _plausible(stated: Floats, covariance: Floats, samples: float) -> Floats:
+    """The stated noise, or less if most mixtures of the channels hold less, as after averaging."""
+    powers = np.linalg.eigvalsh(covariance)[::-1]
+    typical = powers[min(len(powers) // 2, int(samples / 4))]
+    return stated * np.clip(typical / np.median(stated), 1e-4, 1.0)
+
+
+def _along(matrices: Floats, vectors: Floats) -> Floats:
+    """u' M u, (matrices, vectors), for `vectors` in columns."""
+    return np.einsum("cv,mcv->mv", vectors, matrices @ vectors)
+
+
+def _candidates(basis: Floats, witnesses: Sequence[Witness], expected: Floats) -> tuple[Floats, Floats]:
+    """The patterns (channels, patterns) that interference may have, and the largest variance of each."""
     lengths = np.linalg.norm(basis[:, :8], axis=0)
     patterns = basis[:, :8][:, lengths > 0] / lengths[lengths > 0]
     most = np.full(patterns.shape[1], np.inf)
@@ -56,20 +233,7 @@ def fit_components(
         found = _standing_out(witness, expected)
         patterns = np.c_[patterns, found]
         most = np.r_[most, np.full(found.shape[1], witness.reach)]
-
-    scales, fitted_noise = np.full(len(brain), 1 / len(brain)), noise.copy()
-    variances = np.minimum((patterns * (covariance @ patterns)).sum(axis=0) / (patterns**2).sum(axis=0) ** 2, most)
-    for _ in range(_STEPS):
-        model = np.tensordot(scales, brain, 1) + np.diag(fitted_noise) + (patterns * variances) @ patterns.T
-        precision = np.linalg.inv(model)
-        seen = precision @ covariance @ precision
-        scales = scales * np.sqrt(np.abs(np.tensordot(brain, seen) / np.tensordot(brain, precision)))
-        scales = np.maximum(scales, 1e-6)
-        ratios = (patterns * (seen @ patterns)).sum(axis=0) / (patterns * (precision @ patterns)).sum(axis=0)
-        variances = np.minimum(variances * np.sqrt(np.maximum(ratios, 0)), most)
-        above = np.maximum(np.diag(seen), 0) + _NOISE_WEIGHT * noise / fitted_noise**2
-        fitted_noise = fitted_noise * np.sqrt(above / (np.diag(precision) + _NOISE_WEIGHT / fitted_noise))
-    return Components(scales, fitted_noise, _compact(patterns * np.sqrt(variances), fitted_noise))
+    return patterns, most
 
 
 def _standing_out(witness: Witness, expected: Floats) -> Floats:

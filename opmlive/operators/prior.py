@@ -11,6 +11,7 @@ BACKGROUND = 1e-7
 # The share of a channel's variance that the head model is taken to get wrong. It acts as extra sensor noise,
 # and keeps the operators from trusting a template more than it deserves.
 MODEL_ERROR = 0.01
+_SAMPLED, _SAMPLED_BY_REGION = 1500, 12  # dipoles: in all, and at least in each region
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,32 @@ class Prior:
     def expected(self, rows: Ints, sensor_noise: Floats) -> Floats:
         """The covariance of some channels' readings, interference aside."""
         return self.channels[np.ix_(rows, rows)] + np.diag(with_model_error(sensor_noise, self.channels, rows))
+
+
+@dataclass(frozen=True, eq=False)
+class SourceSample:
+    """Some dipoles that stand for all, in columns. With a variance of one each, they add up to about the prior."""
+
+    fields: Floats  # (channels, sources), T
+    currents: Floats  # (regions, sources), A·m
+
+    def prior(self, variances: Floats) -> Prior:
+        """The covariances that follow from these variances, (sources,)."""
+        weighted = self.fields.T * variances[:, None]
+        return Prior(self.fields @ weighted, self.currents @ weighted, self.currents**2 @ variances)
+
+
+def sample_sources(gain: Floats, weights: Floats) -> SourceSample:
+    """Dipoles that the helmet sees well are drawn more often, and so are those of the regions."""
+    members = weights != 0
+    visibility = np.sqrt(np.einsum("cd,cd->d", gain, gain)) * np.where(members.any(axis=0), 3, 1)
+    chances = _SAMPLED * visibility / visibility.sum()
+    for region in members:
+        chances[region] = np.maximum(chances[region], _SAMPLED_BY_REGION / max(region.sum(), 1))
+    chances = np.minimum(chances, 1)
+    drawn = np.arange(1, len(chances) + 1) * (np.sqrt(5) - 1) / 2 % 1 < chances  # evenly, and the same everywhere
+    sizes = BACKGROUND / np.sqrt(gain.shape[1] * chances[drawn])
+    return SourceSample(gain[:, drawn] * sizes, weights[:, drawn] * sizes)
 
 
 def with_model_error(sensor_noise: Floats, covariance: Floats, rows: Ints) -> Floats:

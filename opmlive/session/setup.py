@@ -63,6 +63,10 @@ class Setup:
     def _make_priors(self) -> Priors:
         table, projectors = self.tables.reconstruct, self.source.projectors if self.source else None
         priors = make_priors(self.geometry, projectors, self.sensors.slots if projectors else {}, table.focus)
+        if self.tables.learn.enabled and self.tables.learn.noise:
+            from opmlive.session.empty_room import read_empty_room
+
+            priors = replace(priors, empty_room=read_empty_room(self.tables, self.sensors, priors))
         if not table.training:
             return priors
         from opmlive.session.training import Trainer

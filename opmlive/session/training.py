@@ -41,9 +41,11 @@ class Trainer:
 
     def _learnt(self, path: Path) -> Floats:
         helmet, settings = self._geometry.helmet, self._settings
+        if not path.is_file():
+            raise OpmliveError(f"{path}: no such file. Check reconstruct.training.")
+        first = open_recording(path)
 
         def compute() -> dict[str, np.ndarray]:
-            first = open_recording(path)
             others = (open_recording(path, condition) for condition in first.conditions[1:])
             products, sums, count = np.zeros((len(helmet),) * 2), np.zeros(len(helmet)), 0
             for recording in (first, *others):
@@ -55,10 +57,8 @@ class Trainer:
             lead = self._priors.sources.channels
             return {"covariance": covariance + _LEAD_FIELD_SHARE * lead * np.trace(covariance) / np.trace(lead)}
 
-        if not path.is_file():
-            raise OpmliveError(f"{path}: no such file. Check reconstruct.training.")
-        inputs = [path, self._priors.gain, helmet.names, settings.clean, settings.health, self._gains, self._map]
-        return cached("trained", inputs, compute)["covariance"]
+        inputs = [self._priors.gain, helmet.names, settings.clean, settings.health, self._gains, self._map]
+        return cached("trained", [*first.files, *inputs], compute)["covariance"]
 
     def _maps(self, recording: Recording) -> Iterator[Floats]:
         """Blocks of field maps on the whole helmet, (samples, helmet channels)."""

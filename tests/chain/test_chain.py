@@ -48,8 +48,8 @@ def test_offsets_do_not_ring_and_triggers_pass_untouched():
         assert (moved[name][:, -1] == samples[:, -1]).all()
 
 
-@pytest.fixture(scope="module")
-def eventful():
+@pytest.fixture(scope="module", params=[False, True], ids=["fixed", "learning"])
+def eventful(request):
     faults = [
         {"channel": SLOTS[0], "kind": "nan", "start": 0.6, "stop": 1.2},
         {"channel": SLOTS[5], "kind": "noisy", "start": 1.53},
@@ -60,10 +60,12 @@ def eventful():
         source={"driver": "simulator", "faults": faults, "sfreq": 400},
         sensors={**SENSORS, "gain": {SLOTS[2]: -1.5}},
         currents={"method": "lcmv", "calibration": 2},
+        learn={"enabled": request.param},
     )
     log = Log()
     outputs = through_chain(setup, array, samples, [len(samples)], log)
-    assert [event["method"] for event in log.of("operators")] == ["mne", "lcmv", "lcmv"]
+    methods = ["mne", "mne", "lcmv", "lcmv"] if request.param else ["mne", "lcmv", "lcmv"]
+    assert [event["method"] for event in log.of("operators")] == methods
     return setup, array, samples, outputs
 
 
