@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import signal
 
 from opmlive.core.arrays import Floats
 from opmlive.core.errors import OpmliveError
+from opmlive.operators import sections
 
 BLOCK = 64  # samples; the work per sample grows with it, the overhead per sample shrinks
 _ORDER = 4
@@ -21,12 +21,8 @@ def design(band: Sequence[float], notch: Sequence[float], sfreq: float) -> Float
                 f"clean.{name}: {max(frequencies):g} Hz is not below half the source's rate of {sfreq:g} Hz. "
                 f"Stay under {sfreq / 2:g} Hz."
             )
-    sections = [np.zeros((0, 6))]
-    if band:
-        edges, kind = (band, "bandpass") if band[0] else (band[1], "lowpass")
-        sections.append(signal.butter(_ORDER, edges, kind, fs=sfreq, output="sos"))
-    sections += [np.concatenate(signal.iirnotch(f, f / _NOTCH_WIDTH, fs=sfreq))[None] for f in notch]
-    return np.concatenate(sections)
+    passing = sections.butterworth(_ORDER, band, sfreq) if band else np.zeros((0, 6))
+    return np.concatenate([passing, *(sections.notch(frequency, _NOTCH_WIDTH, sfreq) for frequency in notch)])
 
 
 def group_delay(sos: Floats, band: Sequence[float], sfreq: float) -> dict[str, float]:
@@ -36,7 +32,7 @@ def group_delay(sos: Floats, band: Sequence[float], sfreq: float) -> dict[str, f
     frequencies = np.r_[middle, np.linspace(low or high / 100, high, 200)]
     delays = np.zeros(len(frequencies))
     if len(sos):
-        before, after = (signal.sosfreqz(sos, frequencies + step, fs=sfreq)[1] for step in (-1e-4, 1e-4))
+        before, after = (sections.response(sos, frequencies + step, sfreq) for step in (-1e-4, 1e-4))
         passed = np.abs(before) > 0.5  # the phase jumps at the bottom of a notch
         delays = -np.angle(after * before.conj()) / (2 * np.pi * 2e-4) * np.where(passed, 1, np.nan)
     return {
@@ -57,17 +53,14 @@ class BlockFilter:
 
     def __init__(self, sos: Floats) -> None:
         self.order = 2 * len(sos)
-        self.steady = signal.sosfilt_zi(sos).reshape(-1, 1) if len(sos) else np.zeros((0, 1))  # for input 1
+        self.steady = sections.steady_state(sos).reshape(-1, 1)  # for input 1
         # maps[n] takes the state stacked on n samples to the next state stacked on n outputs.
-        self.maps = [self._map(sos, samples) for samples in range(BLOCK + 1)]
-
-    def _map(self, sos: Floats, samples: int) -> Floats:
-        units = np.eye(self.order + samples)
-        if not (samples and self.order):
-            return units
-        state = units[: self.order].reshape(len(sos), 2, -1)
-        output, state = signal.sosfilt(sos, units[self.order :], axis=0, zi=state)
-        return np.concatenate([state.reshape(self.order, -1), output])
+        self.maps = [np.eye(self.order)]
+        units = np.eye(self.order + BLOCK)
+        state, outputs = units[: self.order].copy(), []
+        for unit in units[self.order :]:
+            outputs.append(sections.step(sos, unit, state.reshape(len(sos), 2, len(unit))))
+            self.maps.append(np.vstack([state, *outputs])[:, : self.order + len(outputs)].copy())
 
     def run(self, data: Floats, state: Floats) -> tuple[Floats, Floats]:
         """The filtered data, and the state after it."""
