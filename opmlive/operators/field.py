@@ -46,27 +46,17 @@ def learnt_reconstruction(
 ) -> Floats:
     """The same for interference of known size, (measured channels, patterns), in place of HFC's unbounded one.
 
-    QR weights its least squares by all that is not in its modes: noise, interference and the other modes.
+    QR's least squares are weighted by all that is not in its modes, and each mode is held back by its own variance.
+    So no mode amplifies noise, and without `rank` there are twice as many as channels.
     """
-    disturbance = np.diag(noise) + interference @ interference.T
-    precision = np.linalg.inv(covariance[np.ix_(rows, rows)] + disturbance)
-    measured = np.eye(len(rows)) - interference @ (interference.T @ precision)
-    if method == "ssa":
-        matrix = covariance[:, rows] @ precision
-        matrix[rows] = measured
-        return matrix
-    modes = np.linalg.eigh(covariance)[1][:, ::-1]
-
-    def transform(count: int) -> Floats:
-        weighted = modes[rows, :count].T @ precision
-        matrix = modes[:, :count] @ np.linalg.pinv(weighted @ modes[rows, :count], hermitian=True) @ weighted
-        matrix[rows] = measured
-        return matrix
-
-    if rank is not None:
-        return transform(min(rank, len(rows)))
-    counts = np.unique(np.geomspace(1, len(rows), 12).round().astype(int))
-    return min(map(transform, counts), key=lambda t: (expected_error(t, covariance, disturbance, rows) ** 2).sum())
+    precision = np.linalg.inv(covariance[np.ix_(rows, rows)] + np.diag(noise) + interference @ interference.T)
+    seen = covariance[:, rows]
+    if method == "qr":
+        modes = np.linalg.eigh(covariance)[1][:, -(rank or 2 * len(rows)) :]
+        seen = modes @ (modes.T @ seen)
+    matrix = seen @ precision
+    matrix[rows] = np.eye(len(rows)) - interference @ (interference.T @ precision)
+    return matrix
 
 
 def expected_error(matrix: Floats, covariance: Floats, noise: Floats, rows: Ints) -> Floats:
