@@ -231,13 +231,3 @@ class OnsetFinder:
         if old is None or old.rest != new.rest or (old.thresholds is None) != (new.thresholds is None):
             self._level = int(new.levels(np.array([self._last]), before=0)[0])
             self._debouncer = _Debouncer(_settling_samples(self._sfreq), self._level ^ new.rest)
-
-
-class Onsets:
-    """The finder that the dashboard still uses."""
-
-    def __init__(self, analogue: bool) -> None:
-        self._finder = OnsetFinder(Channel("", "stim", "V" if analogue else ""), 1000.0)
-
-    def find(self, values: Floats) -> Events:
-        return self._finder.find(values)

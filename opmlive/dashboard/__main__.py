@@ -21,7 +21,8 @@ def main() -> None:
     settings = json.loads(sys.stdin.readline())
     lsl.configure(settings["scope"])
     host, port, keys = settings["zeromq"]
-    monitor = Monitor(settings["name"], Endpoints(host, port, keys and Path(keys)))
+    endpoints = Endpoints(host, port, keys and Path(keys))
+    monitor = Monitor(settings["name"], endpoints, settings["bands"], settings["session"] and Path(settings["session"]))
     try:
         server = Server((settings["host"], settings["port"]), settings["token"], monitor)
     except OSError as error:

@@ -35,6 +35,8 @@ def launch(session: Session, report: Report) -> Iterator[str]:
         "host": table.host,
         "port": port_of(session),
         "token": table.token,
+        "bands": {name: band.relative for name, band in session.tables.bands.items()},
+        "session": session.path and str(session.path),
         "scope": session.tables.lsl.scope,
         "zeromq": [endpoints.host, endpoints.first_port, endpoints.keys and str(endpoints.keys)],
     }

@@ -2,186 +2,204 @@
 
 import threading
 import time
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from opmlive.advisor.plan_file import plan_path, read_run, read_runs
+from opmlive.core.arrays import Floats
 from opmlive.core.chunk import Chunk, SourceInfo
 from opmlive.core.errors import OpmliveError
-from opmlive.core.triggers import Onsets
-from opmlive.dashboard import plots
-from opmlive.geometry.flat import flatten
-from opmlive.operators.averaging import Averager
-from opmlive.transport.control import request
+from opmlive.dashboard import responses, traces
+from opmlive.dashboard.frames import rounded
+from opmlive.dashboard.layout import Layout
+from opmlive.dashboard.link import Link
+from opmlive.dashboard.responses import Average
+from opmlive.dashboard.sensors import Survey
 from opmlive.transport.endpoints import Endpoints
 from opmlive.transport.tap import Tap
 
-_CHANNELS, _REGIONS = 6, 4  # in a plot
+Query = dict[str, str]
+_TRACED = ("raw", "clean", "roi", "bands")
 _STALE = 1.5  # s
-_IDLE = 10.0  # s without a browser, after which the wide streams are let go
-_EPOCH = (0.1, 0.5)  # s before and after a trigger
-_MOST_TRIGGERS = 32
-_COMMANDS = {"start": ("label",), "stop": (), "move": ("sensor", "slot"), "advise": ("move",)}
+_IDLE = 10.0  # s after a page last asked for a wide stream, at which it is let go
+_IDLE_IN_A_RUN = 90.0  # s: a browser lets a hidden page ask only once a minute, and the average must go on
+_SURVEY_EVERY = 2.0  # s
 
 
 class Monitor:
-    def __init__(self, name: str, endpoints: Endpoints) -> None:
-        self._name, self._endpoints = name, endpoints
-        self._viewed = -np.inf
-        self._lock = threading.Lock()
-        self._status: tuple[float, dict[str, Any] | None] = (-np.inf, None)
-        self._layout: dict[str, Any] = {}
-        self._layout_of: object = None
-        self._spectra: tuple[float, dict[str, Any] | None] = (-np.inf, None)
-        self._averages = _Averages()
-        self._taps = {part: Tap(f"{name}-{part}", plots.SECONDS, self._watched) for part in ("raw", "clean")}
-        self._taps["field"] = Tap(f"{name}-field", 0.5, self._watched)
-        self._taps["roi"] = Tap(f"{name}-roi", plots.SECONDS, on_chunk=self._averages.add)
+    """Answers the page: `state` a few times a second, `frame` for each picture, and `command`."""
 
-    def _watched(self) -> bool:
-        return time.monotonic() - self._viewed < _IDLE
+    def __init__(self, name: str, endpoints: Endpoints, bands: dict[str, bool], session: Path | None) -> None:
+        """`bands` says of each band whether it has values relative to a baseline. `session` is the session's file."""
+        self._name, self._link, self._bands = name, Link(endpoints), bands
+        self._plan = plan_path(session) if session else None
+        self._asked = dict.fromkeys(("page", "raw", "bands"), -np.inf)
+        self._lock = threading.Lock()
+        self._run: str | None = None
+        self._survey: tuple[float, Layout, Survey] | None = None
+        self._taps: dict[str, Tap] = {}
+        averaged: dict[str, Tap] = {}
+        self._responses = responses.Responses(averaged)
+        # The currents are narrow enough to follow all day, so triggers are counted while no page is open.
+        averaged["roi"] = self._roi = Tap(f"{name}-roi", traces.LONGEST, on_chunk=self._responses.add)
+        averaged["clean"] = Tap(f"{name}-clean", traces.LONGEST, self._is_watched, self._on_clean)
+        averaged["field"] = Tap(f"{name}-field", responses.HELD, self._is_watched)
+        self._taps = {
+            **averaged,
+            "raw": Tap(f"{name}-raw", traces.LONGEST, lambda: self._since("raw") < _IDLE),
+            "bands": Tap(f"{name}-bands", traces.LONGEST, lambda: self._since("bands") < _IDLE),
+        }
+
+    def _since(self, what: str) -> float:
+        return time.monotonic() - self._asked[what]
+
+    def _is_watched(self) -> bool:
+        return self._since("page") < (_IDLE_IN_A_RUN if self._run else _IDLE)
+
+    def _on_clean(self, info: SourceInfo, chunk: Chunk) -> None:
+        if self._roi.info is None:  # a session without regions
+            self._responses.add(info, chunk)
 
     def command(self, message: Any) -> dict[str, Any]:
         name = message.get("command") if isinstance(message, dict) else None
         if name == "reset_average":
-            self._averages.reset()
+            self._responses.reset()
             return {"ok": True}
-        if not isinstance(name, str) or name not in _COMMANDS:
-            raise OpmliveError(f"The dashboard's commands are {', '.join(_COMMANDS)} and reset_average.")
-        reply = request(self._endpoints, name, 130, **{key: message[key] for key in _COMMANDS[name] if key in message})
-        self._status = -np.inf, self._status[1]
-        return reply
+        if name == "plan":
+            return {"ok": True, "runs": self._planned_runs()}
+        return self._link.command(name, message)
 
-    def state(self, query: dict[str, str]) -> dict[str, Any]:
-        """Everything that the page draws. The layout is sent only if the page's is not the present one."""
-        with self._lock:
-            self._viewed = now = time.monotonic()
-            if now - self._status[0] > 0.5:
-                self._status = now, self._ask()
-            status, layout = self._status[1], self._layout
-            state = {"name": self._name, "status": status, "stale": self._staleness(status)}
-            if layout and query.get("layout") != layout["page"]["id"]:
-                state["layout"] = layout["page"]
-            if now - self._spectra[0] > 1.5:
-                self._spectra = now, self._measure_spectra()
-            names = [channel["name"] for channel in layout.get("array", [])]
-            info = self._taps["roi"].info
-            regions = [info.names[column] for column in info.columns("misc")] if info else []
-            page = _page(query.get("channels"), names, _CHANNELS)
-            region_page = _page(query.get("regions"), regions, _REGIONS)
-            return state | {
-                "pages": {"channels": -(-len(names) // _CHANNELS), "regions": -(-len(regions) // _REGIONS)},
-                "raw": self._traces("raw", page, 1e15),
-                "clean": self._traces("clean", page, 1e15),
-                "roi": self._traces("roi", region_page, 1e12),
-                "field": self._field(query.get("field") == "rms"),
-                "spectra": self._spectra[1],
-                "average": self._averages.view(query.get("trigger"), [regions.index(name) for name in region_page]),
-            }
+    def _planned_runs(self) -> list[dict[str, str]]:
+        """Slots by sensor in each run of the session's plan, if it has one."""
+        status = self._link.status
+        if not (status and self._plan and self._plan.is_file()):
+            return []
+        numbers = range(1, len(read_runs(self._plan)) + 1)
+        return [read_run(self._plan, number, status["sensors"]) for number in numbers]
 
-    def _ask(self) -> dict[str, Any] | None:
-        try:
-            status = request(self._endpoints, "status", timeout=1.0)
-            processing = status["processing"]
-            changes = [event["time"] for event in status["events"] if event["kind"] in ("operators", "started")]
-            if processing and (now := (processing["sensors"], changes[-1:])) != self._layout_of:
-                self._layout, self._layout_of = _with_page(request(self._endpoints, "layout", timeout=2.0)), now
-        except OpmliveError:
-            return None
-        return status
+    def state(self, query: Query) -> dict[str, Any]:
+        """All that changes slowly. The layout and the check are left out if the page says that it has them."""
+        self._asked["page"] = time.monotonic()
+        self._link.refresh()
+        status, layout, check = self._link.status, self._link.layout, self._link.check
+        stale = self._staleness(status)
+        state = {"name": self._name, "status": status, "stale": stale}
+        if status:
+            self._follow_run(status)
+        if not stale:
+            state["check_problem"] = self._link.keep_checked()
+        if layout and query.get("layout") != layout.page["id"]:
+            state["layout"] = layout.page
+        state["checked"] = check and str(check["time"])
+        if query.get("checked") != state["checked"]:
+            state["check"] = check
+        if status and layout and query.get("view", "setup") == "setup":
+            state |= self._sensors(status, layout, query.get("slot"))
+        roi = self._roi.info
+        regions = [roi.channels[column].name for column in roi.columns("misc")] if roi else []
+        return state | {"triggers": self._responses.counts(), "regions": regions, "bands": self._bands}
 
     def _staleness(self, status: dict[str, Any] | None) -> str | None:
         if status is None:
             return "The service does not answer"
-        if (age := status["source"]["age"]) > _STALE:
-            return f"No samples from the source for {age:.0f} s"
-        if not status["processing"] or status["processing"]["state"] != "ok":
-            return "Processing has stopped"
+        if status["source"]["age"] > _STALE:
+            return f"No samples from the source for {status['source']['age']:.0f} s"
+        processing = status["processing"]
+        if not processing or processing["state"] not in ("ok", "behind"):
+            return f"Processing has stopped. {(processing or {}).get('reason') or ''}".strip()
         return "Waiting for the streams" if self._taps["clean"].age > _STALE else None
 
-    def _traces(self, part: str, names: list[str], scale: float) -> dict[str, Any] | None:
-        info = self._taps[part].info
-        if not (info and names and set(names) <= set(known := info.names)):
-            return None
-        latest = self._taps[part].latest(plots.SECONDS, [known.index(name) for name in names])
-        return latest and plots.traces(latest[1], names, scale, centre=part == "raw")
-
-    def _field(self, rms: bool) -> list[int] | None:
-        """In fT, on each slot's radial channel."""
-        if not (self._layout and (latest := self._taps["field"].latest(0.5 if rms else 0.01))):
-            return None
-        columns = {channel.slot: i for i, channel in enumerate(latest[0].channels)}
-        columns |= {channel.slot: i for i, channel in enumerate(latest[0].channels) if channel.axis == "z"}
-        values = latest[1].data[:, [columns[slot] for slot in self._layout["slots"]]] * 1e15
-        return plots.rounded(np.sqrt((values**2).mean(axis=0)) if rms else values[-1])
-
-    def _measure_spectra(self) -> dict[str, Any] | None:
-        info, status = self._taps["raw"].info, self._status[1]
-        bad = status["processing"]["bad"] if status and status["processing"] else {}
-        good = [channel for channel in self._layout.get("array", []) if channel["name"] not in bad]
-        if not (info and good and {channel["name"] for channel in good} <= set(known := info.names)):
-            return None
-        seconds = 4.0 if len(good) * info.sfreq < 5e5 else 1.6
-        latest = self._taps["raw"].latest(seconds, [known.index(channel["name"]) for channel in good])
-        if not latest or len(latest[1]) < info.sfreq:
-            return None
-        gains, removed = (np.array([channel[part] for channel in good]) for part in ("gain", "hfc"))
-        return plots.noise_spectra(latest[1].data * gains, removed, info.sfreq)
-
-
-def _page(number: str | None, names: list[str], size: int) -> list[str]:
-    start = int(number) * size if number and number.isdecimal() and len(number) < 6 else 0
-    return names[start : start + size] or names[:size]
-
-
-def _with_page(layout: dict[str, Any]) -> dict[str, Any]:
-    points, radius = flatten(np.array(list(layout["slots"].values())))
-    slots = {
-        name: {"name": name, "x": x, "y": y, "blocked": name in layout["blocked"], "channels": []}
-        for name, (x, y) in zip(layout["slots"], plots.rounded(points, 4), strict=True)
-    }
-    for channel in layout["array"]:
-        slots[channel["slot"]]["sensor"] = channel["sensor"]
-        slots[channel["slot"]]["channels"].append(channel["name"])
-    return {**layout, "page": {"id": str(time.monotonic_ns()), "radius": radius, "slots": list(slots.values())}}
-
-
-class _Averages:
-    """A running average of the currents for every trigger code that has occurred."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._names: list[str] = []
-        self._averagers: dict[tuple[int, int], Averager] = {}
-
-    def reset(self) -> None:
+    def _follow_run(self, status: dict[str, Any]) -> None:
+        recording = status["recording"]
+        run = recording["file"] if recording and recording["state"] == "recording" else None
         with self._lock:
-            self._averagers = {}
+            if run and run != self._run:
+                newest = self._roi.latest(0.01, []) or self._taps["clean"].latest(0.01, [])
+                now = newest[1].times[-1] if newest else status["time"]
+                self._responses.begin_run(now - recording["samples"] / status["source"]["sfreq"])
+            self._run = run
 
-    def add(self, info: SourceInfo, chunk: Chunk) -> None:
+    def _sensors(self, status: dict[str, Any], layout: Layout, slot: str | None) -> dict[str, Any]:
+        self._asked["raw"] = time.monotonic()
+        names = [channel["name"] for channel in layout.channels]
         with self._lock:
-            if info.names != self._names:
-                self._names, self._averagers, self._sfreq = info.names, {}, info.sfreq
-                self._onsets = {int(c): Onsets(info.channels[c].unit == "V") for c in info.columns("stim")}
-                self._lead_in = chunk.data[:0]
-            before, after = (round(seconds * info.sfreq) for seconds in _EPOCH)
-            found = {column: onsets.find(chunk.data[:, column]) for column, onsets in self._onsets.items()}
-            for trigger in {(column, code) for column, (_, codes) in found.items() for code in codes.tolist()}:
-                if trigger not in self._averagers and len(self._averagers) < _MOST_TRIGGERS:
-                    self._averagers[trigger] = Averager(before, after, len(info.channels))
-                    self._averagers[trigger].add(self._lead_in, [])
-            for (column, code), averager in self._averagers.items():
-                indices, codes = found[column]
-                averager.add(chunk.data, indices[codes == code].tolist(), gap=chunk.lost > 0)
-            self._lead_in = np.concatenate((self._lead_in, chunk.data))[-before:]
+            last = self._survey
+            if not last or last[1].page["id"] != layout.page["id"] or time.monotonic() - last[0] > _SURVEY_EVERY:
+                survey = self._take_survey(layout, (status["processing"] or {}).get("bad", {}))
+                self._survey = last = (time.monotonic(), layout, survey) if survey else None
+        if last is None:
+            return {"sensors": None, "spectra": None}
+        survey = last[2]
+        chosen = [index for index, channel in enumerate(layout.channels) if channel["slot"] == slot]
+        sensors = {"names": names, "noise": rounded(survey.noise * 1e15, 1), "static": rounded(survey.static, 14)}
+        return {"sensors": sensors, "spectra": survey.spectra(names, chosen)}
 
-    def view(self, wanted: str | None, columns: list[int]) -> dict[str, Any] | None:
-        with self._lock:
-            labelled = {f"{self._names[column]} = {code}": x for (column, code), x in sorted(self._averagers.items())}
-            if not labelled:
-                return None
-            label = wanted if wanted in labelled else next(iter(labelled))
-            assert label
-            mean, trials = labelled[label].mean[:, columns], labelled[label].count
-            values = plots.rounded(mean[:: max(len(mean) // 150, 1)].T * 1e12)
-            return {"triggers": list(labelled), "trigger": label, "trials": trials, "span": _EPOCH, "values": values}
+    def _take_survey(self, layout: Layout, bad: dict[str, str]) -> Survey | None:
+        info, channels = self._taps["raw"].info, layout.channels
+        columns = {name: column for column, name in enumerate(info.names)} if info else {}
+        if info is None or not channels or any(channel["name"] not in columns for channel in channels):
+            return None
+        seconds = 4.0 if len(channels) * info.sfreq < 5e5 else 1.6
+        latest = self._taps["raw"].latest(seconds, [columns[channel["name"]] for channel in channels])
+        if latest is None or len(latest[1]) < info.sfreq:
+            return None
+        gains, removed = (np.array([channel[part] for channel in channels]) for part in ("gain", "hfc"))
+        good = np.array([channel["name"] not in bad for channel in channels])
+        return Survey(latest[1].data * gains, info.sfreq, removed, good)
+
+    def frame(self, query: Query) -> dict[str, Any]:
+        """What moves: the new columns of each stream that is named, the field's picture, and the average."""
+        frame: dict[str, Any] = {}
+        for stream in (stream for stream in _TRACED if stream in query):
+            self._asked[stream] = time.monotonic()
+            window = traces.Window.parse(query[stream])
+            frame[stream] = columns = traces.new_columns(self._taps[stream], window, query.get("slot"))
+            if columns and stream in ("raw", "clean"):
+                columns["onsets"] = self._responses.onsets(columns["last"] * window.step - window.span)
+        layout = self._link.layout
+        if layout and "field" in query:
+            frame["field"] = self._field(layout, rms=query["field"] == "rms")
+        if layout and "trust" in query:
+            field = self._taps["field"].info
+            frame["trust"] = layout.trust(field) if field else None
+        if layout and "average" in query:
+            frame["average"] = self._average(layout, query)
+        return frame
+
+    def _field(self, layout: Layout, rms: bool) -> Floats | None:
+        latest = self._taps["field"].latest(1.0 if rms else 0.01)
+        if latest is None:
+            return None
+        info, samples = latest[0], latest[1].data
+        if rms:
+            return layout.picture(info, np.sqrt(np.square(samples, dtype=float).mean(axis=0)), signed=False)
+        return layout.picture(info, samples[-1])
+
+    def _average(self, layout: Layout, query: Query) -> dict[str, Any] | None:
+        """The average of the trigger that is named, unless the page has this version of it."""
+        version = f"{self._responses.revision} {query['average']} {query.get('latency')}"
+        if version == query.get("version"):
+            return None
+        try:
+            latency = float(query["latency"]) if "latency" in query else None
+        except ValueError:
+            raise OpmliveError("A latency is a number of seconds.") from None
+        return {"version": version, **_describe_average(self._responses.averages(query["average"]), layout, latency)}
+
+
+def _describe_average(averages: dict[str, Average], layout: Layout, latency: float | None) -> dict[str, Any]:
+    """The sensors' and the regions' curves, and the field at `latency` (s), or else where it is strongest."""
+    reply: dict[str, Any] = {"trials": 0, "span": [-responses.BEFORE, responses.AFTER]}
+    if "clean" not in averages:
+        return reply
+    for stream in averages.keys() & {"clean", "roi"}:
+        names, values = averages[stream].curves()
+        reply[stream] = {"names": names, "values": values}
+    mapped = averages.get("field", averages["clean"])
+    power = np.square(mapped.curves()[1]).sum(axis=0)
+    times = mapped.times
+    point = np.where(times > 0, power, 0).argmax() if latency is None else np.abs(times - latency).argmin()
+    picture = layout.picture(mapped.info, mapped.mean[point]) if "field" in averages else None
+    return reply | {"trials": averages["clean"].trials, "latency": float(times[point]), "picture": picture}

@@ -4,6 +4,7 @@ import hmac
 import ipaddress
 import json
 import socket
+import sys
 from http import HTTPStatus
 from http.cookies import SimpleCookie
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -13,6 +14,7 @@ from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
 from opmlive.core.errors import OpmliveError
+from opmlive.dashboard.frames import pack
 from opmlive.dashboard.monitor import Monitor
 from opmlive.transport.endpoints import is_loopback
 
@@ -27,17 +29,25 @@ _HEADERS = {
 
 
 class Server(ThreadingHTTPServer):
+    request_queue_size = 64  # a browser asks for the page's modules all at once
+
     def __init__(self, address: tuple[str, int], token: str | None, monitor: Monitor) -> None:
         self.host, self.token, self.monitor = address[0], token, monitor
         static = files("opmlive.dashboard") / "static"
-        self.pages = {f"/{entry.name}": entry.read_bytes() for entry in static.iterdir() if entry.is_file()}
+        served = (entry for entry in static.iterdir() if entry.name.rpartition(".")[2] in _TYPES)
+        self.pages = {f"/{entry.name}": entry.read_bytes() for entry in served}
         super().__init__(address, _Handler)
 
     def server_bind(self) -> None:
+        if sys.platform == "win32":  # where SO_REUSEADDR would let this bind a port that another program listens on
+            self.allow_reuse_address = False
+            self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_EXCLUSIVEADDRUSE, 1)
         TCPServer.server_bind(self)  # HTTPServer's would ask DNS for a name that is never used
 
     def handle_error(self, request: Any, client_address: Any) -> None:
         """A browser that hangs up is no news, and the service's log is not the place for it."""
+        if not isinstance(sys.exception(), OSError):
+            super().handle_error(request, client_address)
 
     def is_own_name(self, host: str) -> bool:
         """Whether a Host header means this server. A foreign name that resolves here is DNS rebinding."""
@@ -63,9 +73,14 @@ class _Handler(BaseHTTPRequestHandler):
         if not self._admit(query.get("token")):
             return
         if path in self.server.pages:
-            self._send(HTTPStatus.OK, self.server.pages[path], _TYPES[path.rpartition(".")[2]])
+            self._send(HTTPStatus.OK, self.server.pages[path], f"{_TYPES[path.rpartition('.')[2]]}; charset=utf-8")
         elif path == "/api/state":
             self._json(HTTPStatus.OK, self.server.monitor.state(query))
+        elif path == "/api/frame":
+            try:
+                self._send(HTTPStatus.OK, pack(self.server.monitor.frame(query)), "application/octet-stream")
+            except OpmliveError as error:
+                self._refuse(HTTPStatus.BAD_REQUEST, str(error))
         else:
             self._refuse(HTTPStatus.NOT_FOUND, "There is no such page.")
 
@@ -108,11 +123,11 @@ class _Handler(BaseHTTPRequestHandler):
         self._json(status, {"ok": False, "error": reason})
 
     def _json(self, status: HTTPStatus, value: dict[str, Any]) -> None:
-        self._send(status, json.dumps(value, separators=(",", ":")).encode(), "application/json")
+        self._send(status, json.dumps(value, separators=(",", ":")).encode(), "application/json; charset=utf-8")
 
     def _send(self, status: HTTPStatus, body: bytes, content_type: str) -> None:
         self.send_response(status)
-        headers = {**_HEADERS, "Content-Type": f"{content_type}; charset=utf-8", "Content-Length": str(len(body))}
+        headers = {**_HEADERS, "Content-Type": content_type, "Content-Length": str(len(body))}
         if self.server.token and status == HTTPStatus.OK:
             headers["Set-Cookie"] = f"{self._cookie}={self.server.token}; HttpOnly; SameSite=Strict; Path=/"
         if self.close_connection:

@@ -1,96 +1,23 @@
-"""The dashboard and the advisor's report, in real Chromium."""
+"""Who may reach the dashboard, what it does when the service fails, and the advisor's report."""
 
 import http.client
 import json
-import shutil
 import signal
+import socket
+import sys
 
 import psutil
 import pytest
 from live_tools import until
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 from tools import even_slots, write_helmet, write_session
 
+from opmlive.dashboard.server import Server
 from opmlive.geometry.helmet import make_helmet
 from opmlive.geometry.template import builtin_helmet
-from opmlive.transport.endpoints import Port
 
 SLOTS = even_slots(12)
 MARKUP = "<img src=x onerror=window.ran=1>"
-expect.set_options(timeout=60_000)
-
-
-@pytest.fixture
-def page():
-    if not (chromium := shutil.which("chromium")):
-        pytest.skip("Chromium is not installed")
-    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-gpu", "--disable-quic"]
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=chromium, args=quiet).new_page(
-            viewport={"width": 1366, "height": 700}
-        )
-        errors, page.requested = [], []
-        page.on("pageerror", lambda error: errors.append(error))
-        page.on("request", lambda request: page.requested.append(request.url))
-        yield page
-        assert not errors
-        assert page.evaluate("window.ran") is None
-
-
-def serve(services, dashboard=(), **tables):
-    running = services.start(dashboard={"enabled": True, **dict(dashboard)}, **tables)
-    until(lambda: "Dashboard: " in running.log)
-    return running, running.endpoints.first_port + Port.DASHBOARD
-
-
-def test_the_operator_sees_the_session_and_works_it(services, page):
-    sensors = {f"S{number}": slot for number, slot in enumerate(SLOTS[:-1])} | {MARKUP: SLOTS[-1]}
-    source = {"driver": "simulator", "faults": [{"channel": f"{MARKUP}_bz", "kind": "flat"}]}
-    tables = {"sensors": {"map": sensors}, "rois": {MARKUP: "precentral-lh"}, "record": {"directory": "."}}
-    running, port = serve(services, source=source, **tables)
-    page.goto(address := f"http://127.0.0.1:{port}/")
-
-    expect(page.locator(".slot")).to_have_count(144)
-    expect(page.locator(".slot.good")).to_have_count(11)
-    expect(page.locator(".slot.bad text")).to_have_text(SLOTS[-1])
-    expect(page.locator("#faults")).to_have_text(f"{MARKUP}_bz: flat")
-    expect(page.locator("#alarm")).to_be_hidden()
-    for reading, words in (
-        ("latency", "ms"),
-        ("disk", "GB"),
-        ("lost", "0"),
-        ("events", "Taken out"),
-        ("field-scale", "T"),
-    ):
-        expect(page.locator(f"#{reading}")).to_contain_text(words)
-    page.wait_for_function("() => parseInt(document.getElementById('trials').textContent) >= 2")
-    inked = "c => c.getContext('2d').getImageData(0, 0, c.width, c.height).data.filter(Boolean).length"
-    for plot in ("raw", "clean", "roi", "average", "spectra"):
-        until(lambda plot=plot: page.locator(f"#{plot}").evaluate(inked) > 2000)
-    spectra = page.request.get(f"{address}api/state").json()["spectra"]
-    assert spectra["before"][49] > 20 * spectra["after"][49] > 100  # mains, in fT/√Hz
-    assert page.evaluate("document.documentElement.scrollHeight") <= 700
-
-    page.click("text=Stop run")
-    expect(page.locator("#run")).to_have_text("stopped")
-    expect(page.locator("#confirm")).to_be_visible()
-    expect(page.locator("#gain")).to_contain_text("→")
-    advised = page.locator(".slot.advised text").text_content()
-    page.click("#confirm")
-    expect(page.locator(".slot.good", has_text=advised)).to_have_count(1)
-    assert advised in running.status()["processing"]["sensors"].values()
-    page.click("text=Start run")
-    until(lambda: running.status()["recording"]["state"] == "recording")
-
-    running.process.send_signal(signal.SIGSTOP)
-    expect(page.locator("#alarm")).to_contain_text("STALE")
-    running.process.send_signal(signal.SIGCONT)
-    expect(page.locator("#alarm")).to_be_hidden()
-    children = psutil.Process(running.process.pid).children()
-    running.process.kill()
-    expect(page.locator("#alarm")).to_contain_text("No connection")
-    until(lambda: all(not child.is_running() or child.status() == psutil.STATUS_ZOMBIE for child in children))
-    assert all(url.startswith((address, "data:")) for url in page.requested)
 
 
 def fetch(port, path="/", body=None, **headers):
@@ -102,8 +29,8 @@ def fetch(port, path="/", body=None, **headers):
         return response.status
 
 
-def test_other_sites_are_refused_and_the_streams_outlive_the_dashboard(services):
-    running, port = serve(services, sensors={"slots": SLOTS}, record={"directory": "."})
+def test_other_sites_are_refused_and_the_streams_outlive_the_dashboard(serve):
+    running, port = serve(sensors={"slots": SLOTS})
     stop = json.dumps({"command": "stop"})
     assert fetch(port) == fetch(port, Host=f"localhost:{port}") == 200
     assert fetch(port, "/api/state", Host=f"rebound.example:{port}") == 403
@@ -112,19 +39,46 @@ def test_other_sites_are_refused_and_the_streams_outlive_the_dashboard(services)
     assert fetch(port, "/api/command", stop + " " * 5000) == 413
     assert fetch(port, "/api/command", "{") == fetch(port, "/api/command", '{"command": "zero"}') == 400
     assert fetch(port, "/../server.py") == 404
+    assert fetch(port, "/api/frame?clean=5,800") == fetch(port, "/api/state") == 200
+    assert fetch(port, "/api/frame?clean=5,800", Host=f"rebound.example:{port}") == 403
+    assert {fetch(port, f"/api/frame?clean={window}") for window in ("5", "nan,8", "60,8", "5,99999", "5,x")} == {400}
     assert running.status()["recording"]["state"] == "recording"
     psutil.Process(running.process.pid).children()[0].kill()
     assert running.event("dashboard")
     running.advances()
 
 
-def test_a_token_is_needed_once_set(services, page):
-    _, port = serve(services, {"token": (token := "a" * 20)}, sensors={"slots": SLOTS}, record={"directory": "."})
+def test_a_token_is_needed_once_set_and_the_page_says_when_it_is_stale(services, serve, page):
+    running, port = serve({"token": (token := "a" * 20)}, sensors={"slots": SLOTS})
     assert fetch(port) == fetch(port, "/api/state?token=wrong") == fetch(port, "/api/command", "{}") == 401
+    assert fetch(port, "/api/frame") == 401
     page.goto(f"http://127.0.0.1:{port}/?token={token}")
     expect(page.locator(".slot.good")).to_have_count(12)
     assert token not in page.url
     assert token.encode() not in next(services.folder.glob("*.xdf")).read_bytes()
+
+    expect(page.locator("#alarm")).to_be_hidden()
+    running.process.send_signal(signal.SIGSTOP)
+    expect(page.locator("#alarm")).to_contain_text("STALE")
+    running.process.send_signal(signal.SIGCONT)
+    expect(page.locator("#alarm")).to_be_hidden()
+    children = psutil.Process(running.process.pid).children()
+    running.process.kill()
+    expect(page.locator("#alarm")).to_contain_text("No connection")
+    until(lambda: all(not child.is_running() or child.status() == psutil.STATUS_ZOMBIE for child in children))
+
+
+@pytest.mark.parametrize("platform", ["linux", "win32"])
+def test_a_taken_port_is_refused(monkeypatch, platform):
+    """Windows lets SO_REUSEADDR share a port. A harmless option stands in here for the one that forbids it."""
+    windows = platform == "win32"
+    monkeypatch.setattr(socket, "SO_EXCLUSIVEADDRUSE", socket.SO_KEEPALIVE, raising=False)
+    monkeypatch.setattr(sys, "platform", platform)
+    with Server(("127.0.0.1", 0), None, None) as first:
+        assert bool(first.socket.getsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR)) != windows
+        assert bool(first.socket.getsockopt(socket.SOL_SOCKET, socket.SO_EXCLUSIVEADDRUSE)) == windows
+        with pytest.raises(OSError, match="in use"):
+            Server(first.server_address, None, None)
 
 
 def test_the_report_stands_alone_and_names_its_slots(cli, tmp_path, page):

@@ -1,70 +1,82 @@
-// The helmet from above: each slot's name, its state, and the field in it.
+// The helmet from above, with a disc for each slot.
 
-import { steadyScale } from "./plots.js";
+import { css, isLight } from "./colours.js";
+import { changed, shape } from "./dom.js";
+import { HEAD, NOSE_AND_EARS } from "./outline.js";
 
-const ZERO = [32, 43, 56], POSITIVE = [190, 110, 0], NEGATIVE = [0, 114, 200];
-
-function add(parent, tag, attributes, text = "") {
-  const node = parent.appendChild(document.createElementNS("http://www.w3.org/2000/svg", tag));
-  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
-  node.textContent = text;
-  return node;
-}
+const UNIT = 500;
 
 export class Helmet {
-  constructor(svg, layout) {
-    svg.replaceChildren();
-    add(svg, "path", { d: "M-36 -542 0 -580 36 -542" });
-    add(svg, "text", { class: "side", x: -490, y: -490 }, "Left");
-    add(svg, "text", { class: "side", x: 490, y: -490 }, "Right");
-    this.radius = 505 * layout.radius;
-    this.slots = layout.slots.map((slot) => {
-      const x = 505 * slot.x, y = -505 * slot.y;
-      const group = add(svg, "g", { transform: `translate(${x} ${y})` });
-      const size = Math.min((this.radius * (slot.channels.length ? 2.45 : 2.8)) / Math.max(slot.name.length, 4), 30);
-      const disc = add(group, "circle", { r: this.radius });
-      add(group, "text", { "font-size": size }, slot.name);
-      return { ...slot, x, y, group, disc, title: add(group, "title", {}) };
-    });
-    this.overlay = add(svg, "g", {});
+  #slots = new Map();
+
+  /** `onPick` gets the name of a slot that is clicked. */
+  constructor(svg, onPick) {
+    this.svg = svg;
+    this.onPick = onPick;
+    svg.setAttribute("viewBox", "-600 -615 1200 1175");
   }
 
-  /** `bad` has reasons by channel; `advice` has the slot `to`, and `from` if it is a move. */
-  showStates(bad, advice) {
-    const key = JSON.stringify([bad, advice]);
-    if (key === this.shown) return;
-    this.shown = key;
-    this.overlay.replaceChildren();
-    for (const slot of this.slots) {
-      const why = [...new Set(slot.channels.filter((name) => name in bad).map((name) => bad[name]))].join(", ");
-      let state = slot.blocked ? "blocked" : slot.name === advice?.to ? "advised" : "empty";
-      if (slot.channels.length) state = why ? "bad" : "good";
-      slot.group.setAttribute("class", `slot ${state}`);
-      slot.title.textContent = `${slot.name}: ${slot.sensor ? `sensor ${slot.sensor}, ` : ""}${state} ${why}`.trim();
-      if (why) add(this.overlay, "text", { class: "why", x: slot.x, y: slot.y + this.radius + 8 }, why);
+  #build(layout) {
+    const { svg } = this;
+    svg.replaceChildren();
+    const outline = shape(svg, "g", { class: "outline", transform: `scale(${UNIT})` });
+    shape(outline, "circle", { r: HEAD });
+    shape(outline, "path", { d: NOSE_AND_EARS });
+    shape(svg, "text", { class: "side", x: -520, y: -470 }, "Left");
+    shape(svg, "text", { class: "side", x: 520, y: -470 }, "Right");
+    this.radius = UNIT * Math.min(layout.radius, 0.085);
+    this.#slots = new Map(layout.slots.map((slot) => [slot.name, this.#addSlot(slot)]));
+    this.overlay = shape(svg, "g", { class: "overlay" });
+  }
+
+  #addSlot(slot) {
+    const x = UNIT * slot.x, y = -UNIT * slot.y;
+    const group = shape(this.svg, "g", { transform: `translate(${x} ${y})`, "data-slot": slot.name });
+    const disc = shape(group, "circle", { r: this.radius });
+    const size = (3.05 * this.radius) / Math.max(slot.name.length, 4);
+    const label = shape(group, "text", { "font-size": size }, slot.name);
+    if (this.onPick) {
+      group.setAttribute("role", "button");
+      group.setAttribute("tabindex", slot.channels.length ? 0 : -1);
+      group.addEventListener("click", () => this.onPick(slot.name));
+      group.addEventListener("keydown", (event) => event.key === "Enter" && this.onPick(slot.name));
     }
-    const [from, to] = [advice?.from, advice?.to].map((name) => this.slots.find((slot) => slot.name === name));
-    if (from && to) this.#arrow(from, to);
+    return { x, y, group, disc, label, title: shape(group, "title") };
+  }
+
+  /**
+   * `look(slot)` gives a slot's {classes, colour, tag, title}. `moves` are {from, to}, drawn as arrows;
+   * `activity` is a list of [x, y, weight], drawn as a glow.
+   */
+  show(layout, look, moves = [], activity = []) {
+    if (changed(this.svg, layout.id)) this.#build(layout);
+    const looks = layout.slots.map(look);
+    if (!changed(this, layout.id, looks, moves, activity)) return;
+    this.overlay.replaceChildren();
+    const glow = shape(this.overlay, "g", { class: "activity" });
+    for (const [x, y, weight] of activity) shape(glow, "circle", { cx: UNIT * x, cy: -UNIT * y, r: 30, opacity: 0.6 * weight });
+    for (const { from, to } of moves) this.#arrow(this.#slots.get(from), this.#slots.get(to));
+    layout.slots.forEach((slot, i) => {
+      const { classes, colour, tag, title } = looks[i], drawn = this.#slots.get(slot.name);
+      drawn.group.setAttribute("class", `slot ${classes}${colour && isLight(colour) ? " light" : ""}`);
+      drawn.disc.style.fill = colour ? css(colour) : "";
+      drawn.title.textContent = title;
+      if (tag) shape(this.overlay, "text", { class: "tag", x: drawn.x, y: drawn.y + this.radius + 9 }, tag);
+    });
   }
 
   #arrow(from, to) {
+    if (!from || !to) return;
     const angle = Math.atan2(to.y - from.y, to.x - from.x);
     const step = ({ x, y }, length, turn = 0) => ({ x: x + length * Math.cos(angle + turn), y: y + length * Math.sin(angle + turn) });
-    const tip = step(to, -this.radius - 4);
-    const strokes = [step(from, 0.8 * this.radius), step(tip, -22, 0.5), step(tip, -22, -0.5)];
-    add(this.overlay, "path", { class: "arrow", d: strokes.map(({ x, y }) => `M${x} ${y}L${tip.x} ${tip.y}`).join("") });
+    const tip = step(to, -0.85 * this.radius);
+    const strokes = [step(from, 0.75 * this.radius), step(tip, -18, 0.5), step(tip, -18, -0.5)];
+    shape(this.overlay, "path", { class: "arrow", d: strokes.map(({ x, y }) => `M${x} ${y}L${tip.x} ${tip.y}`).join("") });
   }
+}
 
-  /** Returns the field, in fT, that has the strongest colour. */
-  showField(values) {
-    if (values?.length !== this.slots.length) return null;
-    const peak = Math.max(...values.map(Math.abs));
-    this.level = 0.9 * (this.level ?? peak) + 0.1 * peak;
-    const scale = steadyScale("field", 0.6 * this.level);
-    this.slots.forEach((slot, i) => {
-      const share = Math.min(Math.abs(values[i]) / scale, 1), end = values[i] < 0 ? NEGATIVE : POSITIVE;
-      slot.disc.style.fill = `rgb(${ZERO.map((start, k) => Math.round(start + share * (end[k] - start)))})`;
-    });
-    return scale;
-  }
+/** A slot in words, under both of its names. */
+export function slotTitle(slot) {
+  if (!slot.channels.length) return `${slot.name}: ${slot.blocked ? "blocked" : "empty"}`;
+  return `Slot ${slot.name}, sensor ${slot.sensor}`;
 }

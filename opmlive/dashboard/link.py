@@ -1,0 +1,117 @@
+"""The dashboard on the control socket: the status, the layout, the wiring check, and the page's commands."""
+
+import threading
+import time
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+from opmlive.core.errors import OpmliveError, listing
+from opmlive.dashboard.layout import Layout
+from opmlive.transport.control import Reply, request
+from opmlive.transport.endpoints import Endpoints
+
+_FRESH = 0.4  # s for which a status serves every page
+_CHECK_AGAIN = 10.0  # s after a wiring check that failed
+_PATIENCE, _ZEROING_PATIENCE = 130.0, 1500.0  # s
+_COMMANDS = {
+    "start": ("label", "participant"),
+    "stop": (),
+    "note": ("text",),
+    "mark": ("channel", "bad"),
+    "zero": (),
+    "check": (),
+    "correct": (),
+    "freeze": ("frozen",),
+    "baseline": ("seconds",),
+    "hands": ("inside", "zero", "check"),
+    "move": ("sensor", "slot"),
+    "swap": ("sensor", "other"),
+    "add": ("sensor", "slot"),
+    "remove": ("sensor",),
+    "replace": ("sensor", "spare"),
+    "arrange": ("slots", "dry_run"),
+    "advise": ("move", "runs", "event", "band"),
+}
+
+
+class Link:
+    """`status` is None while the service does not answer. `refresh` renews it, with `layout` and `check`."""
+
+    def __init__(self, endpoints: Endpoints) -> None:
+        self.status: Reply | None = None
+        self.layout: Layout | None = None
+        self.check: Reply | None = None
+        self._endpoints = endpoints
+        self._lock = threading.Lock()
+        self._asked = self._check_failed = -float("inf")
+        self._layout_for: object = None
+        self._checker = ThreadPoolExecutor(1, "check")
+        self._checking: Future[None] | None = None
+        self._check_problem = ""
+
+    def command(self, name: object, message: dict[str, Any]) -> Reply:
+        if not isinstance(name, str) or name not in _COMMANDS:
+            raise OpmliveError(f"The dashboard has no such command. It has {listing(list(_COMMANDS))}.")
+        arguments = {key: message[key] for key in _COMMANDS[name] if key in message}
+        patience = _ZEROING_PATIENCE if name in ("zero", "hands") else _PATIENCE
+        try:
+            return request(self._endpoints, name, patience, **arguments)
+        finally:
+            self._asked = -float("inf")
+
+    def refresh(self) -> None:
+        with self._lock:
+            if time.monotonic() - self._asked < _FRESH:
+                return
+            try:
+                status = request(self._endpoints, "status", timeout=1.5)
+            except OpmliveError:
+                self.status = None
+            else:
+                self._follow_layout(status)
+                self._follow_check(status)
+                self.status = status
+            self._asked = time.monotonic()
+
+    def _follow_layout(self, status: Reply) -> None:
+        processing = status["processing"]
+        if not processing or processing["state"] == "off":
+            return
+        # Learning changes the expected errors without an event, so they are fetched now and then as well.
+        wanted = processing["sensors"], processing["bad"], processing["revision"], time.monotonic() // 10
+        if wanted != self._layout_for:
+            try:
+                self.layout = Layout(request(self._endpoints, "layout", timeout=2.0), self.layout)
+            except OpmliveError:
+                return  # the next status tries again
+            self._layout_for = wanted
+
+    def _follow_check(self, status: Reply) -> None:
+        summary = status["check"]
+        if summary is None:
+            self.check = None
+        elif self.check is None or self.check["time"] != summary["time"]:
+            try:
+                self.check = {**request(self._endpoints, "check", timeout=2.0, last=True), "time": summary["time"]}
+            except OpmliveError:  # the array has changed since the status
+                self.check = None
+
+    def keep_checked(self) -> str:
+        """Start a wiring check if this array has had none. Returns why the last one failed, if it did."""
+        with self._lock:
+            status = self.status
+            if status is None or status["check"]:
+                return ""
+            busy = any(status[key] for key in ("checking", "hands", "zeroing"))
+            under_way = self._checking is not None and not self._checking.done()
+            if not (busy or under_way) and time.monotonic() - self._check_failed > _CHECK_AGAIN:
+                self._checking = self._checker.submit(self._run_check)
+            return self._check_problem
+
+    def _run_check(self) -> None:
+        try:
+            self.command("check", {})
+        except OpmliveError as error:
+            self._check_problem, self._check_failed = str(error), time.monotonic()
+        else:
+            self._check_problem = ""
