@@ -29,7 +29,8 @@ from opmlive.simulation.lab import LabWorld
 SFREQ = 600.0
 TUNING = round(60 * SFREQ)  # samples
 BANDS = {"mu": (8, 13), "beta": (15, 29)}
-DELAYS = (0.0, 0.025, 0.05, 0.1, 0.2)
+DELAYS = (0.0, 0.025, 0.05, 0.1, 0.2)  # s
+LAG_STEP = 0.0125  # s
 SLOTS = "L107 L114 L304 L306 L404 L501 L503 L603 R104 R206 R305 R307 R403 R404 R501 R602".split()  # noqa: SIM905
 
 
@@ -87,12 +88,15 @@ def weighted_cfir(current, edges, delay):
     return signal.fftconvolve(current, linalg.solve_toeplitz(autocovariance, cross))[: len(current)]
 
 
-def butterworth_envelopes(current, edges):
-    """Band-pass, rectify and smooth, with each of the usual orders and smoothers."""
+def best_butterworth(current, edges, reference, scored):
+    """Band-pass, rectify and smooth: the best correlation at each lag, of all the usual orders and smoothers."""
+    lags, scores = np.arange(0, max(DELAYS) + 1e-6, LAG_STEP), []
     for order in (1, 2, 3, 4):
         rectified = np.abs(signal.sosfilt(signal.butter(order, edges, "bandpass", fs=SFREQ, output="sos"), current))
         for cutoff in (2, 3, 5, 8, 12):
-            yield signal.sosfilt(signal.butter(2, cutoff, fs=SFREQ, output="sos"), rectified)
+            envelope = signal.sosfilt(signal.butter(2, cutoff, fs=SFREQ, output="sos"), rectified)
+            scores.append([correlation(envelope, reference, lag, scored) for lag in lags])
+    return np.max(scores, axis=0)
 
 
 def correlation(estimate, reference, delay, scored):
@@ -115,7 +119,7 @@ def main(folder, tuning):
     for seed, path in enumerate(sorted(folder.glob("subject*.mat")), 100 if tuning else 0):
         current = read_mat(path)["prestim_raw_yes_no"].ravel()[: TUNING if tuning else None]
         references = {name: ideal(current, edges) for name, edges in BANDS.items()}
-        smoothed = {name: list(butterworth_envelopes(current, edges)) for name, edges in BANDS.items()}
+        smoothed = {name: best_butterworth(current, edges, references[name], scored) for name, edges in BANDS.items()}
         info, settings = recordings(geometry, current, seed)
         ours = {setting: through_chain(priors, info, data, delays) for setting, data in settings.items()}
         for delay in delays:
@@ -130,7 +134,7 @@ def main(folder, tuning):
                     scores.setdefault((name, method), {}).setdefault(delay, []).append(score)
                     if not delay:
                         phases.setdefault((name, method), []).append(phase_error(estimate, references[name], scored))
-                best = max(correlation(envelope, references[name], delay, scored) for envelope in smoothed[name])
+                best = smoothed[name][: round(delay / LAG_STEP) + 1].max()  # an early envelope can always wait
                 method = "best Butterworth and smoothing, on the current"
                 scores.setdefault((name, method), {}).setdefault(delay, []).append(best)
 

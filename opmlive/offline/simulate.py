@@ -26,5 +26,6 @@ def simulate(session: Session, seconds: float, out: Path, truth: Path | None, ad
             if known:
                 known.write(chunk.data[:left, width:])
             advance(1.0)
-            if (left := left - len(chunk)) <= 0:
+            left -= len(chunk)
+            if left <= 0:
                 break

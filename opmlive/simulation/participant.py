@@ -19,7 +19,7 @@ _BEND_WAVELENGTH = 0.12  # m
 _FOLDING = 0.25  # standard deviation of what is added to each component of a dipole's unit normal
 _FOLDING_WAVELENGTH = 0.04  # m
 _CLEARANCE = 0.002  # m that the scalp keeps from the nearest sensor
-_LANDMARKS = {"nasion": (0.0, 0.1144, 0.0), "lpa": (-0.0825, 0.0, 0.0), "rpa": (0.0825, 0.0, 0.0)}  # the template's
+_LANDMARKS = ("nasion", "lpa", "rpa")  # in the template's order
 _BATCH = 256  # dipoles whose fields are computed at once, to stay in the processor's cache
 
 
@@ -93,7 +93,7 @@ class Participant:
 def make_participant(helmet: Helmet, head: Head, rng: np.random.Generator, shift: float, turn: float) -> Participant:
     """`head` warped, then moved by `shift` m and turned by `turn` degrees about its centre, in random directions."""
     scalp = template()["scalp"] * head.scale
-    landmarks = np.array(list(_LANDMARKS.values())) * head.scale
+    landmarks = template()["landmarks"].astype(float) * head.scale
     sensors = transform(head.to_head, helmet.positions)
     clearance = min(_CLEARANCE, Surface(scalp).gaps(sensors).min())
     centre = sphere_through(template()["skull"] * head.scale)[0]
