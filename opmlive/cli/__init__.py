@@ -6,13 +6,13 @@ import sys
 
 import click
 
-from opmlive import __version__
 from opmlive.cli import advice, doctor, files, inspection, live, recordings
 from opmlive.core.errors import OpmliveError
+from opmlive.core.version import VERSION
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
-@click.version_option(__version__, prog_name="opmlive")
+@click.version_option(VERSION, prog_name="opmlive")
 @click.option("-v", "--verbose", is_flag=True, help="Log details, and show tracebacks.")
 def opmlive(verbose: bool) -> None:
     """Real-time cleaning, whole-head reconstruction and sensor advice for OPM-MEG.

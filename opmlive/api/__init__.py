@@ -1,0 +1,1 @@
+"""opmlive for MNE users. The names are imported from `opmlive` itself."""

@@ -1,0 +1,196 @@
+"""The chain for people with a loop of their own."""
+
+import threading
+from collections.abc import Callable, Collection, Mapping, Sequence
+from concurrent.futures import Future, wait
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+
+from opmlive.api.arguments import (
+    FileName,
+    ForwardLike,
+    HelmetLike,
+    NoiseLike,
+    Rois,
+    Tables,
+    band_edges,
+    make_setup,
+    with_bands,
+)
+from opmlive.chain.chain import Chain
+from opmlive.chain.outputs import output_streams
+from opmlive.core.arrays import Floats
+from opmlive.core.chunk import Chunk, SourceInfo
+from opmlive.core.errors import OpmliveError, suggest
+from opmlive.core.events import log
+from opmlive.files.mne_info import from_mne_info, to_mne_info
+from opmlive.session.schema import load_session
+from opmlive.session.setup import Setup
+
+_CHAIN_NAMES = {"currents": "roi", "bands": "bands", "clean": "clean", "field": "field"}
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """What one block gave. Each array is (channels, samples), and has no rows if it was not asked for.
+
+    Attributes
+    ----------
+    currents : ndarray
+        One row per region, A·m.
+    bands : ndarray
+        Envelopes in A·m, then any phases in radians and relative values.
+    clean : ndarray
+        The measured channels after the filter and HFC, T.
+    field : ndarray
+        Every channel of the helmet, T.
+    """
+
+    currents: Floats
+    bands: Floats
+    clean: Floats
+    field: Floats
+
+
+class Processor:
+    """The service's chain, fed block by block. The result does not depend on the size of the blocks.
+
+    Parameters
+    ----------
+    source : Info | path-like
+        The channels that will come, or a session file, which then gives all the settings.
+    info : Info | None
+        With a session file: the channels that will come, unless its driver can tell them without a device.
+    outputs : collection of str
+        Which of "currents", "bands", "clean" and "field" to compute.
+    rois, helmet, forward, band, hfc_order, bands, noise, settings
+        With an Info: as for `opmlive.currents`. Without `rois` the regions are the two precentral gyri.
+
+    Attributes
+    ----------
+    ch_names : list of str
+        The rows that `process` takes.
+    infos : dict of Info
+        The channels of each output that is computed.
+    """
+
+    def __init__(
+        self,
+        source: "mne.Info | FileName",
+        *,
+        info: "mne.Info | None" = None,
+        outputs: Collection[str] = ("currents", "bands", "clean", "field"),
+        rois: "Rois | None" = None,
+        helmet: HelmetLike = None,
+        forward: ForwardLike = None,
+        band: Sequence[float | None] | None = None,
+        hfc_order: int | None = None,
+        bands: Mapping[str, Any] | None = None,
+        noise: NoiseLike = None,
+        settings: Tables | None = None,
+    ) -> None:
+        for name in outputs:
+            if name not in _CHAIN_NAMES:
+                raise OpmliveError(f"outputs: there is no output {name!r}. {suggest(name, _CHAIN_NAMES)}")
+        if isinstance(source, mne.Info):
+            info, keys = source, {"clean.band": band_edges(band), "clean.hfc_order": hfc_order}
+            setup = make_setup(from_mne_info(info), helmet, forward, rois, with_bands(settings, bands), keys, noise)
+        elif any(value is not None for value in (rois, helmet, forward, band, hfc_order, bands, noise, settings)):
+            raise OpmliveError("A session file gives all the settings. Put them there, or start from an Info.")
+        else:
+            session = load_session(Path(source))
+            setup = Setup(session, _own_channels(Setup(session)) if info is None else from_mne_info(info))
+        assert setup.source
+        array = setup.sensors.bind(setup.source)
+        for note in [*array.notes, *setup.geometry.notes]:
+            log.warning(note)
+        self._chain = Chain(array, setup.priors, setup.tables, submit=_in_background)
+        self._count = 0
+        self.ch_names: list[str] = setup.source.names
+
+        streams = output_streams(self._chain)
+        self._wanted = {_CHAIN_NAMES[name] for name in outputs} & streams.keys()
+        self.infos: dict[str, mne.Info] = {}
+        for name, output in _CHAIN_NAMES.items():
+            if output in self._wanted:
+                stream = streams[output]
+                whole = to_mne_info(stream.info, info, setup.tables.clean.band if "filters" in stream.facts else ())
+                self.infos[name] = mne.pick_info(whole, range(whole["nchan"] - len(self._chain.triggers)))
+
+    def process(self, data: Floats, lost: int = 0) -> Outputs:
+        """Take the next samples through the chain.
+
+        Parameters
+        ----------
+        data : ndarray, shape (channels, samples)
+            In the order of `ch_names`, with magnetometers in tesla. NaN stands for a missing value.
+        lost : int
+            How many samples are missing just before these.
+
+        Returns
+        -------
+        outputs : Outputs
+            For just these samples.
+        """
+        samples = np.array(data, dtype=float, ndmin=2).T  # a copy, since callers reuse their buffers
+        if samples.ndim != 2 or samples.shape[1] != len(self.ch_names):
+            raise OpmliveError(
+                f"data has the shape {np.shape(data)}, and should be ({len(self.ch_names)}, samples). "
+                "Transpose what comes from LSL."
+            )
+        first, self._count = self._count + lost, self._count + lost + len(samples)
+        chunk = Chunk(samples, np.arange(first, self._count) / self._chain.array.source.sfreq, lost)
+        parts: dict[str, list[Floats]] = {output: [] for output in _CHAIN_NAMES.values()}
+        for output, result in self._chain.process(chunk, self._wanted.__contains__) if len(samples) else ():
+            parts[output].append(result.data)
+        arrays = {}
+        for name, output in _CHAIN_NAMES.items():
+            rows = self.infos[name]["nchan"] if name in self.infos else 0
+            arrays[name] = np.concatenate(parts[output]).T[:rows] if parts[output] else np.zeros((rows, len(samples)))
+        return Outputs(**arrays)
+
+    def freeze(self, frozen: bool = True) -> None:
+        """Keep the operators as they have been learnt, as a trained decoder needs; or follow the room again."""
+        self._chain.freeze(frozen)
+
+    def take_baseline(self, seconds: float = 30.0) -> None:
+        """Refer the bands that have ``relative=True`` to the mean of the coming `seconds`."""
+        self._chain.take_baseline(seconds)
+
+    def status(self) -> dict[str, Any]:
+        """The bad channels and the state of learning, as under "processing" in the service's status."""
+        return self._chain.status()
+
+
+def _own_channels(setup: Setup) -> SourceInfo:
+    with closing(setup.make_driver()) as driver:
+        source = driver.open() if driver.follows_array else driver.preview()  # only a simulated source follows it
+    if source is None:
+        raise OpmliveError("This session's driver knows its channels only once it is connected. Give them as info.")
+    return source
+
+
+class _Awaited(Future[Any]):
+    """Work that counts as done whenever it is due, so that a caller faster than real time gets the same result."""
+
+    def done(self) -> bool:
+        wait([self])
+        return True
+
+
+def _in_background(job: Callable[[], Any]) -> Future[Any]:
+    future = _Awaited()
+
+    def work() -> None:
+        try:
+            future.set_result(job())
+        except Exception as error:  # the chain reports it, and tries again
+            future.set_exception(error)
+
+    threading.Thread(target=work, name="operators", daemon=True).start()
+    return future
