@@ -85,12 +85,16 @@ def test_a_released_session_means_the_same(name):
     session = load_session(V1 / name)
     tables = {**session.tables.model_dump(mode="json"), "source": session.source.model_dump(mode="json")}
     text = json.dumps(tables).replace(f"{V1.resolve()}/", "")
-    assert_holds(json.loads(text), pinned("sessions")[name])
+    then = pinned("sessions")[name]
+    if "batch" not in session.text:
+        del then["lsl"]["batch"]  # its default trades delay for CPU, and changes no sample
+    assert_holds(json.loads(text), then)
 
 
 @pytest.mark.parametrize("name", surface.COMMANDS)
 def test_a_command_prints_the_same_json(cli, visit, name):
-    assert_holds(cli.json(*surface.COMMANDS[name]), pinned("commands")[name], values=name not in SHAPE_ALONE)
+    old_goal = ["--goal", "net"] if name.startswith("advise") else []  # the gains are in the goal's units
+    assert_holds(cli.json(*surface.COMMANDS[name], *old_goal), pinned("commands")[name], values=name not in SHAPE_ALONE)
 
 
 def test_a_released_recording_opens_whole(cli, visit):
@@ -104,8 +108,7 @@ def test_a_released_recording_opens_whole(cli, visit):
 
 def test_apply_gives_the_released_numbers_without_learning(cli, visit):
     session = visit / surface.SESSION
-    if "learn" in type(load_session(session).tables).model_fields:
-        session.write_text(session.read_text() + "\n[learn]\nenabled = false\n")
+    session.write_text(session.read_text() + "\n[learn]\nenabled = false\n")
     cli("apply", session, "run.xdf", "--out", "out")
     with np.load(V1 / "applied.npz") as applied:
         for name, then in applied.items():
@@ -138,12 +141,15 @@ def test_the_client_reads_released_messages():
         server = threading.Thread(target=serve)
         server.start()
         with connect("pinned", port=port) as client:
-            chunks = [client.read(10) for _ in messages]
+            chunks = [client.read(10)]
+            while chunks[-1].times[-1:].tobytes() != messages[-1][2][-8:]:
+                chunks.append(client.read(10))
             assert (client.regions, client.triggers, client.sfreq) == (["motor", "hand"], ["STI"], 200)
         server.join()
-    for chunk, message in zip(chunks, messages, strict=True):
-        assert np.c_[chunk.data, chunk.triggers].astype("<f4").tobytes() == message[3]
-        assert (chunk.times.tobytes(), chunk.lost) == (message[2], 0)
+    values = np.concatenate([np.c_[chunk.data, chunk.triggers] for chunk in chunks])
+    assert values.astype("<f4").tobytes() == b"".join(message[3] for message in messages)
+    assert b"".join(chunk.times.tobytes() for chunk in chunks) == b"".join(message[2] for message in messages)
+    assert not any(chunk.lost for chunk in chunks)
 
 
 def paths(element, prefix=""):
