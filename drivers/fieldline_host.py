@@ -128,12 +128,12 @@ class Host:
             self._arrived.clear()
             sent_at = time.monotonic()
             samples = [self._samples.popleft() for _ in range(len(self._samples))]
-            for names, alike in groupby(samples, lambda entry: tuple(entry[0]["data_frames"])):
-                self._send("block", self._block(names, list(alike)))
+            for names, alike in groupby(samples, lambda entry: entry[0]["data_frames"].keys()):
+                self._send("block", self._block(tuple(sorted(names)), list(alike)))
 
     def _block(self, names: tuple[str, ...], samples: list[tuple[dict[str, Any], float]]) -> dict[str, Any]:
         """`counts` is (samples, names). `calibration`, by name, comes with new names and once a second."""
-        counts = [[frame["data"] for frame in sample["data_frames"].values()] for sample, _ in samples]
+        counts = [[sample["data_frames"][name]["data"] for name in names] for sample, _ in samples]
         arrival = samples[-1][1]
         ticks = [int(sample["timestamp"]) for sample, _ in samples]
         block = {"ticks": ticks, "counts": np.array(counts, dtype=np.int64), "arrival": arrival}

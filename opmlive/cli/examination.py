@@ -1,18 +1,22 @@
-"""`opmlive doctor`: all that can be checked before a participant arrives, without touching a device."""
+"""`opmlive doctor`: all that can be checked before a participant arrives."""
 
-import os
 import socket
 import tempfile
 import uuid
 from collections.abc import Callable
+from functools import partial
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
 
 from opmlive.core.errors import OpmliveError
+from opmlive.offline.inspect import inspect
+from opmlive.session.schema import Session, load_session
+from opmlive.session.setup import Setup
 
 
-def examine(path: Path | None) -> dict[str, Any]:
+def examine(path: Path | None, listen_for: float | None = None, save: Path | None = None) -> dict[str, Any]:
+    """The device is opened only if `listen_for` gives the seconds."""
     findings: list[dict[str, str]] = []
 
     def attempt(name: str, probe: Callable[[], str], level: str = "error") -> bool:
@@ -22,42 +26,56 @@ def examine(path: Path | None) -> dict[str, Any]:
             findings.append({"check": name, "level": level, "message": str(error)})
         return findings[-1]["level"] == "ok"
 
-    session: Any = None
+    session: Session | None = None
 
-    def load() -> str:
-        from opmlive.offline.inspect import inspect
-        from opmlive.session.schema import load_session
-
+    def load(path: Path) -> str:
         nonlocal session
-        assert path
         session = load_session(path)
         found = inspect(path)
         return " ".join([f"{found['sensors']} sensors in {found['slots']} slots.", *found["warnings"]])
 
     if path:
-        attempt("session", load)
-    if attempt("liblsl", lambda: _lsl(session.tables.lsl.scope if session else "machine")):
+        attempt("session", partial(load, path))
+    if attempt("liblsl", partial(_lsl, session.tables.lsl.scope if session else "machine")):
+        own = str(session.tables.source.get("driver", "")).lower() if session else None
         for name in sorted(entry_points(group="opmlive.drivers").names):
-            needed = session is not None and name == str(session.tables.source.get("driver", "")).lower()
-            attempt(f"driver {name}", lambda name=name: _driver(name), "error" if needed else "info")  # type: ignore[misc]
-    if session:
-        attempt("ports", lambda: _ports(session))
-    attempt("disk", lambda: _disk(session))
+            attempt(f"driver {name}", partial(_driver, name), "error" if name == own else "info")
+    is_free = session is not None and attempt("ports", partial(_ports, session))
+    attempt("disk", partial(_disk, session))
+    if session and listen_for and is_free:
+        findings += _device(session, listen_for, save)
+    elif listen_for:  # a running service may be recording from the device
+        findings.append({"check": "device", "level": "error", "message": "Not opened. Mend the errors above first."})
     return {"ok": all(finding["level"] != "error" for finding in findings), "findings": findings}
+
+
+def _device(session: Session, seconds: float, save: Path | None) -> list[dict[str, str]]:
+    from opmlive.offline import contact
+
+    setup = Setup(session)
+    heard = contact.listen(setup, seconds)
+    findings = list(contact.judge(heard, setup))
+    if save:
+        save.parent.mkdir(parents=True, exist_ok=True)
+        contact.save(heard, findings, setup, save)
+        findings.append(contact.Finding("saved", "ok", f"{save} has what the device sent, and the keys of [source]."))
+    return [finding._asdict() for finding in findings]
 
 
 def _lsl(scope: str) -> str:
     import pylsl
 
     from opmlive.transport import lsl
+    from opmlive.transport.lsl_config import settings_in_force
 
+    settings = settings_in_force(scope)
     lsl.configure(scope)
     outlet = lsl.MarkerOutlet(name := f"opmlive-doctor-{uuid.uuid4().hex[:8]}")
     if lsl.resolve(name, timeout=3) is None:
-        raise OpmliveError("A test stream cannot be found again. Check the firewall and the file in LSLAPICFG.")
+        raise OpmliveError(f"A test stream cannot be found again. Check the firewall. {settings}")
     del outlet
     major, minor = divmod(pylsl.library_version(), 100)
-    return f"Version {major}.{minor}; a test stream was found, under {os.environ.get('LSLAPICFG') or f'scope {scope}'}."
+    return f"Version {major}.{minor}; a test stream was found. {settings}"
 
 
 def _driver(name: str) -> str:
@@ -67,7 +85,7 @@ def _driver(name: str) -> str:
     return "Ready."
 
 
-def _ports(session: Any) -> str:
+def _ports(session: Session) -> str:
     import zmq
 
     from opmlive.dashboard.launch import check_access, port_of
@@ -89,10 +107,10 @@ def _ports(session: Any) -> str:
     return f"{endpoints.first_port} to {endpoints.first_port + max(Port)} are free."
 
 
-def _disk(session: Any) -> str:
+def _disk(session: Session | None) -> str:
     from opmlive.service.run import disk_state
 
-    directory = (session and session.tables.record.directory) or Path.cwd()
+    directory = (session.tables.record.directory if session else None) or Path.cwd()
     disk = disk_state(directory, 192 * 4 * 1200)  # until a device says otherwise: 64 triaxial sensors
     room = f"{disk['free_bytes'] / 1e9:.1f} GB are free for {directory}."
     if session and session.tables.record.directory:

@@ -1,11 +1,14 @@
 """A Neuro-1's three TCP ports, on loopback."""
 
+import base64
 import contextlib
 import itertools
 import socket
 import struct
+import zlib
 
 import numpy as np
+from live_tools import load_xdf
 
 from . import Device, field
 
@@ -15,6 +18,13 @@ RUNNING = 30635  # STS of a working sensor: every step's done bit is set
 
 def frame(number, parameter, payload):
     return b"KCLB" + struct.pack("<IIII", number % 2**32, len(payload), 64, parameter) + payload + b"DNEB\1\2\3\4KCLB"
+
+
+def sent_by(path):
+    """From a file of `opmlive doctor --save`: each arrival's time, its line, and the device's bytes."""
+    stream = next(stream for name, stream in load_xdf(path).items() if name.endswith("-sent"))
+    entries = zip(stream["time_stamps"], stream["time_series"], strict=True)
+    return [(time, line, zlib.decompress(base64.b64decode(content))) for time, (line, content) in entries]
 
 
 class Neuro1(Device):
@@ -43,7 +53,7 @@ class Neuro1(Device):
     def plug_in(self):
         self.plugged = True
 
-    def tick(self, number):
+    def _accept(self):
         for role, listener in self._listeners.items():
             with contextlib.suppress(BlockingIOError):
                 client = listener.accept()[0]
@@ -52,6 +62,9 @@ class Neuro1(Device):
                 self._clients[role] = client
             if not self.plugged:
                 self._drop(role)
+
+    def tick(self, number):
+        self._accept()
         self._obey()
         rows = np.zeros((4, 64, 16), "<f4")
         for axis in range(3):
@@ -105,3 +118,19 @@ class Neuro1(Device):
         super().stop()
         for connection in [*self._listeners.values(), *self._clients.values()]:
             connection.close()
+
+
+class RecordedNeuro1(Neuro1):
+    """Plays what a Neuro-1 sent, at its own pace, from when the driver has connected."""
+
+    def __init__(self, path):
+        self._sent, self._began = sent_by(path), None
+        super().__init__()
+
+    def tick(self, number):
+        self._accept()
+        if self._began is None and {"port", "status_port"} <= self._clients.keys():
+            self._began = self._sent[0][0] - number * 16 / 375
+        while self._began is not None and self._sent and self._sent[0][0] <= self._began + number * 16 / 375:
+            _, line, content = self._sent.pop(0)
+            self._send({"samples": "port", "status": "status_port"}[line], content)

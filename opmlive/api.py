@@ -1,1 +1,0 @@
-"""opmlive for MNE users."""
