@@ -1,4 +1,4 @@
-"""FieldLine chassis in real time: a stand-in for the SDK hands over samples one at a time, from a thread per chassis."""
+"""FieldLine chassis in real time. A stand-in for the SDK hands over samples singly, from a thread per chassis."""
 
 import argparse
 import os

@@ -21,9 +21,6 @@ from mne.io.constants import FIFF
 from opmlive.core.annotations import Annotation
 from opmlive.core.arrays import Floats
 from opmlive.files.fif_tags import TAG_BYTES, int_tag, saved_bytes, tag_bytes, tags
-from opmlive.files.mne_info import to_mne_info
-
-__all__ = ["FifWriter", "to_mne_info"]
 
 SPLIT_BYTES = 2_000_000_000  # FIF addresses 2 GiB
 _CACHED_BYTES = 1 << 26  # written before the system is told that it need not keep them in memory

@@ -27,7 +27,9 @@ def trigger_columns(source: SourceInfo, name: str | None = None) -> list[int]:
     return [source.names.index(name)]
 
 
-def find_events(recording: Recording, columns: Sequence[int] | None = None, in_file: bool = False, edge: Edge | None = None) -> dict[str, Events]:
+def find_events(
+    recording: Recording, columns: Sequence[int] | None = None, in_file: bool = False, edge: Edge | None = None
+) -> dict[str, Events]:
     """The events of each trigger channel, or of `columns`.
 
     Samples count through `recording.chunks()`, or `in_file` as MNE counts them, with those of pauses.

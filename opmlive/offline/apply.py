@@ -61,7 +61,7 @@ def apply(
         paths = {output: paths[output] for output in output_streams(processing.chain)}
         _write_outputs(processing, paths, advance)
     if processing.chain.calibrating:
-        log.warning("The recording is shorter than currents.calibration, so its currents are minimum-norm, not LCMV.")
+        log.warning("The recording is shorter than currents.calibration, so its currents are minimum-norm.")
 
     at_end = field_channels(processing.chain)
     columns = ["origin", "expected_error", "relative_error"]
