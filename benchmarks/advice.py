@@ -26,7 +26,7 @@ from opmlive.placement import swaps
 from opmlive.placement.goals import Detectability
 from opmlive.simulation import waveforms
 from opmlive.simulation.lab import EVOKED, MU, LabWorld
-from opmlive.simulation.task import RIGHT_HAND, TONE, TONE_EVERY, TRIAL, task_at
+from opmlive.simulation.task import RIGHT_HAND, TONE, TONE_EVERY, TRIAL, patch, task_at
 from opmlive.transport.description import header
 
 TUNING, SCORING = range(24), range(1000, 1040)
@@ -34,7 +34,7 @@ SESSION = '[source]\ndriver = "simulator"\n[rois]\npre = "precentral-lh"\npost =
 SFREQ, TRIALS, COUNTS = 200.0, 60, (8, 16)
 EVOKED_TASK = Request(move=3, runs=("run",), event=TONE)
 MU_TASK = Request(move=3, runs=("run",), event=RIGHT_HAND, band=(8.0, 13.0))
-HEADINGS = ["Sensors", "Advice", "Geometric mean", "In power", "Worst", "Worse than SORM's"]
+HEADINGS = ["Sensors", "Advice", "Geometric mean", "In power", "Worst", "Sources seen worse"]
 
 
 @cache
@@ -50,6 +50,16 @@ def world(seed):
 def sorm_array(count):
     slots = site().choose("sorm", {}, count)
     return [Sensor(f"S{number}", slot, site().problem.noise) for number, slot in enumerate(slots)]
+
+
+def true_snrs_anywhere(seed, sensors):
+    """Of 20 patches of this participant's cortex, drawn from anywhere in the regions."""
+    head, rng = world(seed).participant, np.random.default_rng(seed)
+    centres = [(mask, centre) for mask in site().regions.members for centre in rng.choice(np.flatnonzero(mask), 10)]
+    moments = np.array([patch(head.positions, head.normals, mask, centre) for mask, centre in centres])
+    run = world(seed).run(site().array_of(sensors), SFREQ, evoked=0.0)
+    covariance, fields = run.covariances(design(site().clean.band, [], SFREQ)).measured, run.gain @ moments.T
+    return np.sqrt((fields * np.linalg.solve(covariance, fields)).sum(axis=0))
 
 
 def true_snr(seed, sensors, request):
@@ -75,15 +85,11 @@ def record(seed, sensors, request, number=0, evoked=EVOKED):
 
 
 def row(count, name, ratios):
-    mean = float(np.exp(np.log(ratios).mean()))
-    return [
-        count,
-        name,
-        f"{mean:.3f}",
-        f"{mean**2:.2f}",
-        f"{min(ratios):.2f}",
-        f"{sum(np.less(ratios, 1))} of {len(ratios)}",
-    ]
+    """`ratios` has one entry, or one row, for each participant. The mean comes with its standard error."""
+    logs = np.log(ratios).reshape(len(ratios), -1)
+    mean, error = np.exp(logs.mean()), logs.mean(axis=1).std(ddof=1) / np.sqrt(len(logs))
+    worst, worse = f"{np.exp(logs.min()):.2f}", f"{np.mean(logs < 0):.0%}"
+    return [count, name, f"{mean:.3f} ± {mean * error:.3f}", f"{mean**2:.2f}", worst, worse]
 
 
 def without_a_run(seeds):
@@ -91,24 +97,26 @@ def without_a_run(seeds):
     questions = {
         "`--fresh --refine`": Request(fresh=True, refine=True),
         "`--move 3`": Request(move=3),
+        "`--fresh --no-hfc`, SORM as published": Request(fresh=True, hfc=False),
         "`--fresh --refine --goal net`": Request(fresh=True, refine=True, goal="net"),
         "`--move 3 --goal net`": Request(move=3, goal="net"),
     }
     rows = []
     for count in COUNTS:
         start = sorm_array(count)
-        before = np.array([true_snr(seed, start, EVOKED_TASK) for seed in seeds])
+        before = np.array([true_snrs_anywhere(seed, start) for seed in seeds])
         for name, request in questions.items():
             advised = Advisor(site(), start, request).arrange()
-            rows.append(row(count, name, [true_snr(seed, advised, EVOKED_TASK) for seed in seeds] / before))
+            rows.append(row(count, name, [true_snrs_anywhere(seed, advised) for seed in seeds] / before))
     table(HEADINGS, rows)
 
 
 def knowing_the_source(seed, sensors, request, aim):
-    """Three moves for the source's true field, with all else as the advisor has it."""
+    """Three moves for the source's true field, amid the noise that the advisor assumes, with or without an `aim`."""
     source = world(seed).brain.mu[0] if request.band else world(seed).brain.evoked[0]
-    goal = Detectability(aim.problem, aim.covariance, source.pattern[None], np.ones(1))
-    layout = layout_of(aim.as_measured(sensors))
+    problem, covariance = (aim.problem, aim.covariance) if aim else (site().problem, site().priors.sources.channels)
+    goal = Detectability(problem, covariance, source.pattern[None], np.ones(1))
+    layout = layout_of(aim.as_measured(sensors) if aim else sensors)
     moves = dict(swaps.best_moves(goal, layout, list(layout), site().allowed, 3))
     return [replace(sensor, slot=moves.get(sensor.slot, sensor.slot)) for sensor in sensors]
 
@@ -118,16 +126,17 @@ def after_a_run(seeds, request):
     rows = []
     for count in COUNTS:
         start, promised, located = sorm_array(count), [], []
-        ratios = {"one run": [], "a second run, three more moves": [], "one run, the source known": []}
+        ratios = {"one run": [], "one run, the source known": [], "two runs, three moves after each": []}
         for seed in seeds:
             first = record(seed, start, request)
             finding = study(site(), [first], request)
             advisor = Advisor(site(), start, request, finding)
             advice = advisor.advise()
-            both = study(site(), [first, record(seed, advisor.sensors, request, number=1)], request)
-            arrays = [advisor.sensors, Advisor(site(), advisor.sensors, request, both).arrange()]
-            arrays += [knowing_the_source(seed, start, request, finding.aim)] if finding.aim else []
             before = true_snr(seed, start, request)
+            arrays = [advisor.sensors, knowing_the_source(seed, start, request, finding.aim)]
+            if not request.band:  # the rhythm's runs take eight times as long to simulate
+                both = study(site(), [first, record(seed, advisor.sensors, request, number=1)], request)
+                arrays.append(Advisor(site(), advisor.sensors, request, both).arrange())
             for found, array in zip(ratios.values(), arrays, strict=False):
                 found.append(true_snr(seed, array, request) / before)
             promised.append(advice["benefit"]["snr"])
@@ -136,7 +145,7 @@ def after_a_run(seeds, request):
                 located.append(
                     [np.linalg.norm(site().head.positions[source.dipole] - stated["position"]), stated["spread"]]
                 )
-        rows += [row(count, name, found) for name, found in ratios.items()]
+        rows += [row(count, name, found) for name, found in ratios.items() if found]
         errors, spreads = np.transpose(located)
         print(
             f"{count} sensors: located in {len(located)} of {len(seeds)}, "

@@ -1,7 +1,7 @@
 """The advisor beside its papers: python benchmarks/papers.py
 
-Arrays are chosen from the lead field or from training data. They are scored on simulated sources and noise
-that played no part in the choice.
+Each part reproduces a paper's own set-up, and so does not use the lab world; advice.py does. Arrays are chosen from
+the lead field or from training data, and scored on simulated sources and noise that played no part in the choice.
 """
 
 import json
@@ -13,7 +13,6 @@ import mne
 import numpy as np
 from common import OPMLIVE, SCRATCH, machine, setup_of, table
 
-from opmlive.advisor.advice import Advisor
 from opmlive.advisor.evaluation import Evaluation
 from opmlive.advisor.request import Request
 from opmlive.advisor.site import Site
@@ -27,7 +26,7 @@ from opmlive.operators.field import qr_transform, ssa_transform
 from opmlive.operators.hfc import make_hfc
 from opmlive.operators.inverse import lcmv, minimum_norm
 from opmlive.placement import methods, qr
-from opmlive.placement.dipoles import Coils, fit_dipoles
+from opmlive.placement.dipoles import Coils, fit_dipoles, sensitivities, uncertainties
 from opmlive.placement.merit import map_errors
 from opmlive.session.setup import Setup
 
@@ -45,14 +44,13 @@ def correlations(a, b):
     return np.array([np.corrcoef(x, y)[0, 1] for x, y in zip(a, b, strict=True)])
 
 
-def patches(setup, rng):
+def patches(site, rng):
     """One random vertex in each region, and unit currents smoothed over 6 mm around it."""
-    centres = [rng.choice(np.flatnonzero(members)) for members in setup.geometry.regions.members]
-    distances = np.linalg.norm(setup.geometry.head.positions - setup.geometry.head.positions[centres, None], axis=2)
-    facing = (
-        setup.geometry.head.normals[centres] @ setup.geometry.head.normals.T > 0
-    )  # along the cortex, not across to a fold's other wall
-    moments = facing * np.exp(-(distances**2) / (2 * 0.006**2))
+    positions, normals = site.head.positions, site.head.normals
+    centres = [rng.choice(np.flatnonzero(members)) for members in site.regions.members]
+    distances = np.linalg.norm(positions - positions[centres, None], axis=2)
+    same_wall = normals[centres] @ normals.T > 0  # along the cortex, not across to a fold's other wall
+    moments = same_wall * np.exp(-(distances**2) / (2 * 0.006**2))
     return centres, moments / moments.sum(axis=1, keepdims=True)
 
 
@@ -71,10 +69,10 @@ def sorm_against_baselines():
     setup = Setup(setup.session, geometry=Geometry(setup.geometry.helmet, setup.geometry.head, rois))
     for task, site in {"motor, rear wall": Site(setup), **sites}.items():
         rng = np.random.default_rng(1)
-        gain, orders = site.setup.priors.gain, {m: site.choose(m, {}, 15) for m in ("sorm", "uniform", "norm")}
+        gain, orders = site.priors.gain, {m: site.choose(m, {}, 15) for m in ("sorm", "uniform", "norm")}
         scores = np.zeros((2, 3, 11))
         for _ in range(200):
-            centres, moments = patches(site.setup, rng)
+            centres, moments = patches(site, rng)
             waves = np.sin(2 * np.pi * np.outer([3, 5], np.arange(200) / 200))
             signal = gain @ moments.T @ waves
             signal *= 2e-13 * 10 ** (PAPER_SNR[task.split(",")[0]] / 20) / signal.std()
@@ -104,49 +102,9 @@ def sorm_against_baselines():
     table(["Task", "Estimate", "5: SORM / uniform / norm", "10", "15", "Mean of 5 to 15", "SORM best"], rows)
 
 
-def refinement():
-    """The chain's own region currents, for random patches of 20 nAm amid the resting brain and sensor noise."""
-    print("2. Region correlation with 8 sensors under HFC, mean of 100 source pairs\n")
-    questions = {"plain": Request(add=8, hfc=False), "aware": Request(add=8), "refined": Request(add=8, refine=True)}
-    means = {}
-    for task, label in TASKS.items():
-        site, rng = site_of(label, 1), np.random.default_rng(2)
-        setup, arrays = site.setup, []
-        for question in questions.values():
-            rows = np.array([site.slots.index(step["slot"]) for step in Advisor(site, [], question).advise()["add"]])
-            expected = setup.priors.sources.expected(
-                rows, np.full(8, setup.tables.clean.variance(setup.tables.sensors.noise))
-            )
-            arrays.append(
-                (
-                    rows,
-                    minimum_norm(
-                        setup.priors.sources.cross[:, rows], expected, make_hfc(setup.geometry.basis[rows], 1)
-                    ),
-                )
-            )
-        scores = []
-        for _ in range(100):
-            moments = patches(setup, rng)[1].T @ rng.normal(size=(2, 300)) * 2e-8
-            moments += rng.standard_normal(moments.shape, dtype="f4") * 1e-7 / np.sqrt(len(moments))
-            data = setup.priors.gain @ moments + np.sqrt(
-                setup.tables.clean.variance(setup.tables.sensors.noise)
-            ) * rng.normal(size=(144, 300))
-            data += 1e-11 * setup.geometry.helmet.orientations @ rng.normal(size=(3, 300))
-            scores.append(
-                [correlations(f @ data[rows], setup.geometry.regions.weights @ moments).mean() for rows, f in arrays]
-            )
-        means[task] = np.mean(scores, axis=0)
-    means["both"] = np.mean(list(means.values()), axis=0)
-    table(
-        ["Task", "Plain SORM", "Knowing HFC", "Refined", "Refined / plain"],
-        [[t, *m, m[2] / m[0]] for t, m in means.items()],
-    )
-
-
 def ssa_on_left_out_subjects():
     """16 subjects, each with its own auditory patches, latencies, head position and residual noise."""
-    print("3. SSA, protocol III, 18 of 80 dual-axis slots, each subject left out in turn\n")
+    print("2. SSA, protocol III, 18 of 80 dual-axis slots, each subject left out in turn\n")
     full, rng = builtin_helmet(), np.random.default_rng(3)
     kept = sorted(methods.spread(full.positions, [], range(144), 80))
     helmet, time_ms = full.take(kept).with_axes("zy"), np.arange(42, 241, 2)
@@ -155,7 +113,7 @@ def ssa_on_left_out_subjects():
         0,
         f"[helmet]\naxes = 2\n[sensors]\nblocked = {[s for s in full.names if s not in helmet.rows]}",
     )
-    head, subjects = site.setup.geometry.head, []
+    head, subjects = site.head, []
     belt = [
         site.setup.geometry.labels[f"transversetemporal-{h}"] | site.setup.geometry.labels[f"superiortemporal-{h}"]
         for h in ("lh", "rh")
@@ -167,7 +125,7 @@ def ssa_on_left_out_subjects():
             return np.einsum("dck,dk->cd", coils.gain(head.positions[dipoles] - CENTRE), head.normals[dipoles])
 
         maps, starts = np.zeros((160, 100)), []
-        for side, core in zip(belt, site.setup.geometry.regions.members, strict=True):
+        for side, core in zip(belt, site.regions.members, strict=True):
             near = side & (np.linalg.norm(head.positions - head.positions[core].mean(axis=0), axis=1) < 0.015)
             facing = np.flatnonzero(near & (head.normals[:, 2] > 0.5))  # the supratemporal plane
             for latency, width, size in ((55, 10, 10e-9), (100, 20, -30e-9), (190, 30, 15e-9)):
@@ -199,7 +157,7 @@ def ssa_on_left_out_subjects():
 
 def qr_from_two_sensors():
     """A phantom's dipoles at 2000 nAm give the basis; the same at 200 nAm are measured by 2 sensors."""
-    print("4. QR, 2 modes, 2 sensors, mean of 8 dipoles at each distance from the centre\n")
+    print("3. QR, 2 modes, 2 sensors, mean of 8 dipoles at each distance from the centre\n")
     helmet, rng, rows = builtin_helmet(), np.random.default_rng(4), []
     coils = Coils.of(helmet.positions - CENTRE, helmet.orientations, helmet.coils)
     wave = np.sin(2 * np.pi * np.arange(100) / 50)
@@ -223,19 +181,32 @@ def qr_from_two_sensors():
     table(["Distance, mm", "Field error, %", "Position error, mm", "With all 144, mm"], rows)
 
 
+def stacked_sensors():
+    """Tsilimparis's thought experiment: several sensors with noise of their own at each of 16 places."""
+    print("4. Stacked sensors: the scatter of 300 dipole fits, and its ratio to what `evaluate` predicts\n")
+    helmet, rng, rows = builtin_helmet(), np.random.default_rng(5), []
+    places = methods.spread(helmet.positions, [], range(144), 16)
+    dipole, direction, moment, noise = np.array([[0.03, 0.01, 0.055]]), np.array([[0.0, 1.0, 0.0]]), 2e-8, 1e-14
+    for stack in (1, 2, 4, 8):
+        stacked = helmet.take(np.tile(places, stack))
+        coils = Coils.of(stacked.positions - CENTRE, stacked.orientations, stacked.coils)
+        derivatives = sensitivities(coils, dipole, direction)
+        field = derivatives[0, :, 0]
+        maps = moment * field + noise * rng.normal(size=(300, len(field)))
+        positions = np.array([fit_dipoles(coils, values, dipole + 0.003)[0] for values in maps])
+        of_moment, of_position = np.std(maps @ field / (field @ field)), np.sqrt(positions.var(axis=0).mean())
+        predicted = np.ravel(uncertainties(derivatives / noise, moment))
+        rows.append([len(field), of_moment * 1e9, of_position * 1e3, *([of_moment, of_position] / predicted)])
+    table(["Sensors", "Moment, nAm", "Position, mm", "Moment / predicted", "Position / predicted"], rows)
+    logs = np.log(rows)
+    exponents = np.polyfit(logs[:, 0], logs[:, 1:3], 1)[0]
+    print("The moment's scatter falls as N^{:.2f}, the position's as N^{:.2f}\n".format(*exponents))
+
+
 def sensor_count():
     print("5. Dipoles in the right postcentral gyrus; OPMs 3 times as noisy as a CTF 275 system\n")
     site = Site(setup_of('[source]\ndriver = "simulator"\n[clean]\nhfc_order = 0\n[rois]\ns1 = "postcentral-rh"'))
-    evaluation, helmet = Evaluation(site), site.setup.geometry.helmet
-    base, stacks, moments = site.choose("uniform", {}, 16), np.arange(1, 9), []
-    for stack in stacks:
-        rows = np.tile(base, stack)
-        stacked = replace(helmet.take(rows), names=tuple(map(str, range(len(rows)))))
-        moments.append(evaluation.reference(stacked, 15.0)["moment_uncertainty"])
-    exponent = np.polyfit(np.log(stacks), np.log(moments), 1)[0]
-
-    print(f"Stacked sensors: moment uncertainty falls as N^{exponent:.3f}\n")
-
+    evaluation = Evaluation(site)
     squids, scalp = helmet_from_info(mne.channels.read_meg_canonical_info("ctf275")), Surface(template()["scalp"])
     squids = replace(squids, to_head=fit_head(squids.positions, np.eye(3), scalp, 0.022, scalable=False)[0])
     gaps = scalp.gaps(transform(squids.to_head, squids.positions)) * 1e3
@@ -246,7 +217,7 @@ def sensor_count():
         moved = Evaluation(site)
         moved.coils = replace(evaluation.coils, positions=positions)
         for method in ("uniform", "sorm"):
-            curve, counts = moved.curve(method, reference), []
+            curve, counts = moved.curve(Request(method=method), [], reference), []
             for name in ("moment_uncertainty", "position_uncertainty"):
                 extrapolated = 144 * (curve["points"][-1][name] / reference[name]) ** 2
                 counts.append(curve["needed"][name] or f"about {extrapolated:.0f}, extrapolated")
@@ -265,9 +236,9 @@ if __name__ == "__main__":
     machine()
     for part in (
         sorm_against_baselines,
-        refinement,
         ssa_on_left_out_subjects,
         qr_from_two_sensors,
+        stacked_sensors,
         sensor_count,
         free_design,
     ):

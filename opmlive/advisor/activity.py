@@ -1,5 +1,6 @@
 """Where this participant's activity is, as far as some runs tell, and the goal of seeing it."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,6 +15,7 @@ from opmlive.advisor.site import Sensor, Site
 from opmlive.core.arrays import Floats, Ints
 from opmlive.core.errors import OpmliveError, listing
 from opmlive.core.names import key
+from opmlive.core.triggers import Events
 from opmlive.files.recordings import Recording, open_recording
 from opmlive.files.triggers import choose_onsets
 from opmlive.geometry.array import Array, own_slots
@@ -31,10 +33,10 @@ LEAST_CHANNELS = 5  # three go to homogeneous fields, and one alone shows no pat
 EVOKED_BAND = (1.0, 40.0)  # Hz, for a session that does not filter
 EVOKED_WINDOW, POWER_WINDOW = (0.0, 0.5), (0.25, 1.25)  # s from the event
 MOST_CODES = 8
+_MOST_FREEDOM = 500  # independent samples in an epoch of an evoked response
 _ELSEWHERE = 0.1  # the prior probability that a source is outside the regions
 _OUTSIDERS = 1500  # dipoles that stand for those places
 _DOUBT = 0.1  # the weight that the rest of the regions keep, in case the estimate is wrong or the task changes
-_VISIBILITY = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,7 @@ class Finding:
     aim: Aim | None  # None unless there is a reliable response in the regions
     description: dict[str, Any]  # "activity" in the advice
     notes: list[str]
+    slots: dict[str, str]  # by sensor, in the last run
 
 
 def band_of(site: Site, request: Request) -> tuple[float, float]:
@@ -87,8 +90,23 @@ def _read(site: Site, path: Path, request: Request) -> Run:
         )
     array, band = _array_of(site, recording), band_of(site, request)
     saturation = site.setup.tables.health.saturation
-    run = make_run(path.name, array, recording.chunks(), band, request.trigger, recording.spoilt(), saturation)
-    return replace(run, notes=[*recording.notes, *run.notes])
+    spoilt, bad = recording.spoilt(), recording.bad_channels()
+    run = make_run(path.name, array, recording.chunks(), band, request.trigger, spoilt, bad, saturation)
+    if request.trigger is None and not any(len(found.codes) for found in run.events.values()):
+        run = replace(run, events=_numbered_markers(recording, run.sfreq) or run.events)
+    return replace(run, notes=[*recording.notes, *array.notes, *run.notes])
+
+
+def _numbered_markers(recording: Recording, sfreq: float) -> dict[str, Events]:
+    """The markers and annotations whose text is a whole number, for a lab that sends no triggers by wire."""
+    marks = [mark for mark in recording.annotations if re.fullmatch(r"\d{1,9}", mark.text.strip())]
+    if not marks:
+        return {}
+    # A marker's time counts the pauses in a FIF's acquisition, and the run's samples do not.
+    numbers = np.concatenate([first + np.arange(len(chunk)) for first, chunk in recording.numbered_chunks()])
+    samples = np.searchsorted(numbers, [round(mark.onset * recording.info.sfreq) for mark in marks])
+    codes = np.array([int(mark.text) for mark in marks])
+    return {"markers": Events((samples * sfreq / recording.info.sfreq).astype(int), codes)}
 
 
 def _array_of(site: Site, recording: Recording) -> Array:
@@ -124,21 +142,21 @@ def study(site: Site, runs: Sequence[Run], request: Request) -> Finding:
         elif not by_code:
             reason = f"No run has {LEAST_TRIALS} whole trials of one event code"
         message = f"{reason}, so this advice is for activity anywhere in the regions."
-        return Finding(None, {**description, "message": message}, notes)
+        return Finding(None, {**description, "message": message}, notes, runs[-1].slots)
 
     likely = np.mean([source for _, source in sources], axis=0)
     described = [{"event": code, **describe_source(site, source)} for code, source in sources]
     places = "; ".join(_in_words(source, len(reliable) > 1) for source in described)
-    message = f"A reliable {sought} in {description['trials']} trials. It comes from {places}."
+    message = f"A reliable {sought} in {description['trials']} trials. It most likely comes from {places}."
     description |= {"reliable": True, "message": message, "sources": described, **map_of(site, likely)}
     last = [response for responses in reliable.values() for response in responses if response.rows is runs[-1].rows]
     background = np.mean([response.background for response in last], axis=0) if last else None
-    return Finding(_aim(site, runs, background, likely), description, notes)
+    return Finding(_aim(site, runs, background, likely), description, notes, runs[-1].slots)
 
 
 def _in_words(source: dict[str, Any], name_event: bool) -> str:
     event = f" for event {source['event']}" if name_event else ""
-    return f"{source['region']}{event} ({source['probability']:.0%} sure, within {source['spread'] * 1e3:.0f} mm)"
+    return f"{source['region']}{event}, give or take {source['spread'] * 1e3:.0f} mm"
 
 
 def _responses(site: Site, runs: Sequence[Run], request: Request) -> dict[int, list[Response]]:
@@ -164,6 +182,9 @@ def _responses(site: Site, runs: Sequence[Run], request: Request) -> dict[int, l
                 response = power_change(epochs[0], epochs[1], run.rows, brain, rng)
             else:
                 freedom = round(2 * (run.band[1] - run.band[0]) * (stop - start)) + 1
+                if freedom > _MOST_FREEDOM:
+                    longest = _MOST_FREEDOM / (2 * (run.band[1] - run.band[0]))
+                    raise OpmliveError(f"--window is too long for this band. Keep it under {longest:.1f} s.")
                 response = evoked_response(epochs[0], run.rows, brain, freedom, rng)
             by_code.setdefault(code, []).append(response)
     return by_code
@@ -185,8 +206,6 @@ def _sources(site: Site, responses: list[Response]) -> list[Floats]:
     outside = np.random.default_rng(0).permutation(np.flatnonzero(~site.regions.dipoles))[:_OUTSIDERS]
     fields = np.concatenate([patches.fields, site.priors.gain[:, outside].T])
     prior = np.r_[(1 - _ELSEWHERE) * patches.weights, np.full(len(outside), _ELSEWHERE / max(len(outside), 1))]
-    # A response that was seen is more likely to come from where MEG sees well.
-    prior *= np.linalg.norm(fields, axis=1) ** _VISIBILITY + np.finfo(float).tiny
     found = locate(responses, fields, prior / prior.sum(), site.priors.sources.channels)
     inside = [probabilities[: len(patches)] for probabilities in found]
     return [probabilities / probabilities.sum() for probabilities in inside if probabilities.sum() > _ELSEWHERE]
@@ -209,6 +228,8 @@ def _aim(site: Site, runs: Sequence[Run], background: Floats | None, likely: Flo
         for sensor, row, floor in zip(earlier.sensors, earlier.rows, earlier.floors, strict=True):
             axis = (site.problem.rows == row).any(axis=0)
             noise.setdefault(key(sensor), typical.copy())[axis] = site.clean.variance(floor * 1e15)
+    for sensor in run.slots.keys() - set(run.sensors):  # no good slot should be spent on a dead one
+        noise[key(sensor)] = np.full(3, np.inf)
     problem = replace(site.problem_for(hfc=False), noise=typical)
     weights = (1 - _DOUBT) * likely + _DOUBT * site.patches.weights
     goal = Detectability(problem, covariance, site.patches.fields, weights)

@@ -1,13 +1,14 @@
 """Where activity is thought to be, as plain numbers for people and pages."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from opmlive.advisor.site import Site
-from opmlive.core.arrays import Floats, transform, unit
+from opmlive.core.arrays import Floats, Ints, transform, unit
 from opmlive.geometry.flat import flatten
-from opmlive.placement.patches import HEAD_ERROR
+from opmlive.placement.patches import HEAD_ERROR, PATCH_WIDTH
 
 _MOST_POINTS = 150
 _COVERED = 0.9  # the probability that the activity lies within its stated spread
@@ -24,13 +25,12 @@ def describe_source(site: Site, probabilities: Floats) -> dict[str, Any]:
     reach = np.quantile(distances, _COVERED, weights=probabilities, method="inverted_cdf")
     return {
         "region": site.regions.names[by_region.argmax()],
-        "probability": round(float(by_region.max()), 2),
         "position": middle.round(4).tolist(),
-        "spread": round(float(np.hypot(reach, HEAD_ERROR)), 4),
+        "spread": round(math.hypot(reach, HEAD_ERROR, PATCH_WIDTH), 4),
     }
 
 
-def by_dipole(site: Site, likely: Floats) -> tuple[np.ndarray, Floats]:
+def by_dipole(site: Site, likely: Floats) -> tuple[Ints, Floats]:
     """The likeliest dipoles, and their probabilities relative to the first one's."""
     probabilities = np.bincount(site.patches.centres, likely)
     dipoles = np.argsort(-probabilities)[:_MOST_POINTS]

@@ -10,7 +10,7 @@ import numpy as np
 from opmlive.advisor.activity import Finding, study_files
 from opmlive.advisor.benefit import SEES_NOTHING, benefit, summary
 from opmlive.advisor.request import Request
-from opmlive.advisor.site import Sensor, Site, layout_of
+from opmlive.advisor.site import TAKEN_EMPTY, Sensor, Site, layout_of
 from opmlive.core.arrays import Floats
 from opmlive.core.errors import OpmliveError
 from opmlive.placement import methods, swaps
@@ -24,7 +24,7 @@ MOVES_AFTER_A_RUN = 3
 
 
 class Advisor:
-    """Works through one request. Afterwards `sensors` is the advised array, and `goal` what it was chosen for.
+    """Works through one request. Afterwards `before` is the array as it was, and `sensors` the advised one.
 
     `finding` is what the request's runs show. They are read if it is not given.
     """
@@ -33,8 +33,11 @@ class Advisor:
         self.finding = study_files(site, request) if request.runs and finding is None else finding
         self._aim = self.finding.aim if self.finding else None
         self.goal: Goal = self._aim.goal if self._aim else site.goal(request.method, request.goal)
+        if self.finding and not sensors:  # a session that states no array starts from that of the last run
+            in_run = self.finding.slots.items()
+            sensors = [Sensor(name, site.slots.index(slot), site.problem.noise) for name, slot in in_run]
         self.sensors = self._aim.as_measured(sensors) if self._aim else list(sensors)
-        self._site, self._before = site, list(self.sensors)
+        self._site, self.before = site, list(self.sensors)
         self._request = self._with_defaults(request)
         self._spare: list[Sensor] = []  # taken out, and good to put in again; the quietest first
         self._names = self._unused_names()
@@ -63,7 +66,7 @@ class Advisor:
 
     def advise(self) -> dict[str, Any]:
         site, request = self._site, self._request
-        before, after = layout_of(self._before), layout_of(self.arrange())
+        before, after = layout_of(self.before), layout_of(self.arrange())
         gained = None
         if self._aim:
             gained = benefit(site, self._aim.goal, before, after, self._aim.likely)
@@ -85,7 +88,7 @@ class Advisor:
             "summary": summary(gained, located=self._aim is not None),
             "activity": self.finding.description if self.finding else None,
             "one_more": self._one_more(),
-            "notes": [*site.notes, *(self.finding.notes if self.finding else []), *self._hfc_notes()],
+            "notes": self._notes(),
         }
 
     def _step(self, kind: str, sensors: list[Sensor], facts: dict[str, Any]) -> None:
@@ -105,7 +108,7 @@ class Advisor:
 
     def _instructions(self) -> list[str]:
         site = self._site
-        before, after = site.array_of(self._before), site.array_of(self.sensors)
+        before, after = site.array_of(self.before), site.array_of(self.sensors)
         stepped = [name for _, facts, _, _ in self._made for name in facts.get("sensors") or [facts["sensor"]]]
         in_order = {name: after[name] for name in [*stepped, *after] if name in after}
         # Without a map, a sensor has only its slot's name, which would mislead once it has moved.
@@ -142,7 +145,8 @@ class Advisor:
         if isinstance(goal, Detectability) and not self._aim:
             goal = goal.sparing(layout_of(self.sensors), self._site.patches.regions)
         movable = [sensor.slot for sensor in self.sensors if sensor.works and not sensor.pinned]
-        moves = swaps.best_moves(goal, layout_of(self.sensors), movable, self._site.allowed, most)
+        thorough = isinstance(goal, Detectability)
+        moves = swaps.best_moves(goal, layout_of(self.sensors), movable, self._site.allowed, most, thorough)
         for slot, target in moves:
             facts = {"sensor": self._name_in(slot), "from": slots[slot], "to": slots[target]}
             self._step("move", self._exchanged(slot, target), facts)
@@ -226,14 +230,14 @@ class Advisor:
 
     def _unused_names(self) -> Iterator[str]:
         """Names for sensors that are added to a map: the source's unplaced ones, then placeholders."""
-        source, used = self._site.setup.source, {sensor.name for sensor in self._before}
+        source, used = self._site.setup.source, {sensor.name for sensor in self.before}
         known = [source.channels[column].sensor for column in source.columns("mag")] if source else []
         yield from (name for name in dict.fromkeys(known) if name not in used)
         placeholders = (f"{PLACEHOLDER}{number}" for number in count(1))
         yield from (name for name in placeholders if name not in used)
 
     def _new_name(self, slot: str) -> str:
-        is_taken = any(sensor.name == slot for sensor in self._before)
+        is_taken = any(sensor.name == slot for sensor in self.before)
         return next(self._names) if self._site.has_map or is_taken else slot
 
     def _hfc_takes_all(self, sensors: list[Sensor]) -> bool:
@@ -254,10 +258,12 @@ class Advisor:
         snr = round(new / old, 3) if has_ratio else None
         return {"slot": self._site.slots[slot], "gain": round(new - old, 4), "snr": snr, "worth_it": worth_it}
 
-    def _hfc_notes(self) -> list[str]:
-        if not self._hfc_takes_all(self.sensors):
-            return []
-        cost = self._site.problem.interference.shape[1]
-        return [
-            f"HFC removes {cost} channels' worth of signal, which leaves none. Add sensors or lower clean.hfc_order."
-        ]
+    def _notes(self) -> list[str]:
+        notes = [note for note in self._site.notes if note != TAKEN_EMPTY or not self.before]
+        if self.finding:
+            notes += dict.fromkeys(self.finding.notes)
+        if self._hfc_takes_all(self.sensors):
+            cost = self._site.problem.interference.shape[1]
+            remedy = "Add sensors or lower clean.hfc_order."
+            notes.append(f"HFC removes {cost} channels' worth of signal, which leaves none. {remedy}")
+        return notes

@@ -43,7 +43,7 @@ def plan(site: Site, count: int | None, anchors: int | list[str], method: str) -
 
     notes = list(site.notes)
     if any(name.startswith(PLACEHOLDER) for name in names) or not site.has_map:
-        notes.append("Each sensor keeps its name of run 1 throughout. Label the sensors so before you start.")
+        notes.append("Sensors without a name are called after their present slot, or new-1 and so on. Label them so.")
     least = hfc_cost(site.clean.hfc_order) + 2
     if len(site.problem.channels(layout(fixed))[0]) < least:
         notes.append(f"`opmlive merge` needs {least} anchor channels to tell whether the head moved.")

@@ -17,10 +17,11 @@ _SCORES = {
 }
 
 
-def advice_page(site: Site, before: list[Sensor], advisor: Advisor, advice: dict[str, Any]) -> str:
-    """`advisor` has given `advice` for the array `before`."""
+def advice_page(site: Site, advisor: Advisor, advice: dict[str, Any]) -> str:
+    """`advisor` has given `advice`."""
     activity, aim = advice["activity"], advisor.finding.aim if advisor.finding else None
-    helmet = HelmetMap(site).draw(site.array_of(before), advice["array"], activity["points"] if activity else ())
+    before = site.array_of(advisor.before)
+    helmet = HelmetMap(site).draw(before, advice["array"], activity["points"] if activity else ())
     left = f"<h2>What to do</h2>{_steps(advice['instructions'])}<h2>Helmet, from above</h2>{helmet}"
 
     objective = advice["objective"]
@@ -62,7 +63,9 @@ def plan_page(site: Site, plan: dict[str, Any]) -> str:
         picture = helmet.draw(before, run["sensors"], with_names=True)
         sheets.append(f'<article class="sheet">{title}{picture}{_steps(run["instructions"])}</article>')
         before = run["sensors"]
-    subtitle = " ".join([f"Anchors: {', '.join(plan['anchors']) or 'none'}.", *plan["notes"]])
+    subtitle = " ".join(
+        [f"Anchors: {', '.join(plan['anchors']) or 'none'}.", "Under each slot is its sensor.", *plan["notes"]]
+    )
     return _page(f"Runs for {site.name}", subtitle, "".join(sheets))
 
 

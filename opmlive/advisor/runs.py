@@ -1,6 +1,6 @@
 """A recorded run, read for advice: its usable channels at a low rate, band-passed, and cut into trials."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,8 +14,10 @@ from opmlive.geometry.array import Array
 from opmlive.operators.noise import noise_floor
 
 MAX_VALUES = 60_000_000  # channels times samples at the low rate: half an hour of 128 channels
+_MOST_EPOCH_VALUES = 20_000_000  # a thousand seconds of trials on 200 channels
 _LEAST_RATE = 200.0  # Hz, to keep the band in which the sensors' own noise is measured
 _FLOOR_SECONDS = 20.0
+_TOO_QUIET = 0.2  # of the stated noise
 _SHORTEST = 2.0  # s of unbroken samples that are worth filtering
 _MAINS = (50.0, 60.0)  # Hz
 
@@ -23,6 +25,7 @@ _MAINS = (50.0, 60.0)  # Hz
 @dataclass(frozen=True, eq=False)
 class Run:
     name: str
+    slots: dict[str, str]  # by sensor
     rows: Ints  # the usable helmet channels
     sensors: list[str]  # that measured each
     sfreq: float
@@ -40,7 +43,8 @@ class Run:
         onsets = onsets[(onsets + offsets.min() >= 0) & (onsets + offsets.max() < len(self.samples))]
         missing = np.cumsum(np.r_[0, np.isnan(self.samples[:, 0])])
         whole = missing[onsets + offsets.max() + 1] == missing[onsets + offsets.min()]
-        return [self.samples[onsets[whole, None] + window].astype(float) for window in offsets]
+        onsets = onsets[whole][: _MOST_EPOCH_VALUES // (offsets.size * len(self.rows))]
+        return [self.samples[onsets[:, None] + window].astype(float) for window in offsets]
 
 
 def make_run(
@@ -50,9 +54,13 @@ def make_run(
     band: tuple[float, float],
     trigger: str | None = None,
     spoilt: Sequence[tuple[int, int]] = (),
+    bad: Collection[str] = (),
     saturation: float = np.inf,
 ) -> Run:
-    """Read all `chunks` of `array.source`. `spoilt` has spans of samples to leave out; `saturation` is in T."""
+    """Read all `chunks` of `array.source`.
+
+    `spoilt` spans of samples and `bad` channels are left out. `saturation` is in T.
+    """
     source = array.source
     if band[1] > 0.45 * source.sfreq:
         raise OpmliveError(
@@ -69,7 +77,7 @@ def make_run(
         found = find_onsets(line.astype(float), source.channels[column], source.sfreq)[0]
         events[source.names[column]] = Events(found.samples // factor, found.codes)
 
-    usable = _usable(samples) & [not channel.bad for channel in array.channels]
+    usable = _usable(samples) & [not (channel.bad or channel.name in bad) for channel in array.channels]
     channels = [channel for channel, good in zip(array.channels, usable, strict=True) if good]
     if not channels:
         raise OpmliveError(f"{name} has no channel that works. See `opmlive inspect` on it.")
@@ -87,11 +95,15 @@ def make_run(
     rows = array.rows[usable]
     homogeneous = np.linalg.qr(helmet.orientations[rows])[0]
     floors = noise_floor(samples[longest][: round(_FLOOR_SECONDS * sfreq)], homogeneous, sfreq)
+    # A file that was low-passed has lost the noise by which sensors are compared.
+    stated = 1e-15 * array.noise[usable]
+    floors = np.where(floors > _TOO_QUIET * stated, floors, stated)
     filtered = np.full_like(samples, np.nan)
     for stretch in stretches:
         filtered[stretch] = band_pass(samples[stretch], band, sfreq)
     sensors = [channel.sensor for channel in channels]
-    return Run(name, rows, sensors, sfreq, band, filtered, floors, events, [f"{name}: {note}" for note in notes])
+    notes = [f"{name}: {note}" for note in notes]
+    return Run(name, array.slots, rows, sensors, sfreq, band, filtered, floors, events, notes)
 
 
 def _decimated(
@@ -139,7 +151,8 @@ def band_pass(samples: Floats, band: tuple[float, float], sfreq: float) -> Float
     It is done by FFT because scipy.signal takes longer to import than all of the advice takes.
     """
     margin = min(round(4 * sfreq / band[0]), len(samples) - 1)
-    padded = np.pad(samples.astype(float), ((margin, margin), (0, 0)), "reflect", reflect_type="odd")
+    samples = samples.astype(float)
+    padded = np.concatenate([_lead_in(samples, margin, sfreq), samples, _lead_in(samples[::-1], margin, sfreq)[::-1]])
     padded -= np.linspace(padded[0], padded[-1], len(padded))  # so that its two ends meet
     length = 1024 * -(-len(padded) // 1024)
     frequencies = np.fft.rfftfreq(length, 1 / sfreq)
@@ -147,6 +160,13 @@ def band_pass(samples: Floats, band: tuple[float, float], sfreq: float) -> Float
     gains /= np.sqrt(1 + (frequencies / band[1]) ** 32)
     for mains in _MAINS:
         off = np.abs(frequencies - mains * np.maximum(np.round(frequencies / mains), 1))
-        gains *= np.clip(off - 0.5, 0, 1)
+        gains *= np.sin(np.pi / 2 * np.clip((off - 0.5) / 2, 0, 1)) ** 2
     spectrum = np.fft.rfft(padded, length, axis=0) * gains[:, None]
     return np.fft.irfft(spectrum, length, axis=0)[margin : margin + len(samples)]
+
+
+def _lead_in(samples: Floats, count: int, sfreq: float) -> Floats:
+    """`count` samples to put before the first, mirrored so that neither the drift nor its slope jumps."""
+    first = samples[: round(0.2 * sfreq)]
+    level = np.polyfit(np.arange(len(first)), first, 1)[1]
+    return 2 * level - samples[count:0:-1]

@@ -19,6 +19,11 @@ from opmlive.placement.patches import Patches, conductor_centre, make_patches
 from opmlive.placement.problem import AXES, Layout, Problem
 from opmlive.session.setup import Setup
 
+TAKEN_EMPTY = "The session has no [sensors] slots or map, so the helmet is taken to be empty."
+# The share of a real resting brain's variance that neighbouring sensors cannot cancel as they would the model's.
+# Without it, advice rests on delicate differences between channels, and promises more than it gives.
+_UNLIKE_THE_MODEL = 0.04
+
 
 @dataclass(frozen=True, eq=False)
 class Sensor:
@@ -94,7 +99,8 @@ class Site:
     @cached_property
     def detectability(self) -> Detectability:
         """Of a patch anywhere in the regions, amid a resting brain and after HFC."""
-        background = self.priors.sources.channels
+        brain = self.priors.sources.channels
+        background = brain + _UNLIKE_THE_MODEL * np.diag(np.diag(brain))
         if self.clean.hfc_order == 1:
             # Where a moving head meets homogeneous fields, it meets gradients too, about as strong as the brain.
             background = background + self.like_the_brain(self.priors.basis[:, hfc_cost(1) : hfc_cost(2)])
@@ -109,8 +115,8 @@ class Site:
         """The session's array."""
         stated = self.setup.sensors
         if not stated.are_stated and len(stated.slots) in (0, len(self.slots)):
-            note = "The session has no [sensors] slots or map, so the helmet is taken to be empty."
-            self.notes += [note] if note not in self.notes else []
+            if TAKEN_EMPTY not in self.notes:
+                self.notes.append(TAKEN_EMPTY)
             return []
         failed, pinned = stated.failed, stated.pinned
         sensors = []

@@ -91,13 +91,12 @@ def advise(session: Path, apply: bool, report: Path | None, as_json: bool, **que
     _check_page(report)
     request = Request(**question)
     site = _site(session)
-    before = site.sensors()
-    advisor = Advisor(site, before, request)
+    advisor = Advisor(site, site.sensors(), request)
     advice = advisor.advise()
     if report:
         from opmlive.advisor.report import advice_page
 
-        _write_page(report, advice_page(site, before, advisor, advice))
+        _write_page(report, advice_page(site, advisor, advice))
     if apply:
         from opmlive.session.edit import Rearrangement
 

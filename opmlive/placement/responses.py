@@ -6,7 +6,7 @@ assumes nothing about the spectrum or the distribution of the noise.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -50,13 +50,38 @@ def evoked_response(epochs: Floats, rows: Ints, brain: Floats, freedom: int, rng
     # Slow waves carry most of the noise. Whitening over time too lets each part of the response count by its worth.
     over_time = np.tensordot(white, white, ([0, 2], [0, 2])) / (len(white) * len(filters))
     powers, waves = (part[..., -freedom:] for part in np.linalg.eigh(over_time))
-    white = (waves / np.sqrt(np.maximum(powers, 1e-3 * powers[-1]))).T @ white
+    whitener = (waves / np.sqrt(np.maximum(powers, 1e-3 * powers[-1]))).T
+    white = whitener @ white
 
-    flipped = np.tensordot(_signs(len(white), rng), white, 1)
-    chance = np.sqrt(np.linalg.eigvalsh(flipped.transpose(0, 2, 1) @ flipped)[:, -1])
-    _, sizes, directions = np.linalg.svd(white.sum(axis=0), full_matrices=False)
-    background = _covariance(epochs - epochs.mean(axis=0))
-    return _response(rows, filters, directions.T, sizes, chance, np.sqrt(len(white)), len(white), background)
+    background, error = _covariance(epochs - epochs.mean(axis=0)), np.sqrt(len(white))
+    total, flipped = white.sum(axis=0), np.tensordot(_signs(len(white), rng), white, 1)
+    responses = []
+    for view in _views(whitener):
+        _, sizes, directions = np.linalg.svd(view @ total, full_matrices=False)
+        chance = _largest_singular_values(view @ flipped)
+        responses.append(_response(rows, filters, directions.T, sizes, chance, error, len(white), background))
+    # Chance gets the same choice among the views as the real response has.
+    best = max(responses, key=lambda response: response.strength)
+    return replace(best, chance=np.max([response.chance for response in responses], axis=0))
+
+
+def _views(whitener: Floats) -> list[Floats]:
+    """Orthonormal rows over the whitened waves: all of them, and the slower ones of each half of the epoch.
+
+    Most responses are a few smooth peaks. Where one is, looking there alone leaves out three quarters of the noise.
+    """
+    count, samples = whitener.shape
+    views = [np.eye(count)]
+    for start in (0.0, 0.25, 0.5) if count >= 8 else ():
+        progress = np.clip(2 * (np.linspace(0, 1, samples) - start), 0, 1)
+        sines = np.sin(np.pi * np.outer(progress, np.arange(1, count // 4 + 1)))
+        views.append(np.linalg.qr(whitener @ sines)[0].T)
+    return views
+
+
+def _largest_singular_values(matrices: Floats) -> Floats:
+    wide = matrices if matrices.shape[1] <= matrices.shape[2] else matrices.transpose(0, 2, 1)
+    return np.sqrt(np.linalg.eigvalsh(wide @ wide.transpose(0, 2, 1))[:, -1])
 
 
 def power_change(before: Floats, after: Floats, rows: Ints, brain: Floats, rng: np.random.Generator) -> Response:

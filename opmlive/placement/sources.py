@@ -9,13 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from opmlive.core.arrays import Floats
+from opmlive.core.arrays import Floats, Ints
 from opmlive.placement.responses import Response
 
 # The share of a pattern's power that even the right candidate misses, because the head is not the modelled one.
 # Without it, a clean average would make us certain of the wrong place.
-PATTERN_ERROR = 0.1
-SMOOTH = 0.5
+PATTERN_ERROR = 0.2
 _MOST_SOURCES = 4
 _EVIDENCE = 3.0  # the log of the Bayes factor for which a further source is believed
 _ROUNDS = 3
@@ -60,10 +59,10 @@ def locate(responses: Sequence[Response], fields: Floats, prior: Floats, brain: 
     return [source.probabilities for source in sources]
 
 
-def _patterns(response: Response, fields: Floats, brain: Floats, visits: np.ndarray) -> list[_Pattern]:
+def _patterns(response: Response, fields: Floats, brain: Floats, visits: Ints) -> list[_Pattern]:
     rows, filters = response.rows, response.filters
     smooth = brain[np.ix_(rows, rows)]
-    shape = filters @ (SMOOTH * smooth + (1 - SMOOTH) * np.diag(np.diag(smooth))) @ filters.T
+    shape = filters @ (smooth + np.diag(np.diag(smooth))) @ filters.T  # the head errs smoothly, each sensor by itself
     # The head is wrong in the same way in every run, so measuring a channel again does not average that away.
     shape *= PATTERN_ERROR * visits[rows].mean() / np.trace(shape)
     candidates = fields[:, rows] @ filters.T

@@ -1,6 +1,7 @@
 """Better arrays by taking one sensor out and putting it where it does most."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
@@ -11,6 +12,7 @@ from opmlive.placement.problem import Layout
 
 _SWEEPS = 20
 _TIE = 1e-6
+_BEAM_BUDGET = 200  # paths times sensors times moves
 _RESTARTS = 12
 _RESTART_BUDGET = 64  # restarts times sensors: large arrays take longer, and gain nothing by them
 _ALIKE = 1.5**2  # sensors whose noise variances are within this factor are not worth telling apart
@@ -36,21 +38,53 @@ def best_slot(goal: Goal, layout: Layout, slot: int, allowed: Collection[int]) -
     return best, float(scores[best])
 
 
+@dataclass(frozen=True, eq=False)
+class _Path:
+    """Some moves (from, to), and the layout that they lead to."""
+
+    moves: list[tuple[int, int]]
+    layout: Layout
+    score: float
+
+
 def best_moves(
-    goal: Goal, layout: Layout, movable: Sequence[int], allowed: Collection[int], most: int
+    goal: Goal, layout: Layout, movable: Sequence[int], allowed: Collection[int], most: int, thorough: bool = True
 ) -> list[tuple[int, int]]:
-    """At most `most` moves (from, to) that are each worth making, the best first. No sensor moves twice."""
-    current, waiting, moves = dict(layout), list(movable), list[tuple[int, int]]()
-    while waiting and len(moves) < most:
-        options = {slot: best_slot(goal, current, slot, allowed) for slot in waiting}
-        slot = max(options, key=lambda slot: options[slot][1])
-        target, score = options[slot]
-        if not goal.worth_moving(goal.score(current), score):
+    """At most `most` moves (from, to), each of which is worth making in its turn. No sensor moves twice.
+
+    The best single move need not begin the best three. So a `thorough` search follows several paths at once.
+    """
+    width = max(_BEAM_BUDGET // max(len(movable) * most, 1), 1) if thorough else 1
+    best = _Path([], layout, goal.score(layout))
+    paths = [best]
+    for _ in range(most):
+        longer = [option for path in paths for option in _continued(goal, path, movable, allowed, min(width, 3))]
+        # Paths that fill the same slots differ only in which sensor went where. The best of them stands for all.
+        distinct: dict[frozenset[int], _Path] = {}
+        for path in sorted(longer, key=lambda path: -path.score):
+            distinct.setdefault(frozenset(path.layout), path)
+        paths = list(distinct.values())[:width]
+        if not paths:
             break
-        current = moved(current, slot, target)
-        waiting.remove(slot)
-        moves.append((slot, target))
-    return moves
+        if goal.worth_moving(best.score, paths[0].score):
+            best = paths[0]
+    return best.moves
+
+
+def _continued(goal: Goal, path: _Path, movable: Sequence[int], allowed: Collection[int], targets: int) -> list[_Path]:
+    """The path with one more move: for each sensor that is yet to move, to each of its best `targets`."""
+    gone = {slot for slot, _ in path.moves}
+    empty = np.array([slot for slot in allowed if slot not in path.layout], dtype=int)
+    longer = []
+    for slot in movable:
+        if slot in gone or not len(empty):
+            continue
+        others = {other: noise for other, noise in path.layout.items() if other != slot}
+        scores = goal.scores_with(others, path.layout[slot])
+        for target in empty[np.argsort(-scores[empty], kind="stable")[:targets]].tolist():
+            if goal.worth_moving(path.score, scores[target]):
+                longer.append(_Path([*path.moves, (slot, target)], moved(path.layout, slot, target), scores[target]))
+    return longer
 
 
 def best_exchange(goal: Goal, layout: Layout, movable: Sequence[int]) -> tuple[int, int] | None:

@@ -135,7 +135,9 @@ def test_designs_on_a_shell_and_on_the_scalp(cli, tmp_path):
     np.testing.assert_allclose(np.sqrt(x**2 + y**2 + np.maximum(z, 0) ** 2), 0.15, atol=1e-8)
     cli("design", "--sensors", 30, "--orders", 3, 1, "--volume", "scalp", "--out", "scalp.tsv")
     assert Surface(template()["scalp"]).gaps(read_helmet(tmp_path / "scalp.tsv").positions).min() > 0.0065
-    session = write_session("s.toml", helmet={"file": "scalp.tsv", "front": "+y"})
+    np.testing.assert_array_equal(read_helmet(tmp_path / "scalp.tsv").to_head, np.eye(4))
+    assert read_helmet(tmp_path / "shell.csv").to_head is None
+    session = write_session("s.toml", helmet={"file": "scalp.tsv"})
     assert cli.json("evaluate", session, "--orders", 3, 1)["arrays"][0]["noise_amplification"] < 1.5
     assert "135 components" in cli.error("design", "--sensors", 30, "--out", "x.tsv")
     assert "do not fit" in cli.error("design", "--sensors", 200, "--spacing", 0.15, "--out", "x.tsv")
