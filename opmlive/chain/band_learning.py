@@ -17,7 +17,6 @@ from opmlive.geometry.array import Array
 from opmlive.geometry.priors import Priors
 from opmlive.operators.analytic import MAINS, Complexes, Resonators, Spectrum
 from opmlive.operators.components import fit_components
-from opmlive.operators.focusing import covariances_of, dipole_variances
 from opmlive.operators.witnesses import Witness, witnesses_of
 
 # All of these are in seconds, which is the length of a piece.
@@ -28,7 +27,6 @@ _SPATIAL_MEMORY, _SPECTRAL_MEMORY = 48, 120  # that earlier data count for at mo
 _TYPICAL_WORTH = 3  # that the typical spectrum counts for, against the participant's
 
 _MOVEMENT_REACH = 6.0  # Hz
-_MOST_STEPS, _SAMPLES_PER_STEP = 10, 12  # of focusing; few independent samples bear only few steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,14 +137,13 @@ class BandFitter:
         brain = priors.sources.channels[np.ix_(rows, rows)]
         noise = (self._array.noise[channels] * 1e-15) ** 2 * bank.noise_bandwidth(self.typical[band])
         samples = 2 * (bank.high - bank.low) * seconds
-        parts = fit_components(
-            covariance, samples, [brain], priors.basis[rows], noise, witnesses if _exposed(bank) else ()
-        )
-
-        steps = int(np.clip(samples / _SAMPLES_PER_STEP, 1, _MOST_STEPS))
-        variances = dipole_variances(priors.gain, rows, parts.scales[0] * brain, covariance, parts.disturbance, steps)
-        focused, cross = covariances_of(priors.gain, rows, variances, priors.regions.weights)
-        return focused + parts.disturbance, cross
+        witnesses = witnesses if _exposed(bank) else ()
+        sources = priors.sample.fields[rows]
+        parts = fit_components(covariance, samples, [brain], priors.basis[rows], noise, witnesses, sources)
+        # A rhythm comes from a small patch, which an even prior would mix with all else that looks alike.
+        active, even = priors.sample.prior(parts.sources), parts.scales[0]
+        modelled = even * brain + active.channels[np.ix_(rows, rows)] + parts.disturbance
+        return modelled, (even * priors.sources.cross + active.cross)[:, rows].T
 
 
 def _exposed(bank: Resonators) -> bool:

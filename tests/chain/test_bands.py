@@ -194,12 +194,13 @@ def test_learning_and_the_baseline_survive_a_move(lab):
     chain = lab.chain()
     play(chain, lab.samples[seconds(0, 30)])
     slots = {slot: slot for slot in SLOTS} | {"R603": "R501"}
-    block = lab.world.run(slots, SFREQ).next(33 * SFREQ)
-    moved = lab.chain(slots=slots, previous=chain)
-    values = play(moved, np.c_[block.measured, block.triggers][seconds(30, 33)])[SFREQ:]
-    unmoved = play(chain, lab.samples[seconds(30, 33)])[SFREQ:]
-    assert relative(values[:, :2], unmoved[:, :2]) < 0.3
-    assert relative(values[:, 6:8], unmoved[:, 6:8]) < 0.3
+    moved, samples = lab.chain(slots=slots, previous=chain), lab.samples[seconds(30, 34)]
+    assert moved.status()["bands"]["learnt"]
+    chain.freeze(True)
+    chain.mark(["R603"], bad=True)  # the moved sensor is not used before the next fit
+    values, expected = (play(each, samples)[2 * SFREQ :] for each in (moved, chain))
+    assert relative(values[:, :4], expected[:, :4]) < 0.02
+    assert relative(values[:, 6:8], expected[:, 6:8]) < 0.2
 
 
 def test_a_fit_that_is_late_or_fails_leaves_the_output_running(lab):
