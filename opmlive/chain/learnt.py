@@ -33,6 +33,11 @@ class Learnt:
     method: str = "mne"  # of the currents
     hvb: Floats | None = None  # the variances of the sampled sources, as that method finds them
 
+    def covariance_of(self, channels: Bools, otherwise: Floats) -> Floats:
+        """That of the data on some of the array's channels, if all of them are known."""
+        kept = channels[self.known]
+        return self.covariance[np.ix_(kept, kept)] if self.known[channels].all() else otherwise
+
     def rearranged(self, origins: Ints) -> "Learnt | None":
         """For another array, whose channels were these ones here, or -1."""
         known = self.known[origins] & (origins >= 0)

@@ -50,7 +50,7 @@ class Findings:
     """What learning has found, in a user's terms."""
 
     seconds: float  # of data behind it
-    interference: float  # root mean square over the channels, in the band, T
+    interference: float  # what is taken out of the channels, root mean square in the band, T
     removed_db: float  # by how much the measured channels' power falls when it is taken out
     explained: float  # the share of the brain's field on the estimated channels that is expected to be right
     noise: Floats  # per good channel, fT/√Hz
@@ -131,10 +131,12 @@ class OperatorBuilder:
         seen = covariance[np.ix_(rows, rows)] + parts.disturbance
         judged = measured if measured.all() else ~measured
         sensor_noise = parts.noise - MODEL_ERROR * np.diag(covariance)[rows]
+        data = learnt.covariance_of(good, seen)
+        taken = np.eye(len(rows)) - field[rows]
         findings = Findings(
             seconds=learnt.seconds,
-            interference=float(np.sqrt(parts.interference_power)),
-            removed_db=float(10 * np.log10(np.trace(seen) / np.vdot(field[rows] @ seen, field[rows]))),
+            interference=float(np.sqrt(abs(np.vdot(taken @ data, taken)) / len(rows))),
+            removed_db=float(10 * np.log10(np.trace(data) / abs(np.vdot(field[rows] @ data, field[rows])))),
             explained=float(1 - np.sum(errors[judged] ** 2) / np.diag(covariance)[judged].sum()),
             noise=np.sqrt(np.maximum(sensor_noise, 0) / self._settings.clean.variance(1.0)),
         )
@@ -165,11 +167,8 @@ class OperatorBuilder:
         modelled = (scale * even.channels + active.channels)[np.ix_(rows, rows)] + parts.disturbance
         if learnt.method != "lcmv":
             return np.linalg.solve(modelled, cross.T).T
-        seen = modelled
-        if learnt.known[good].all():
-            kept = good[learnt.known]
-            seen = learnt.covariance[np.ix_(kept, kept)]
-        return robust_lcmv(cross / (scale * even.currents + active.currents)[:, None], seen, modelled)
+        patterns = cross / (scale * even.currents + active.currents)[:, None]
+        return robust_lcmv(patterns, learnt.covariance_of(good, modelled), modelled)
 
     def _calibrated(self, operators: Operators, calibration: Calibration) -> Operators:
         """With the currents' own method, through HFC, when learning is off."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.operators.hfc import make_hfc
+from opmlive.operators.patterns import candidates, standing_out
 from opmlive.operators.prior import MODEL_ERROR
 from opmlive.operators.witnesses import Witness
 
@@ -22,7 +23,6 @@ _SOURCE_SHARE = 0.5  # of the brain's variance, with which the single sources st
 _SOURCE_MODES = 48  # the most mixtures of channels in which the sources are fitted
 _AMPLE = 1500  # samples, from which the sources take full steps; with fewer, steps are shorter
 _LOUD_BRAIN = 4.0  # times the prior: where its fit starts, so that it does not begin by taking the room's share
-_MOST_PATTERNS = 12  # from one witness
 # Few channels hardly tell a sensor's noise from the brain under it. These are the weights, against one for the data,
 # of the beliefs that sensors are alike and that their level is as stated.
 _ALIKE, _AS_STATED = 0.3, 0.05
@@ -112,7 +112,7 @@ def fit_components(
     """
     spectrum = covariance if isinstance(covariance, Spectrum) else Spectrum(covariance[None], np.ones(1))
     noise = _plausible(noise, spectrum.covariances.sum(axis=0), samples)
-    patterns, most = _candidates(basis, witnesses, np.mean(brain, axis=0) + np.diag(noise))
+    patterns, most = candidates(spectrum.covariances.sum(axis=0), np.mean(brain, axis=0), noise, basis, witnesses)
     shapes = np.array([shape + MODEL_ERROR * np.diag(np.diag(shape)) for shape in brain])
     fit = _Fit(spectrum, samples, shapes, patterns, most)
     noise_by_part = fit.find_noise(noise)
@@ -134,7 +134,7 @@ def split_empty_room(covariance: Floats) -> Components:
     if np.count_nonzero(covariance) == len(noise):
         return Components(np.zeros(0), powers, patterns)
     for _ in range(5):  # principal factors
-        patterns = _standing_out(Witness(covariance, brain=2.0, reach=np.inf), np.diag(noise))
+        patterns = standing_out(covariance, np.diag(noise), 2.0)
         noise = np.clip(powers - (patterns**2).sum(axis=1), noise / 2, 2 * noise)
     return Components(np.zeros(0), noise, patterns)
 
@@ -156,7 +156,8 @@ class _Fit:
         # Sizes start too large, because the steps shrink one more readily than they revive it.
         powers = np.trace(self._data, axis1=1, axis2=2)[:, None]
         self.scales = np.minimum(powers / np.trace(shapes, axis1=1, axis2=2), _LOUD_BRAIN * self._shares) / len(shapes)
-        self.sizes = np.minimum(_along(self._data, patterns) / (patterns**2).sum(axis=0) ** 2, most)
+        along = np.sum(patterns * (self._data @ patterns), axis=1)
+        self.sizes = np.minimum(along / np.sum(patterns**2, axis=0) ** 2, most)
 
     def _step(self, rest: Floats) -> tuple[Floats, Floats]:
         """Update the sizes, given the `rest` of the model. Returns C⁻¹ S C⁻¹ and C⁻¹, which update that rest."""
@@ -167,7 +168,7 @@ class _Fit:
         seen = precision @ self._data @ precision
         ratios = (seen.reshape(flat) @ shapes.T) / (precision.reshape(flat) @ shapes.T)
         self.scales = self.scales * np.sqrt(np.abs(ratios))
-        self.sizes = np.minimum(self.sizes * np.sqrt(_ratios(seen, precision, self._patterns)), self._most)
+        self.sizes = np.minimum(self.sizes * np.sqrt(_ratios(self._data, precision, self._patterns)), self._most)
         return seen, precision
 
     def find_noise(self, stated: Floats) -> Floats:
@@ -200,16 +201,21 @@ class _Fit:
         for _ in range(_SOURCE_STEPS):
             active = (fields * variances[:, None].astype("f4")) @ fields.T
             unexplained = noise + MODEL_ERROR * variances @ powers
-            seen, precision = self._step(active + (view * unexplained[:, None]) @ view.T)
-            variances = variances * _ratios(seen.astype("f4"), precision.astype("f4"), fields) ** stride
+            _, precision = self._step(active + (view * unexplained[:, None]) @ view.T)
+            variances = variances * _ratios(self._data.astype("f4"), precision.astype("f4"), fields) ** stride
             variances = np.maximum(variances, 1e-12 * variances.max())  # denormal numbers are very slow
-        return variances.sum(axis=0)
+        # Few data cannot show that the rest of the brain is silent, so some of the power is spread evenly again.
+        even = (1 - stride) / 2
+        power = variances @ powers.sum(axis=1)
+        self.scales += even * power[:, None] / powers.sum() / self.scales.shape[1]
+        return (1 - even) * variances.sum(axis=0)
 
 
-def _ratios(seen: Floats, precision: Floats, vectors: Floats) -> Floats:
+def _ratios(data: Floats, precision: Floats, vectors: Floats) -> Floats:
     """The data's power along each vector over the model's, (parts, vectors); one for a vector that is not seen."""
-    expected = _along(precision, vectors)
-    return np.divide(np.abs(_along(seen, vectors)), expected, out=np.ones_like(expected), where=expected > 0)
+    filters = precision @ vectors  # first, or rounding errors would swamp a pattern that is far above the noise
+    found, expected = np.einsum("pcv,pcv->pv", filters, data @ filters), np.einsum("pcv,cv->pv", filters, vectors)
+    return np.divide(np.abs(found), expected, out=np.ones_like(expected), where=expected > 0)
 
 
 def _plausible(stated: Floats, covariance: Floats, samples: float) -> Floats:
@@ -217,32 +223,6 @@ def _plausible(stated: Floats, covariance: Floats, samples: float) -> Floats:
     powers = np.linalg.eigvalsh(covariance)[::-1]
     typical = powers[min(len(powers) // 2, int(samples / 4))]
     return stated * np.clip(typical / np.median(stated), 1e-4, 1.0)
-
-
-def _along(matrices: Floats, vectors: Floats) -> Floats:
-    """u' M u, (matrices, vectors), for `vectors` in columns."""
-    return np.einsum("cv,mcv->mv", vectors, matrices @ vectors)
-
-
-def _candidates(basis: Floats, witnesses: Sequence[Witness], expected: Floats) -> tuple[Floats, Floats]:
-    """The patterns (channels, patterns) that interference may have, and the largest variance of each."""
-    lengths = np.linalg.norm(basis[:, :8], axis=0)
-    patterns = basis[:, :8][:, lengths > 0] / lengths[lengths > 0]
-    most = np.full(patterns.shape[1], np.inf)
-    for witness in witnesses:
-        found = _standing_out(witness, expected)
-        patterns = np.c_[patterns, found]
-        most = np.r_[most, np.full(found.shape[1], witness.reach)]
-    return patterns, most
-
-
-def _standing_out(witness: Witness, expected: Floats) -> Floats:
-    """The patterns (channels, patterns) of a witness that no brain explains, each at its size there."""
-    root = np.linalg.cholesky(expected)
-    inverse = np.linalg.inv(root)
-    powers, vectors = np.linalg.eigh(inverse @ witness.covariance @ inverse.T)
-    strong = np.flatnonzero(powers > witness.brain)[-_MOST_PATTERNS:]
-    return root @ vectors[:, strong] * np.sqrt(powers[strong] - witness.brain)
 
 
 def _compact(interference: Floats, noise: Floats) -> Floats:

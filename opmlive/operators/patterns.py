@@ -1,0 +1,51 @@
+"""The patterns that interference may have. The fit decides how much of each there is.
+
+A pattern that is taken from the data fits them better than any source of the head model. So whatever is offered here
+will be taken out if it is there, and each kind needs a reason why it cannot be the brain's.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from opmlive.core.arrays import Floats
+from opmlive.operators.prior import MODEL_ERROR
+from opmlive.operators.witnesses import Witness
+
+_MOST_PATTERNS = 12  # from one covariance
+_PLAIN = 10.0  # times the expected power, from which a pattern of the band itself is looked at
+_BEYOND_BRAIN = 4e-12  # T, root mean square over time and channels
+# A pattern's oddness is u' K⁻¹ u, with u and K of mean power one. The fields of single dipoles stay below 9, even in a
+# head that is 12 mm off and with 7 % of gain error.
+_ODD = 12.0
+
+
+def candidates(
+    covariance: Floats, brain: Floats, noise: Floats, basis: Floats, witnesses: Sequence[Witness]
+) -> tuple[Floats, Floats]:
+    """Patterns (channels, patterns), and the largest variance that each may have. See `fit_components`."""
+    expected = brain + np.diag(noise)
+    lengths = np.linalg.norm(basis[:, :8], axis=0)
+    groups = [(basis[:, :8][:, lengths > 0] / lengths[lengths > 0], np.inf)]
+    groups += [(standing_out(witness.covariance, expected, witness.brain), witness.reach) for witness in witnesses]
+    own = standing_out(covariance, expected, _PLAIN)
+    groups.append((own[:, _is_not_brain(own, brain)], np.inf))
+    most = [np.full(patterns.shape[1], reach) for patterns, reach in groups]
+    return np.hstack([patterns for patterns, _ in groups]), np.concatenate(most)
+
+
+def standing_out(covariance: Floats, expected: Floats, factor: float) -> Floats:
+    """The patterns (channels, patterns) with over `factor` times their expected power, each at the excess's size."""
+    root = np.linalg.cholesky(expected)
+    inverse = np.linalg.inv(root)
+    powers, vectors = np.linalg.eigh(inverse @ covariance @ inverse.T)
+    strong = np.flatnonzero(powers > factor)[-_MOST_PATTERNS:]
+    return root @ vectors[:, strong] * np.sqrt(powers[strong] - factor)
+
+
+def _is_not_brain(patterns: Floats, brain: Floats) -> np.ndarray:
+    """Whether each is stronger than any brain, or has a shape that sources in the head cannot give."""
+    powers = np.mean(patterns**2, axis=0)
+    usual = brain / np.mean(np.diag(brain)) + MODEL_ERROR * np.eye(len(brain))
+    oddness = np.mean(patterns * np.linalg.solve(usual, patterns), axis=0) / powers
+    return (powers > _BEYOND_BRAIN**2) | (oddness > _ODD)
