@@ -23,6 +23,7 @@ from opmlive.transport.tap import Tap
 Query = dict[str, str]
 _TRACED = ("raw", "clean", "roi", "bands")
 _STALE = 1.5  # s
+_CONNECTING = 4.0  # s that a stream may take to come, when a page opens or the array has changed
 _IDLE = 10.0  # s after a page last asked for a wide stream, at which it is let go
 _IDLE_IN_A_RUN = 90.0  # s: a browser lets a hidden page ask only once a minute, and the average must go on
 _SURVEY_EVERY = 2.0  # s
@@ -35,7 +36,7 @@ class Monitor:
         """`bands` says of each band whether it has values relative to a baseline. `session` is the session's file."""
         self._name, self._link, self._bands = name, Link(endpoints), bands
         self._plan = plan_path(session) if session else None
-        self._asked = dict.fromkeys(("page", "raw", "bands"), -np.inf)
+        self._asked = self._raw_asked = self._opened = -np.inf  # when a page last asked, and when it first did
         self._lock = threading.Lock()
         self._run: str | None = None
         self._survey: tuple[float, Layout, Survey] | None = None
@@ -48,15 +49,12 @@ class Monitor:
         averaged["field"] = Tap(f"{name}-field", responses.HELD, self._is_watched)
         self._taps = {
             **averaged,
-            "raw": Tap(f"{name}-raw", traces.LONGEST, lambda: self._since("raw") < _IDLE),
-            "bands": Tap(f"{name}-bands", traces.LONGEST, lambda: self._since("bands") < _IDLE),
+            "raw": Tap(f"{name}-raw", traces.LONGEST, lambda: time.monotonic() - self._raw_asked < _IDLE),
+            "bands": Tap(f"{name}-bands", traces.LONGEST, lambda: bool(bands) and self._is_watched()),
         }
 
-    def _since(self, what: str) -> float:
-        return time.monotonic() - self._asked[what]
-
     def _is_watched(self) -> bool:
-        return self._since("page") < (_IDLE_IN_A_RUN if self._run else _IDLE)
+        return time.monotonic() - self._asked < (_IDLE_IN_A_RUN if self._run else _IDLE)
 
     def _on_clean(self, info: SourceInfo, chunk: Chunk) -> None:
         if self._roi.info is None:  # a session without regions
@@ -81,7 +79,9 @@ class Monitor:
 
     def state(self, query: Query) -> dict[str, Any]:
         """All that changes slowly. The layout and the check are left out if the page says that it has them."""
-        self._asked["page"] = time.monotonic()
+        if not self._is_watched():
+            self._opened = time.monotonic()
+        self._asked = time.monotonic()
         self._link.refresh()
         status, layout, check = self._link.status, self._link.layout, self._link.check
         stale = self._staleness(status)
@@ -109,7 +109,8 @@ class Monitor:
         processing = status["processing"]
         if not processing or processing["state"] not in ("ok", "behind"):
             return f"Processing has stopped. {(processing or {}).get('reason') or ''}".strip()
-        return "Waiting for the streams" if self._taps["clean"].age > _STALE else None
+        waited = min(self._taps["clean"].age, time.monotonic() - self._opened)
+        return "Waiting for the streams" if waited > _CONNECTING else None
 
     def _follow_run(self, status: dict[str, Any]) -> None:
         recording = status["recording"]
@@ -122,7 +123,7 @@ class Monitor:
             self._run = run
 
     def _sensors(self, status: dict[str, Any], layout: Layout, slot: str | None) -> dict[str, Any]:
-        self._asked["raw"] = time.monotonic()
+        self._raw_asked = time.monotonic()
         names = [channel["name"] for channel in layout.channels]
         with self._lock:
             last = self._survey
@@ -152,8 +153,9 @@ class Monitor:
     def frame(self, query: Query) -> dict[str, Any]:
         """What moves: the new columns of each stream that is named, the field's picture, and the average."""
         frame: dict[str, Any] = {}
+        if "raw" in query:
+            self._raw_asked = time.monotonic()
         for stream in (stream for stream in _TRACED if stream in query):
-            self._asked[stream] = time.monotonic()
             window = traces.Window.parse(query[stream])
             frame[stream] = columns = traces.new_columns(self._taps[stream], window, query.get("slot"))
             if columns and stream in ("raw", "clean"):

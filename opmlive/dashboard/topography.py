@@ -10,6 +10,7 @@ from opmlive.core.helmet import Helmet
 SIZE = 56  # points along each side of the picture
 EXTENT = 1.1  # from its centre to its sides; the slots lie within 1
 LEAST_SLOTS = 4
+_DOUBTFUL, _TRUSTED = 0.1, 0.5  # shares of a slot's variance explained, between which the picture comes out
 
 
 def outward_channels(helmet: Helmet) -> tuple[Ints, Floats]:
@@ -31,12 +32,13 @@ class Topography:
         grid = np.stack(np.meshgrid(steps, -steps), axis=-1).reshape(-1, 2)
         self._weights = RBFInterpolator(points, np.eye(len(points)))(grid).astype("f4")
         spacing = np.median(np.sort(cdist(points, points), axis=1)[:, 1])
-        away = cdist(grid, points) / spacing
-        self._covered = np.clip(2 * np.exp(-(away**2)).sum(axis=1) - 0.05, 0, 1).reshape(SIZE, SIZE)
+        nearness = np.exp(-((cdist(grid, points) / spacing) ** 2))
+        self._blur = (nearness / np.maximum(nearness.sum(axis=1, keepdims=True), 0.8)).astype("f4")
 
     def __call__(self, values: Floats) -> Floats:
         return (self._weights @ np.nan_to_num(values.astype("f4"), posinf=0, neginf=0)).reshape(SIZE, SIZE)
 
     def trust(self, relative_errors: Floats) -> Floats:
-        """The share of the field's variance that the picture is expected to have right; 0 far from any slot."""
-        return self(1 - np.minimum(relative_errors, 1) ** 2).clip(0, 1) * self._covered
+        """How clearly to show each point, from 0 to 1: by the errors of the slots near it, and 0 where none is."""
+        explained = 1 - relative_errors**2
+        return (self._blur @ np.interp(explained, (_DOUBTFUL, _TRUSTED), (0, 1))).reshape(SIZE, SIZE)

@@ -82,7 +82,6 @@ class AdvicePanel {
     const without = session.regions.length ? "A run with triggers shows where in the regions this participant responds." : "Name regions under [rois] to have it found.";
     show("activity", activity?.message ?? without);
     $("activity").className = activity ? "" : "detail";
-    $("activity-head").hidden = !sources.length;
     drawHead($("activity-head"), session.layout, sources);
     if (!changed($("sources"), sources)) return;
     $("sources").replaceChildren(...sources.map(({ event, region, spread }) =>

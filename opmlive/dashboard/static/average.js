@@ -74,7 +74,7 @@ class AveragePanel {
     this.#average = average;
     show("trials", counted(average.trials, "trial"));
     this.#drawCurves();
-    const scale = (this.#scales.map = average.picture && steadyScale(this.#scales.map, 0.8 * peakOf(average.picture)));
+    const scale = (this.#scales.map = average.picture && steadyScale(this.#scales.map, 0.8 * this.map.peakOf(average.picture)));
     this.map.draw(average.picture, scale);
     show("average-latency", scale ? `${Math.round(1000 * average.latency)} ms, ±${withUnit(scale, "T")}`.replace("-", "−") : "");
   }
@@ -100,7 +100,7 @@ class AveragePanel {
       const values = curves.values.subarray(i * points, (i + 1) * points);
       const line = Array.from(values, (value, k) => [x(start + ((k + 0.5) / points) * (end - start)), y(value)]);
       if (stream === "roi") surface.line(line, series(i), 1.5);
-      else surface.line(line, placeColour(slotOf.get(name)), 1 / devicePixelRatio, curves.names.length > 40 ? 0.5 : 0.9);
+      else surface.line(line, placeColour(slotOf.get(name)), ...(curves.names.length > 40 ? [1 / devicePixelRatio, 0.7] : [1.2]));
     });
     surface.line([[x(average.latency), top], [x(average.latency), bottom]], TEXT);
   }

@@ -3,12 +3,12 @@
 import { fit } from "./canvas.js";
 import { along, css, DIM, FAULT, PANEL, SIGNED, UNSIGNED } from "./colours.js";
 import { element } from "./dom.js";
-import { clamp } from "./numbers.js";
+import { clamp, peakOf } from "./numbers.js";
 import { HEAD, NOSE_AND_EARS } from "./outline.js";
 
 const EXTENT = 1.1; // of a picture, as in topography.py
 const LEVELS = 4; // contours on each side of zero
-const [DOUBTFUL, TRUSTED] = [0.05, 0.4]; // shares of the variance explained, between which the veil lifts
+const VEIL = 0.75; // how opaque it is where nothing can be trusted
 const palette = (stops) => Array.from({ length: 256 }, (_, i) => [...along(stops, i / 255), 255]);
 const PALETTES = { signed: palette(SIGNED), unsigned: palette(UNSIGNED) };
 
@@ -49,6 +49,12 @@ export class FieldMap {
     fit(this.canvas);
     this.#drawCover();
     this.draw(...this.#shown);
+  }
+
+  /** The strongest value at any slot. Beyond the slots a picture is only extrapolated, and must not set the scale. */
+  peakOf(picture) {
+    const size = Math.sqrt(picture.length), step = (place) => Math.round(((place / EXTENT + 1) / 2) * (size - 1));
+    return peakOf(this.#marks.slots.map(({ x, y }) => picture[step(-y) * size + step(x)]));
   }
 
   /** `scale` is the field that has the strongest colour. */
@@ -102,10 +108,7 @@ export class FieldMap {
   #drawCover() {
     const { width, height } = this.canvas, { slots, faulty, trust } = this.#marks;
     const pen = Object.assign(this.#cover, { width, height }).getContext("2d");
-    if (trust) {
-      const veil = (value) => 0.72 * clamp((TRUSTED - value) / (TRUSTED - DOUBTFUL), 0, 1);
-      this.#spread(pen, trust, (value) => [...PANEL, 255 * veil(value)]);
-    }
+    if (trust) this.#spread(pen, trust, (value) => [...PANEL, 255 * VEIL * (1 - value)]);
     const unit = this.#centre(pen), pixel = devicePixelRatio / unit;
     const head = new Path2D(), outside = new Path2D();
     head.arc(0, 0, HEAD, 0, 2 * Math.PI);

@@ -15,7 +15,7 @@ const STAGES = {
 
 function showAlarm(stale, status) {
   const failed = status?.recording?.state === "failed" && "RECORDING STOPPED: the disk cannot be written";
-  const text = [stale && `DATA ARE STALE: ${stale}`, failed, status?.source.warning].filter(Boolean).join(" · ");
+  const text = [stale && !status?.zeroing && `DATA ARE STALE: ${stale}`, failed, status?.source.warning].filter(Boolean).join(" · ");
   show("alarm", text);
   $("alarm").hidden = !text;
   document.body.classList.toggle("stale", Boolean(stale));

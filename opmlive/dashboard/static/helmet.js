@@ -25,6 +25,7 @@ export class Helmet {
     shape(svg, "text", { class: "side", x: -520, y: -470 }, "Left");
     shape(svg, "text", { class: "side", x: 520, y: -470 }, "Right");
     this.radius = UNIT * Math.min(layout.radius, 0.085);
+    this.underlay = shape(svg, "g");
     this.#slots = new Map(layout.slots.map((slot) => [slot.name, this.#addSlot(slot)]));
     this.overlay = shape(svg, "g", { class: "overlay" });
   }
@@ -52,9 +53,10 @@ export class Helmet {
     if (changed(this.svg, layout.id)) this.#build(layout);
     const looks = layout.slots.map(look);
     if (!changed(this, layout.id, looks, moves, activity)) return;
+    this.underlay.replaceChildren();
     this.overlay.replaceChildren();
-    const glow = shape(this.overlay, "g", { class: "activity" });
-    for (const [x, y, weight] of activity) shape(glow, "circle", { cx: UNIT * x, cy: -UNIT * y, r: 30, opacity: 0.6 * weight });
+    const glow = shape(this.underlay, "g", { class: "activity" });
+    for (const [x, y, weight] of activity) shape(glow, "circle", { cx: UNIT * x, cy: -UNIT * y, r: 42, opacity: 0.6 * weight });
     for (const { from, to } of moves) this.#arrow(this.#slots.get(from), this.#slots.get(to));
     layout.slots.forEach((slot, i) => {
       const { classes, colour, tag, title } = looks[i], drawn = this.#slots.get(slot.name);
@@ -69,9 +71,9 @@ export class Helmet {
     if (!from || !to) return;
     const angle = Math.atan2(to.y - from.y, to.x - from.x);
     const step = ({ x, y }, length, turn = 0) => ({ x: x + length * Math.cos(angle + turn), y: y + length * Math.sin(angle + turn) });
-    const tip = step(to, -0.85 * this.radius);
-    const strokes = [step(from, 0.75 * this.radius), step(tip, -18, 0.5), step(tip, -18, -0.5)];
-    shape(this.overlay, "path", { class: "arrow", d: strokes.map(({ x, y }) => `M${x} ${y}L${tip.x} ${tip.y}`).join("") });
+    const tip = step(to, -this.radius - 3);
+    const strokes = [step(from, this.radius), step(tip, -18, 0.5), step(tip, -18, -0.5)];
+    shape(this.underlay, "path", { class: "arrow", d: strokes.map(({ x, y }) => `M${x} ${y}L${tip.x} ${tip.y}`).join("") });
   }
 }
 

@@ -32,9 +32,9 @@ export function sensorLanes(options, onScale) {
     const swings = shown.map((index) => high[index] - low[index]).filter((swing) => swing > 0);
     const spacing = height / (shown.length + 1);
     const pixels = butterfly ? height / 2 : spacing; // that the scale spans
-    const wanted = butterfly ? 0.7 * height : Math.max(1.3 * spacing, LEAST_SWING);
+    const wanted = butterfly ? 0.5 * height : Math.max(1.3 * spacing, LEAST_SWING);
     const kind = `${columns.source} ${butterfly}`;
-    if (swings.length) automatic.set(kind, steadyScale(automatic.get(kind), (0.7 * median(swings) * pixels) / wanted));
+    if (swings.length) automatic.set(kind, steadyScale(automatic.get(kind), (0.85 * median(swings) * pixels) / wanted));
     const scale = chosen || automatic.get(kind) || 1e-12, gain = pixels / scale;
     onScale(butterfly || shown.length === 1 ? `±${withUnit(scale, "T")}` : `${withUnit(scale, "T")} between lines`);
 
@@ -81,7 +81,7 @@ export function regionLanes(regionChannels) {
     const spacing = height / shown.length, lanes = [], labels = [];
     shown.forEach((channel, place) => {
       const { name, unit } = columns.channels[channel], colour = series(place), top = place * spacing;
-      scales.set(name, steadyScale(scales.get(name), 0.8 * Math.max(high[channel], -low[channel])));
+      scales.set(name, steadyScale(scales.get(name), 1.1 * Math.max(high[channel], -low[channel])));
       const scale = scales.get(name), [y, reach] = envelopes ? [top + spacing - 2, spacing - 3] : [top + spacing / 2, spacing / 2];
       const size = unit === "Am" ? withUnit(scale, "Am") : `${Number(scale.toPrecision(2))} × baseline`;
       lanes.push({ channel, y, gain: reach / scale, offset: 0, top, bottom: top + spacing, colour, opacity: 1 });

@@ -29,7 +29,7 @@ export const peakOf = (values) => values.reduce((most, value) => Math.max(most, 
 /** A round full scale that holds `peak`. The `old` one stays for as long as it will do. */
 export function steadyScale(old, peak) {
   if (!(peak > 0 && peak < Infinity)) return old ?? 1e-12;
-  if (old && peak <= 1.25 * old && peak > old / 3) return old;
+  if (old && peak <= 1.25 * old && peak > old / 2.2) return old;
   const decade = 10 ** Math.floor(Math.log10(peak));
-  return decade * ([1, 2, 5].find((step) => step * decade >= peak) ?? 10);
+  return decade * ([1, 1.5, 2, 3, 5, 7].find((step) => step * decade >= peak) ?? 10);
 }

@@ -7,7 +7,7 @@ import { Columns } from "./columns.js";
 import { $, changed, choice, element, offer, on, onClick, show, toast } from "./dom.js";
 import { FieldMap } from "./fieldmap.js";
 import { regionLanes, sensorLanes, triggerLanes } from "./lanes.js";
-import { fileName, peakOf, steadyScale, withUnit } from "./numbers.js";
+import { fileName, steadyScale, withUnit } from "./numbers.js";
 import { isRecording, learningWords, session } from "./session.js";
 import { showTimeAxis, Strip } from "./strip.js";
 
@@ -76,8 +76,8 @@ function showField() {
 }
 
 function drawField(picture) {
-  const signed = choice("field-mode") === "now", peak = peakOf(picture.filter((_, i) => !field.trust || field.trust[i] > 0));
-  field.level = 0.95 * (field.level ?? peak) + 0.05 * peak;
+  const signed = choice("field-mode") === "now", peak = map.peakOf(picture);
+  field.level = 0.95 * (field.level || peak) + 0.05 * peak;
   field.scale = steadyScale(field.scale, 0.7 * field.level);
   map.draw(picture, field.scale, signed);
   if (!changed(field, field.scale, signed)) return;
@@ -89,7 +89,7 @@ function drawField(picture) {
 function markMaps(trust) {
   const { slots } = session.layout;
   const faulty = slots.filter((slot) => slot.channels.some(({ name }) => session.faults.get(name)?.out)).map(({ name }) => name);
-  Object.assign(field, { trust, trusted: performance.now() });
+  field.trusted = performance.now();
   for (const each of [map, averagePanel.map]) each.mark({ slots, faulty, trust });
 }
 
