@@ -109,6 +109,7 @@ class Faulty(contextlib.ExitStack):
         self._hook(Chain, "__init__", "on_build")
         for method in ("__init__", "add_stream", "write_samples", "write_marker", "sync"):
             self._hook(XdfWriter, method, "on_disk")
+        self.enter_context(mock.patch("opmlive.service.service._DRAIN", 0))
         self.service.report.sinks.append(self.events.append)
         try:
             self.enter_context(self.service)
@@ -144,7 +145,7 @@ class Faulty(contextlib.ExitStack):
         until(lambda: self.status(part)["samples"] >= start + samples)
 
     def missing(self, *more_folders):
-        """The numbers of the delivered samples that no file holds. Those that one does must be there once, unchanged."""
+        """The numbers of the delivered samples that no file holds. The others must be there once, unchanged."""
         recorded = {}
         for path in (path for folder in (self.folder / "runs", *more_folders) for path in folder.glob("*.xdf")):
             raw = load_xdf(path)[f"{self.name}-raw"]

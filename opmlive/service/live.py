@@ -193,31 +193,37 @@ class LiveSession:
 
     def start_first_run(self) -> None:
         """Before the loop runs. Unlike a wrong folder, a full disk is no reason to keep a session from starting."""
+        assert self._recorder
         run = self._begin_run("")
         run.tried.wait()
-        if run.error and not lacks_space(run.error):
-            self._require_file(run)
+        error = run.error
+        if error and run.path is None and not lacks_space(error):
+            self._recorder.discard(run)
+            raise self._no_file(error)
+        run.tell_of_failure()
 
     def start_run(self, label: str, participant: str | None) -> Path:
-        """`participant` holds for later runs too."""
+        """A run that has failed may be followed without a `stop`. `participant` holds for later runs too."""
         recorder = self._recorder
         assert recorder
-        if recorder.run and not recorder.run.has_failed:
+        earlier = recorder.run
+        if earlier and not earlier.has_failed:
             raise OpmliveError("A run is being recorded already. Stop it first.")
         if participant is not None:
             recorder.participant = participant
         run = self.loop.between_reads(partial(self._begin_run, label))
         run.tried.wait()
-        return self._require_file(run)
-
-    def _require_file(self, run: Run) -> Path:
-        assert self._recorder
         error = run.error
         if run.path:
             return run.path
-        self._recorder.discard(run)
-        raise OpmliveError(
-            f"No recording can be made in {self.wiring.setup.tables.record.directory} ({error and cause_of(error)}). "
+        if earlier is None:  # otherwise the recording was never stopped, and its samples must go on waiting
+            recorder.discard(run)
+        assert error
+        raise self._no_file(error)
+
+    def _no_file(self, error: Exception) -> OpmliveError:
+        return OpmliveError(
+            f"No recording can be made in {self.wiring.setup.tables.record.directory} ({cause_of(error)}). "
             "Free some space, or set record.directory to a folder that can be written."
         )
 

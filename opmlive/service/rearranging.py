@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from opmlive.core.errors import OpmliveError, suggest
+from opmlive.core.errors import OpmliveError, listing, suggest
 from opmlive.core.names import key
 from opmlive.placement.moves import instructions
 from opmlive.service.live import LiveSession
@@ -83,7 +83,7 @@ class Change:
         after = self._before | {self._placed(name): self._slot(slot) for name, slot in slots.items()}
         outcome = self._apply(after, factors=factors, sensors_moved=False) | {"gains": dict(gains)}
         if factors:
-            self._live.report("corrected", f"Corrected the gains of {len(factors)} channels.", gains=dict(gains))
+            self._live.report("corrected", f"Corrected the gain of {listing(factors)}.", gains=dict(gains))
         return outcome
 
     def _apply(
@@ -114,7 +114,8 @@ class Change:
         before = self._before
         changed = [sensor for sensor in before | after if before.get(sensor) != after.get(sensor)]
         changes = [{"sensor": sensor, "from": before.get(sensor), "to": after.get(sensor)} for sensor in changed]
-        return {"changes": changes, "instructions": instructions(before, after)}
+        unnamed = [sensor for sensor, slot in before.items() if sensor == slot]
+        return {"changes": changes, "instructions": instructions(before, after, unnamed)}
 
     def _report(self, kind: str, message: str, **details: Any) -> None:
         wiring = self._live.wiring
@@ -183,6 +184,4 @@ def _require_one_per_slot(slots: Slots) -> None:
 
 
 def _in_words(changes: list[dict[str, Any]]) -> str:
-    places = [f"{c['sensor']} is {'in ' + c['to'] if c['to'] else 'out'}" for c in changes[:6]]
-    rest = f", and {len(changes) - 6} more" if len(changes) > 6 else ""
-    return ", ".join(places) + rest
+    return listing(f"{c['sensor']} is in {c['to']}" if c["to"] else f"{c['sensor']} is out" for c in changes)

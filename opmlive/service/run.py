@@ -83,7 +83,10 @@ class Run:
         started = datetime.datetime.now().astimezone().isoformat(timespec="seconds")
         self._began = local_clock()
         self._facts = {"recording": VERSION, "started": started, "session": session}
-        self._facts |= {fact: text for fact, text in (("label", label), ("participant", participant)) if text}
+        if label:
+            self._facts["label"] = "".join(filter(str.isprintable, label))  # XML cannot hold the others
+        if participant:
+            self._facts["participant"] = participant
 
         self._chunks: deque[Chunk] = deque()
         self._blocks: deque[Chunk] = deque()  # joined chunks, each kept until it is written
@@ -93,6 +96,7 @@ class Run:
         self._writer: XdfWriter | None = None
         self._marker_streams: dict[tuple[str, int], int] = {}
         self._failed_tries = 0
+        self._told_of_failure = False
 
         self._wake, self._settled = threading.Event(), threading.Event()
         self._ending = self._last_try = self._discarded = False
@@ -133,6 +137,20 @@ class Run:
         self._discarded = True
         self.end()
 
+    def tell_of_failure(self) -> None:
+        """Report `error`, once for as long as the disk fails."""
+        error = self.error
+        if error is None or self._told_of_failure:
+            return
+        self._told_of_failure = True
+        minutes = self._most_queued / self.info.sfreq / 60
+        message = (
+            f"RECORDING STOPPED: {self.path or self._directory} cannot be written ({cause_of(error)}). "
+            f"{self.samples} samples are safe and the streams go on. Up to {minutes:.0f} minutes more wait in "
+            "memory: free some space or check the drive, and they are written."
+        )
+        self._report("recording_failed", message, "error", **({"file": str(self.path)} if self.path else {}))
+
     def finish_now(self) -> None:
         """The service is ending. What the disk still refuses goes to the cache's folder."""
         self._last_try = True
@@ -170,25 +188,17 @@ class Run:
             return False
         finally:
             self._tell_of_dropped()
-        if self.error:
-            self.error, self._failed_tries = None, 0
+        self.error, self._failed_tries = None, 0
+        if self._told_of_failure:
+            self._told_of_failure = False
             message = f"Recording goes on in {self.path}, with the samples that had been waiting."
             self._report("recording_resumed", message, file=str(self.path))
         return True
 
     def _failed(self, error: Exception) -> None:
-        is_first = self.error is None
         self.error, self.has_failed = error, True
-        if is_first:
-            minutes = self._most_queued / self.info.sfreq / 60
-            self._report(
-                "recording_failed",
-                f"RECORDING STOPPED: {self.path or self._directory} cannot be written ({cause_of(error)}). "
-                f"{self.samples} samples are safe and the streams go on. Up to {minutes:.0f} minutes more wait in "
-                "memory: free some space or check the drive, and they are written.",
-                "error",
-                **({"file": str(self.path)} if self.path else {}),
-            )
+        if self.path or self.tried.is_set():  # whoever starts a run may still discard it after its first try
+            self.tell_of_failure()
         if self._writer and not lacks_space(error):
             self._failed_tries += 1
             if self._failed_tries == _TRIES_PER_FILE:  # as after a drive was unplugged: only a new file can work

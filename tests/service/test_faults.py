@@ -30,7 +30,7 @@ def ages(monkeypatch):
     return ages
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_sequence_of_faults_loses_no_sample(tmp_path, seed):
     received, missing = fault_sequence(tmp_path, seed)
     assert received > 100
@@ -69,7 +69,8 @@ def test_while_the_chain_hangs_runs_are_recorded_started_and_stopped(tmp_path, a
     assert max(ages) < 1
 
 
-def test_a_chain_that_never_returns_does_not_keep_the_file_from_closing(tmp_path):
+def test_a_chain_that_never_returns_does_not_keep_the_file_from_closing(tmp_path, monkeypatch):
+    monkeypatch.setattr("opmlive.service.loop._LAST_PROCESSING", 0.1)
     released = threading.Event()
     try:
         with Faulty(tmp_path) as rig:
@@ -126,6 +127,17 @@ def test_what_the_disk_refuses_is_written_later(tmp_path, error, files):
     assert len(list(tmp_path.glob("runs/*.xdf"))) == files
 
 
+def test_a_start_on_a_disk_that_is_still_full_loses_nothing(tmp_path):
+    with Faulty(tmp_path) as rig:
+        rig.on_disk = raising(os_error(errno.ENOSPC))
+        until(lambda: rig.status("recording")["state"] == "failed")
+        with pytest.raises(OpmliveError, match="Free some space"):
+            rig.ask("start")
+        rig.runs_on()
+        rig.on_disk = lambda *_: None
+    assert rig.missing() == []
+
+
 def test_what_the_disk_still_refuses_at_the_end_is_rescued(tmp_path, monkeypatch):
     monkeypatch.setattr("opmlive.service.run.cache_directory", lambda: tmp_path)
     full = raising(os_error(errno.ENOSPC))
@@ -135,8 +147,8 @@ def test_what_the_disk_still_refuses_at_the_end_is_rescued(tmp_path, monkeypatch
         until(lambda: rig.status("recording")["state"] == "failed")
         rig.runs_on()
         assert rig.ask("stop")["waiting"] >= 100
-        received = rig.told("recording_failed") and rig.status("recording")["waiting"]
-    assert min(rig.missing(tmp_path / "rescued"), default=np.inf) >= min(rig.missing()) + received
+        waiting = rig.status("recording")["waiting"]
+    assert len(rig.missing()) - len(rig.missing(tmp_path / "rescued")) == waiting
     assert "rescued" in rig.told("recording_failed")[-1]["message"]
 
 

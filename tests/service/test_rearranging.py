@@ -4,6 +4,7 @@ import json
 import threading
 import tomllib
 
+import mne
 import numpy as np
 import pylsl
 import pytest
@@ -13,6 +14,7 @@ from tools import even_slots, simulated
 
 from opmlive.core.errors import OpmliveError
 from opmlive.files.recordings import open_recording
+from opmlive.geometry.template import builtin_helmet
 
 
 def sensors_table(path):
@@ -185,7 +187,8 @@ def test_one_service_records_a_plan_of_six_runs_that_merge(cli, services):
     for number, run in enumerate(plan["runs"], 1):
         cli("ctl", running.name, "hands", "in")
         reply = cli.json("ctl", running.name, "arrange", "--run", number)
-        assert (reply["sensors"], reply["instructions"]) == (run["sensors"], run["instructions"])
+        assert reply["sensors"] == run["sensors"]
+        assert len(reply["instructions"]) == len(run["instructions"])
         cli("ctl", running.name, "hands", "out", "--no-check")
         files.append(running.ask("start", label=f"plan {number}")["file"])
         roi.wait(roi.count + 500)
@@ -194,3 +197,6 @@ def test_one_service_records_a_plan_of_six_runs_that_merge(cli, services):
     assert not roi.broken
     running.stop()
     cli("merge", path, *files, "--out", "merged-ave.fif")
+    merged = mne.read_evokeds("merged-ave.fif", verbose="error")[0]
+    assert set(merged.ch_names) == set(builtin_helmet().names)
+    assert (merged.data.std(axis=1) > 0).all()

@@ -1,7 +1,6 @@
 """What goes wrong with a participant in the room, with real processes."""
 
 import contextlib
-import json
 import os
 import signal
 import socket
@@ -16,12 +15,10 @@ import pytest
 from driver_tools import running as emulating
 from emulators.neuro1 import Neuro1
 from live_tools import load_xdf, unique_name, until
-from tools import ROOT, Log, even_slots, relative, setup_of, simulated, through_chain, toml
+from tools import ROOT, Log, even_slots, relative, setup_of, simulated, through_chain
 
 from opmlive.files.recordings import open_recording
 from opmlive.service.recording import Recorder
-from opmlive.service.service import Service
-from opmlive.session.schema import parse_session
 from opmlive.transport.stalls import StallWatch
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's signals, limits and sockets")
@@ -60,7 +57,8 @@ def test_a_quarter_of_the_sensors_fail_one_after_another(services):
     source = {"driver": "simulator", "sfreq": 500, "faults": faults}
     _, array, data, _ = simulated(18.2, source=source, sensors={"slots": SLOTS})
     sender = services.sender(NAMES, data, sfreq=500, loop=False, go=False)
-    running = services.start(source=sender.source)
+    fixed = {"learn": {"enabled": False}}  # learnt operators depend on the past, and a fresh chain has another
+    running = services.start(source=sender.source, **fixed)
     readers = {part: services.reader(f"{running.name}-{part}") for part in ("clean", "field", "roi")}
     sender.go.set()
     outputs = {part: reader.wait(len(data)) for part, reader in readers.items()}
@@ -68,7 +66,7 @@ def test_a_quarter_of_the_sensors_fail_one_after_another(services):
         assert np.isfinite(values).all()
         assert (sender.index(times) == np.arange(len(data))).all()
     for failed, start in enumerate(starts, 1):
-        setup = setup_of(sensors={"slots": SLOTS[failed:]})
+        setup = setup_of(sensors={"slots": SLOTS[failed:]}, **fixed)
         window = slice(round(500 * (start + 2)), round(500 * (start + 2.2)))
         fresh = through_chain(setup, setup.sensors.bind(array.source), data[: window.stop])
         for part in ("field", "roi"):

@@ -37,33 +37,38 @@ def described(reader):
 
 
 def test_live_output_equals_apply_whatever_the_chunks(cli, services):
-    cli("simulate", write_session("sim.toml", sensors=SENSORS), "--seconds", 3, "--out", "x_raw.fif")
+    cli("simulate", write_session("sim.toml", sensors=SENSORS), "--seconds", 5, "--out", "x_raw.fif")
     samples = read_fif("x_raw.fif").get_data().T.astype("f4")
     sender = services.sender([*SLOTS, "STI"], samples, sizes=(1, 2, 7, 10, 90), loop=False, go=False)
-    running = services.start(source=sender.source, clean={"notch": [50]})
+    running = services.start(source=sender.source, clean={"notch": [50]}, record={"directory": "."})
     readers = {part: services.reader(f"{running.name}-{part}") for part in ("raw", "clean", "field", "roi")}
     subscriber = socket_to(services, running, zmq.SUB, Port.DATA)
     subscriber.subscribe(b"roi")
     time.sleep(0.5)
     sender.go.set()
-    cli("apply", running.path, "x_raw.fif", "--out", ".")
+    readers["roi"].wait(3500)  # the room has been learnt
+    running.ask("mark", channel=SLOTS[2])
+    running.ask("hands", inside=True)
+    running.ask("hands", inside=False, zero=False, check=False)
+    readers["raw"].wait(5000)
+    cli("apply", running.path, running.ask("stop")["file"], "--out", ".")
 
     for part, reader in readers.items():
-        data, times = reader.wait(3000)
+        data, times = reader.wait(5000)
         expected = samples if part == "raw" else read_fif(f"{part}_raw.fif").get_data().T
-        assert (times == sender.start + np.arange(3000) / 1000).all()
+        assert (times == sender.start + np.arange(5000) / 1000).all()
         assert relative(data[:, :-1], expected[:, :-1]) < 1e-6
         assert (data[:, -1] == samples[:, -1]).all()
 
     count, messages = 0, []
-    while count < 3000:
+    while count < 5000:
         _, header, stamps, values = subscriber.recv_multipart()
         header = json.loads(header)
         assert (header["version"], header["seq"], header["sample"]) == (1, len(messages), count)
         messages.append(np.frombuffer(values, "<f4").reshape(header["samples"], 3))
         count += len(np.frombuffer(stamps, "<f8"))
     assert header["channels"] == ["left_motor", "right_motor", "STI"]
-    assert (np.concatenate(messages) == readers["roi"].wait(3000)[0]).all()
+    assert (np.concatenate(messages) == readers["roi"].wait(5000)[0]).all()
 
     field = described(readers["field"])
     assert {name for name, node in field.items() if node.findtext("origin") == "measured"} == set(SLOTS)
@@ -100,6 +105,7 @@ def test_a_day_of_runs_through_ctl(cli, services):
     cli("ctl", running.name, "mark", "s3")
     until(lambda: running.status()["processing"]["bad"] == {"S3_bz": "marked"})
     assert "S3_bz (marked)" in cli("ctl", running.path, "status")
+    until(lambda: running.status()["recording"]["seconds"] > 3)
     first = cli.json("ctl", running.name, "stop")
     recorded = load_xdf(first["file"])
     assert len(recorded[f"{running.name}-raw"]["time_stamps"]) == first["samples"]
@@ -107,6 +113,10 @@ def test_a_day_of_runs_through_ctl(cli, services):
     assert "channel_bad" in [json.loads(text)["kind"] for (text,) in recorded[f"{running.name}-events"]["time_series"]]
 
     cli("ctl", running.name, "zero")
+    reply = cli.json("ctl", running.name, "advise", "--last", "--move", 1)
+    assert reply["runs"] == [first["file"]]
+    assert reply["advice"]["activity"]["message"]
+    assert cli.json("ctl", running.name, "arrange", "--dry-run")["sensors"] == reply["slots"]
     reply = cli.json("ctl", running.name, "advise", "--move", 1)
     assert (reply["noise"]["S3"], reply["noise"]["S9"]) == (None, pytest.approx(45, rel=0.35))
     (move,) = reply["advice"]["move"]
