@@ -2,8 +2,8 @@
 
 python benchmarks/faults.py [--sequences 200] [--first 0] [--jobs 4]
 
-After each, the XDF files must hold every sample that the source handed over during a run. Then the age of the
-currents is measured under overloads of the chain. The sequences mostly sleep, so there may be more jobs than cores.
+After each, the XDF files must hold every sample that the source handed over during a run. The sequences mostly sleep,
+so there may be more jobs than cores. Before them, the age of the currents is measured under overloads of the chain.
 """
 
 import argparse
@@ -27,8 +27,9 @@ from opmlive.service.outlets import Outlets
 logging.getLogger("opmlive").addHandler(logging.NullHandler())
 
 
-def own_ports():
-    """Sessions get their ports by the number of their worker."""
+def prepare_worker(cache):
+    """Share the lead field. Sessions get their ports by the number of their worker."""
+    os.environ["OPMLIVE_CACHE"] = cache
     os.environ["PYTEST_XDIST_WORKER"] = f"gw{multiprocessing.current_process().name.rpartition('-')[2]}"
 
 
@@ -68,19 +69,19 @@ def main():
     parser.add_argument("--jobs", type=int, default=4, choices=range(1, 9))
     arguments = parser.parse_args()
     machine()
+    loads = {f"{times:g} times too slow": slower(times) for times in (1.2, 3, 10, 50)}
+    loads["hangs for 5 s"] = lambda *_: time.sleep(5)
+    rows = [[name, *overload(hook)] for name, hook in loads.items()]
+    table(["The chain", "Samples received", "Missing", "Processed", "Oldest currents, s"], rows)
+
     seeds = range(arguments.first, arguments.first + arguments.sequences)
-    with multiprocessing.get_context("spawn").Pool(arguments.jobs, own_ports) as pool:
+    with multiprocessing.get_context("spawn").Pool(arguments.jobs, prepare_worker, [os.environ["OPMLIVE_CACHE"]]) as pool:
         results = pool.map(sequence, seeds, chunksize=1)
         pool.close()
         pool.join()
     failed = [seed for seed, _, missing in results if missing]
     received, missing = (sum(result[column] for result in results) for column in (1, 2))
     table(["Sequences", "Samples received", "Missing", "Seeds that lost any"], [[len(seeds), received, missing, failed]])
-
-    loads = {f"{times:g} times too slow": slower(times) for times in (1.2, 3, 10, 50)}
-    loads["hangs for 5 s"] = lambda *_: time.sleep(5)
-    rows = [[name, *overload(hook)] for name, hook in loads.items()]
-    table(["The chain", "Samples received", "Missing", "Processed", "Oldest currents, s"], rows)
     sys.exit(bool(failed))
 
 

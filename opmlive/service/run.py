@@ -8,7 +8,6 @@ import shutil
 import threading
 from collections import deque
 from collections.abc import Mapping
-from contextlib import suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -241,9 +240,10 @@ class Run:
         try:
             self._raw = writer.add_stream(raw)
         except Exception:
-            with suppress(OSError):
+            try:
                 writer.close()
-            path.unlink(missing_ok=True)  # it has no sample, and each try would leave another
+            finally:
+                path.unlink(missing_ok=True)  # it has no sample, and each try would leave another
             raise
         self.path, self._writer, self._marker_streams = path, writer, {}
         details = {"file": str(path), **self._state}
