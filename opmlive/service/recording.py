@@ -32,6 +32,9 @@ class Recorder:
             threading.Thread(target=follow_markers, args=(name, report, stopping, self._mark), name=f"markers {name}", daemon=True)
             for name in (markers if self._directory else [])
         ]
+
+    def listen_for_markers(self) -> None:
+        """Call it once all else is ready: a task that waits for its first consumer begins then."""
         for listener in self._listeners:
             listener.start()
 
@@ -122,7 +125,8 @@ class Recorder:
         for run in self._ended:
             run.finish_now()
         for listener in self._listeners:
-            listener.join()
+            if listener.is_alive():
+                listener.join()
 
     def _mark(self, stream: str, texts: list[str], time: float) -> None:
         if stream == self._own_events:  # from the processing half

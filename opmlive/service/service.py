@@ -117,6 +117,7 @@ class Service:
         self._live.look_around()
         if self._recorder and session.tables.record.directory:
             self._live.start_first_run()
+            self._recorder.listen_for_markers()
 
         tending = Tending(self._live)
         self.report.sinks.append(tending.follow_device)
