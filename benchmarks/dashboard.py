@@ -12,8 +12,11 @@ import argparse
 import contextlib
 import multiprocessing
 import shutil
+import subprocess
 import sys
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -30,9 +33,9 @@ TABLES = f'name = "screen"\n[helmet]\naxes = 3\n{EIGHT_REGIONS}'
 ADDRESS = f"http://127.0.0.1:{Endpoints.of('screen').first_port + Port.DASHBOARD}/#record"
 LOG = SCRATCH / "stderr.txt"
 COUNT_FRAMES = """() => {
-    window.painted = 0;
+    window.painted = [];
     let waiting = false;
-    const count = () => { waiting = false; window.painted++; };
+    const count = () => { waiting = false; window.painted.push(Date.now() / 1000); };
     const moved = () => { if (!waiting) requestAnimationFrame(count); waiting = true; };
     new MutationObserver(moved).observe(document.querySelector("#traces .strip"), { attributeFilter: ["data-column"] });
 }"""
@@ -101,49 +104,79 @@ def service(dashboard):
     shutil.rmtree(SCRATCH / "runs")
 
 
+class Browser:
+    """Chromium with one page. It is driven only for moments: a driver that stayed would be told of every request."""
+
+    def __init__(self, playwright, size):
+        self._playwright, self._profile = playwright, Path(tempfile.mkdtemp(dir=SCRATCH))
+        quiet = ["--disable-background-networking", "--disable-component-update", "--disable-gpu", "--disable-quic"]
+        window = ["--headless", "--no-sandbox", "--no-first-run", "--window-size={},{}".format(*size)]
+        command = [shutil.which("chromium"), *quiet, *window, "--remote-debugging-port=0"]
+        self.process = psutil.Popen([*command, f"--user-data-dir={self._profile}", ADDRESS], stderr=subprocess.DEVNULL)
+
+    @contextlib.contextmanager
+    def page(self):
+        port = self._profile / "DevToolsActivePort"
+        while not (port.is_file() and port.read_text()):
+            if self.process.poll() is not None:
+                sys.exit("Chromium did not start.")
+            time.sleep(0.1)
+        browser = self._playwright.chromium.connect_over_cdp(f"http://127.0.0.1:{port.read_text().split()[0]}")
+        with contextlib.closing(browser):  # which only disconnects
+            context = browser.contexts[0]
+            yield context.pages[0] if context.pages else context.wait_for_event("page")
+
+    def close(self):
+        self.process.terminate()
+        self.process.wait()
+
+
 def cpu_seconds(processes):
     return sum(sum(process.cpu_times()[:2]) for process in processes if process.is_running())
 
 
-def measure(pushed, received, seconds, process, page=None):
+def measure(pushed, received, seconds, process, browser=None):
     """Frames a second, the currents' p50 and p99 in ms, and percent of a core: service, dashboard, browser."""
     time.sleep(2)
-    browser = [child for child in psutil.Process().children(recursive=True) if page and "chrom" in child.name()]
-    groups = [[process], process.children(), browser]
-    frames, cpu, began = page.evaluate("painted") if page else 0, list(map(cpu_seconds, groups)), pylsl.local_clock()
+    groups = [[process], process.children(), [browser.process, *browser.process.children(True)] if browser else []]
+    cpu, began, on_the_wall = list(map(cpu_seconds, groups)), pylsl.local_clock(), time.time()
     time.sleep(seconds)
-    frames = page.evaluate("painted") - frames if page else np.nan
     elapsed = pylsl.local_clock() - began
     shares = [100 * (cpu_seconds(group) - before) / elapsed for group, before in zip(groups, cpu, strict=True)]
     sent, came = np.frombuffer(pushed), np.frombuffer(received)
     delays = 1e3 * (came - sent)[(sent > began) & (sent < began + seconds) & (came > 0)]
-    return frames / elapsed, *np.percentile(delays, [50, 99]), *shares
+    frames = np.nan
+    if browser:
+        with browser.page() as page:
+            frames = sum(0 <= painted - on_the_wall < seconds for painted in page.evaluate("painted"))
+    return frames / seconds, *np.percentile(delays, [50, 99]), *shares
 
 
-def one_round(browser, pushed, received, options):
+def one_round(playwright, pushed, received, options):
     figures = {}
     with service(dashboard=False) as process, running(consume, pushed, received):
-        time.sleep(8)  # as long as the page takes to fill, so that learning is as far along
+        time.sleep(8)  # as long as the page takes to open, so that learning is as far along
         figures["No dashboard"] = measure(pushed, received, options.seconds, process)
-    with service(dashboard=True) as process, running(consume, pushed, received):
-        page = browser.new_page(viewport=dict(zip(("width", "height"), options.size, strict=True)))
-        page.goto(ADDRESS)
-        page.wait_for_selector("#traces .strip[data-column]")
-        page.evaluate(COUNT_FRAMES)
-        time.sleep(8)  # the traces fill, and the wiring check runs
+    with (
+        service(dashboard=True) as process,
+        running(consume, pushed, received),
+        contextlib.closing(Browser(playwright, options.size)) as browser,
+    ):
+        with browser.page() as page:
+            page.wait_for_selector("#traces .strip[data-column]")
+            page.wait_for_selector("#events :text('wiring check')", state="attached", timeout=120_000)  # a passing cost
+            page.evaluate(COUNT_FRAMES)
         for style in ("Stacked", "Butterfly"):
-            page.click(f"text={style}")
-            figures[style] = measure(pushed, received, options.seconds, process, page)
-        page.close()
+            with browser.page() as page:
+                page.click(f"text={style}")
+            figures[style] = measure(pushed, received, options.seconds, process, browser)
     return figures
 
 
 def compare(options):
     pushed, received = (multiprocessing.RawArray("d", CHUNKS) for _ in range(2))
-    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-gpu", "--disable-quic"]
     with running(play, *simulate(), pushed), sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=quiet)
-        rounds = [one_round(browser, pushed, received, options) for _ in range(options.rounds)]
+        rounds = [one_round(playwright, pushed, received, options) for _ in range(options.rounds)]
     medians = {name: np.median([figures[name] for figures in rounds], axis=0).tolist() for name in rounds[0]}
     rows = [[name, *row[:3], row[1] / medians["No dashboard"][1], *row[3:]] for name, row in medians.items()]
     print("{} channels at {} Hz, in a window of {} x {}\n".format(3 * SENSORS, SFREQ, *options.size))

@@ -16,17 +16,17 @@ def rounded(values: Floats, digits: int) -> list[Any]:
 
 
 def pack(frame: dict[str, Any]) -> bytes:
-    """The length of a JSON text, that text, then its arrays as float32. static/api.js reads it.
+    """The lengths in bytes of a JSON text and of its arrays, that text, then the arrays as float32.
 
-    In the text an array stands as {"floats": [first, count]}, counted from the end of the text.
+    In the text an array stands as {"floats": [first, end]}, counted from the end of the text. static/api.js reads it.
     """
     arrays: list[Floats] = []
 
     def place(array: Floats) -> dict[str, list[int]]:
         first = sum(earlier.size for earlier in arrays)
         arrays.append(array)
-        return {"floats": [first, array.size]}
+        return {"floats": [first, first + array.size]}
 
     text = json.dumps(frame, default=place, separators=(",", ":")).encode()
-    text += b" " * (-len(text) % 4)  # a Float32Array must begin at a multiple of 4
-    return b"".join([struct.pack("<I", len(text)), text, *(array.astype("<f4").tobytes() for array in arrays)])
+    floats = b"".join(array.astype("<f4").tobytes() for array in arrays)
+    return struct.pack("<II", len(text), len(floats)) + text + floats

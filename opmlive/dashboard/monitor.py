@@ -2,16 +2,17 @@
 
 import threading
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from opmlive.advisor.plan_file import plan_path, read_run, read_runs
-from opmlive.core.arrays import Floats
 from opmlive.core.chunk import Chunk, SourceInfo
 from opmlive.core.errors import OpmliveError
 from opmlive.dashboard import responses, traces
+from opmlive.dashboard.feed import Feed, ticks
 from opmlive.dashboard.frames import rounded
 from opmlive.dashboard.layout import Layout
 from opmlive.dashboard.link import Link
@@ -21,16 +22,16 @@ from opmlive.transport.endpoints import Endpoints
 from opmlive.transport.tap import Tap
 
 Query = dict[str, str]
-_TRACED = ("raw", "clean", "roi", "bands")
 _STALE = 1.5  # s
 _CONNECTING = 4.0  # s that a stream may take to come, when a page opens or the array has changed
 _IDLE = 10.0  # s after a page last asked for a wide stream, at which it is let go
 _IDLE_IN_A_RUN = 90.0  # s: a browser lets a hidden page ask only once a minute, and the average must go on
 _SURVEY_EVERY = 2.0  # s
+_LATE_TRIGGER = 0.5  # s by which a trigger may be found after its samples were drawn
 
 
 class Monitor:
-    """Answers the page: `state` a few times a second, `frame` for each picture, and `command`."""
+    """Answers the page: `state` a few times a second, and `frames`, `average` and `command`."""
 
     def __init__(self, name: str, endpoints: Endpoints, bands: dict[str, bool], session: Path | None) -> None:
         """`bands` says of each band whether it has values relative to a baseline. `session` is the session's file."""
@@ -99,7 +100,8 @@ class Monitor:
             state |= self._sensors(status, layout, query.get("slot"))
         roi = self._roi.info
         regions = [roi.channels[column].name for column in roi.columns("misc")] if roi else []
-        return state | {"triggers": self._responses.counts(), "regions": regions, "bands": self._bands}
+        state |= {"triggers": self._responses.counts(), "averaged": self._responses.revision}
+        return state | {"regions": regions, "bands": self._bands}
 
     def _staleness(self, status: dict[str, Any] | None) -> str | None:
         if status is None:
@@ -150,48 +152,29 @@ class Monitor:
         good = np.array([channel["name"] not in bad for channel in channels])
         return Survey(latest[1].data * gains, info.sfreq, removed, good)
 
-    def frame(self, query: Query) -> dict[str, Any]:
-        """What moves: the new columns of each stream that is named, the field's picture, and the average."""
-        frame: dict[str, Any] = {}
-        if "raw" in query:
+    def frames(self, query: Query) -> Iterator[dict[str, Any]]:
+        """What moves, for as long as it is read. A faulty query is refused at once."""
+        feed = Feed(self._taps, query)
+        return (self._next_frame(feed, "raw" in query) for _ in ticks())
+
+    def _next_frame(self, feed: Feed, has_raw: bool) -> dict[str, Any]:
+        if has_raw:
             self._raw_asked = time.monotonic()
-        for stream in (stream for stream in _TRACED if stream in query):
-            window = traces.Window.parse(query[stream])
-            frame[stream] = columns = traces.new_columns(self._taps[stream], window, query.get("slot"))
-            if columns and stream in ("raw", "clean"):
-                columns["onsets"] = self._responses.onsets(columns["last"] * window.step - window.span)
-        layout = self._link.layout
-        if layout and "field" in query:
-            frame["field"] = self._field(layout, rms=query["field"] == "rms")
-        if layout and "trust" in query:
-            field = self._taps["field"].info
-            frame["trust"] = layout.trust(field) if field else None
-        if layout and "average" in query:
-            frame["average"] = self._average(layout, query)
+        frame = feed.next(self._link.layout)
+        for columns in (frame[stream] for stream in ("raw", "clean") if stream in frame):
+            columns["onsets"] = self._responses.onsets(since=columns["start"] - _LATE_TRIGGER)
         return frame
 
-    def _field(self, layout: Layout, rms: bool) -> Floats | None:
-        latest = self._taps["field"].latest(1.0 if rms else 0.01)
-        if latest is None:
-            return None
-        info, samples = latest[0], latest[1].data
-        if rms:
-            return layout.picture(info, np.sqrt(np.square(samples, dtype=float).mean(axis=0)), signed=False)
-        return layout.picture(info, samples[-1])
-
-    def _average(self, layout: Layout, query: Query) -> dict[str, Any] | None:
-        """The average of the trigger that is named, unless the page has this version of it."""
-        version = f"{self._responses.revision} {query['average']} {query.get('latency')}"
-        if version == query.get("version"):
-            return None
+    def average(self, query: Query) -> dict[str, Any]:
+        """The average of one `trigger`, with the field at a `latency` if one is given."""
         try:
             latency = float(query["latency"]) if "latency" in query else None
         except ValueError:
             raise OpmliveError("A latency is a number of seconds.") from None
-        return {"version": version, **_describe_average(self._responses.averages(query["average"]), layout, latency)}
+        return _describe_average(self._responses.averages(query.get("trigger", "")), self._link.layout, latency)
 
 
-def _describe_average(averages: dict[str, Average], layout: Layout, latency: float | None) -> dict[str, Any]:
+def _describe_average(averages: dict[str, Average], layout: Layout | None, latency: float | None) -> dict[str, Any]:
     """The sensors' and the regions' curves, and the field at `latency` (s), or else where it is strongest."""
     reply: dict[str, Any] = {"trials": 0, "span": [-responses.BEFORE, responses.AFTER]}
     if "clean" not in averages:
@@ -203,5 +186,5 @@ def _describe_average(averages: dict[str, Average], layout: Layout, latency: flo
     power = np.square(mapped.curves()[1]).sum(axis=0)
     times = mapped.times
     point = np.where(times > 0, power, 0).argmax() if latency is None else np.abs(times - latency).argmin()
-    picture = layout.picture(mapped.info, mapped.mean[point]) if "field" in averages else None
+    picture = layout.picture(mapped.info, mapped.mean[point]) if layout and "field" in averages else None
     return reply | {"trials": averages["clean"].trials, "latency": float(times[point]), "picture": picture}

@@ -8,7 +8,7 @@ from opmlive.core.arrays import Bools, Floats
 from opmlive.dashboard.frames import rounded
 from opmlive.operators.noise import noise_floor, spectra, without_steps
 
-_HIGHEST = 200.0  # Hz
+_HIGHEST = 190.0  # Hz
 
 
 class Survey:

@@ -5,6 +5,7 @@ import ipaddress
 import json
 import socket
 import sys
+from collections.abc import Iterable
 from http import HTTPStatus
 from http.cookies import SimpleCookie
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -76,11 +77,14 @@ class _Handler(BaseHTTPRequestHandler):
             self._send(HTTPStatus.OK, self.server.pages[path], f"{_TYPES[path.rpartition('.')[2]]}; charset=utf-8")
         elif path == "/api/state":
             self._json(HTTPStatus.OK, self.server.monitor.state(query))
-        elif path == "/api/frame":
+        elif path in ("/api/frames", "/api/average"):
             try:
-                self._send(HTTPStatus.OK, pack(self.server.monitor.frame(query)), "application/octet-stream")
+                monitor = self.server.monitor
+                frames = monitor.frames(query) if path == "/api/frames" else [monitor.average(query)]
             except OpmliveError as error:
                 self._refuse(HTTPStatus.BAD_REQUEST, str(error))
+            else:
+                self._stream(frames)
         else:
             self._refuse(HTTPStatus.NOT_FOUND, "There is no such page.")
 
@@ -125,9 +129,20 @@ class _Handler(BaseHTTPRequestHandler):
     def _json(self, status: HTTPStatus, value: dict[str, Any]) -> None:
         self._send(status, json.dumps(value, separators=(",", ":")).encode(), "application/json; charset=utf-8")
 
+    def _stream(self, frames: Iterable[dict[str, Any]]) -> None:
+        """Until the frames end or the browser hangs up."""
+        self.close_connection = True
+        self._begin(HTTPStatus.OK, {"Content-Type": "application/octet-stream"})
+        for frame in frames:
+            self.wfile.write(pack(frame))
+
     def _send(self, status: HTTPStatus, body: bytes, content_type: str) -> None:
+        self._begin(status, {"Content-Type": content_type, "Content-Length": str(len(body))})
+        self.wfile.write(body)
+
+    def _begin(self, status: HTTPStatus, headers: dict[str, str]) -> None:
         self.send_response(status)
-        headers = {**_HEADERS, "Content-Type": content_type, "Content-Length": str(len(body))}
+        headers = {**_HEADERS, **headers}
         if self.server.token and status == HTTPStatus.OK:
             headers["Set-Cookie"] = f"{self._cookie}={self.server.token}; HttpOnly; SameSite=Strict; Path=/"
         if self.close_connection:
@@ -135,4 +150,3 @@ class _Handler(BaseHTTPRequestHandler):
         for name, value in headers.items():
             self.send_header(name, value)
         self.end_headers()
-        self.wfile.write(body)

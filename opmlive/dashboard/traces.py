@@ -31,9 +31,9 @@ class Window:
     @classmethod
     def parse(cls, text: str) -> "Window":
         try:
-            span, *whole_numbers = text.split(",")
-            window = cls(float(span), *map(int, whole_numbers))
-        except (TypeError, ValueError):
+            span, count = text.split(",")
+            window = cls(float(span), int(count))
+        except ValueError:
             raise OpmliveError("A plot is asked for as SECONDS,COLUMNS.") from None
         if not (0.1 <= window.span <= LONGEST and 1 <= window.count <= MOST_COLUMNS):
             raise OpmliveError(f"A plot spans 0.1 to {LONGEST:g} s, in 1 to {MOST_COLUMNS} columns.")
@@ -66,7 +66,7 @@ def extremes(chunk: Chunk, edges: Floats, sfreq: float) -> Floats:
 def new_columns(tap: Tap, window: Window, slot: str | None = None) -> dict[str, Any] | None:
     """The columns that a plot lacks, of every channel or of one slot's. None if it lacks nothing.
 
-    Columns are numbered by the clock, so that a trace does not shimmer and nothing need be kept for each page.
+    Columns are numbered by the clock, so that a trace does not shimmer.
     """
     newest = tap.latest(_GAP, [])
     if newest is None:
@@ -82,8 +82,8 @@ def new_columns(tap: Tap, window: Window, slot: str | None = None) -> dict[str, 
     held = tap.latest(now - edges[0] + 2 * _LAG, columns)
     if held is None or held[0] is not info:
         return None
-    reply = {"id": identity, "last": last, "values": extremes(held[1], edges, info.sfreq)}
-    return reply if known else {**reply, "channels": channels}
+    reply = {"id": identity, "start": float(edges[0]), "last": last, "values": extremes(held[1], edges, info.sfreq)}
+    return reply if known else {**reply, "channels": channels, "span": window.span}
 
 
 @lru_cache(maxsize=16)

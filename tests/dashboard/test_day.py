@@ -108,10 +108,12 @@ class Operator:
         self.reads("time", "−1.5 s")
         self.press("Pause")
         self.reads("time", "paused")
-        asked = len(self.page.requested)
-        self.page.wait_for_event("request", lambda _: len(self.page.requested) > asked + 5)
-        assert not any("clean=" in url for url in self.page.requested[asked + 1 :])
+        strip = self.page.locator("#traces .strip")
+        still = strip.get_attribute("data-column")
+        self.page.wait_for_event("response", lambda response: "api/state" in response.url)
+        assert strip.get_attribute("data-column") == still
         self.press("Resume")
+        expect(strip).not_to_have_attribute("data-column", still)
 
     def end_run(self):
         """No move is offered in mid-run, stopping asks first, and the file has the note."""

@@ -39,9 +39,9 @@ def test_other_sites_are_refused_and_the_streams_outlive_the_dashboard(serve):
     assert fetch(port, "/api/command", stop + " " * 5000) == 413
     assert fetch(port, "/api/command", "{") == fetch(port, "/api/command", '{"command": "zero"}') == 400
     assert fetch(port, "/../server.py") == 404
-    assert fetch(port, "/api/frame?clean=5,800") == fetch(port, "/api/state") == 200
-    assert fetch(port, "/api/frame?clean=5,800", Host=f"rebound.example:{port}") == 403
-    assert {fetch(port, f"/api/frame?clean={window}") for window in ("5", "nan,8", "60,8", "5,99999", "5,x")} == {400}
+    assert fetch(port, "/api/frames?clean=5,800") == fetch(port, "/api/state") == 200
+    assert fetch(port, "/api/frames?clean=5,800", Host=f"rebound.example:{port}") == 403
+    assert {fetch(port, f"/api/frames?clean={window}") for window in ("5", "nan,8", "60,8", "5,99999", "5,x")} == {400}
     assert running.status()["recording"]["state"] == "recording"
     psutil.Process(running.process.pid).children()[0].kill()
     assert running.event("dashboard")
@@ -51,7 +51,7 @@ def test_other_sites_are_refused_and_the_streams_outlive_the_dashboard(serve):
 def test_a_token_is_needed_once_set_and_the_page_says_when_it_is_stale(services, serve, page):
     running, port = serve({"token": (token := "a" * 20)}, sensors={"slots": SLOTS})
     assert fetch(port) == fetch(port, "/api/state?token=wrong") == fetch(port, "/api/command", "{}") == 401
-    assert fetch(port, "/api/frame") == 401
+    assert fetch(port, "/api/frames") == fetch(port, "/api/average") == 401
     page.goto(f"http://127.0.0.1:{port}/?token={token}")
     expect(page.locator(".slot.good")).to_have_count(12)
     assert token not in page.url

@@ -66,14 +66,16 @@ class AdvicePanel {
   #showAdvice() {
     const reply = this.#reply, say = (headline, detail, tone) => [show("advice", headline, tone), show("advice-detail", detail)];
     show("advice-from", reply?.runs.length ? `from ${fileName(reply.runs.at(-1))}` : "");
+    show("advice-notes", reply?.advice.notes.join(" ") ?? "");
+    $("assumptions").hidden = !reply?.advice.notes.length;
     if (this.#busy) say("Working it out …", "");
     else if (this.#problem) say("No advice", this.#problem, "warn");
     else if (!reply) say("No advice yet", isRecording() ? "It comes by itself once this run is stopped." : "");
     else if (!this.target) say("The array has changed", "This advice was for another one. Ask again.");
     else {
-      const { summary, notes, one_more: more } = reply.advice;
+      const { summary, one_more: more } = reply.advice;
       const next = more?.worth_it ? `One more sensor would do most in ${more.slot}.` : "";
-      say(sameArray(reply.before, reply.slots) ? "No move is worth making." : summary, [next, ...notes].join(" ").trim());
+      say(sameArray(reply.before, reply.slots) ? "No move is worth making." : summary, next);
     }
   }
 

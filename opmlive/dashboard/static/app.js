@@ -1,6 +1,6 @@
 // Keeps the page true: the state twice a second, and frames for whichever view is open.
 
-import { getFrame, getState } from "./api.js";
+import { getState, queryText, streamFrames } from "./api.js";
 import { between } from "./between.js";
 import { $ } from "./dom.js";
 import { findFaults } from "./faults.js";
@@ -9,9 +9,9 @@ import { record } from "./record.js";
 import { session } from "./session.js";
 import { setup } from "./setup.js";
 
-const STATE_PERIOD = 500, FRAME_PERIOD = 40; // ms
+const STATE_PERIOD = 500, IDLE_PERIOD = 100; // ms
 
-/** Each view has `show()`. It may have `stateQuery()`, and `frameQuery()` with `draw(frame)`. */
+/** Each view has `show()`. It may have `stateQuery()`, and `frameQuery()` with `draw(frames)`. */
 const VIEWS = { setup, record, between };
 const viewName = () => (Object.hasOwn(VIEWS, location.hash.slice(1)) ? location.hash.slice(1) : "setup");
 const sleep = (time) => new Promise((resolve) => setTimeout(resolve, time));
@@ -46,18 +46,24 @@ async function followState() {
   }
 }
 
-/** A frame is asked for only once the last is drawn, so a slow browser gets fewer and never falls behind. */
-async function followFrames() {
-  for (;;) {
-    const next = sleep(FRAME_PERIOD), view = VIEWS[viewName()];
-    const query = session.layout && session.status && !document.hidden && view.frameQuery?.();
-    const frame = query && (await getFrame(query).catch(() => sleep(STATE_PERIOD)));
+const frameQuery = () => session.layout && session.status && !document.hidden && VIEWS[viewName()].frameQuery?.();
+
+async function drawFrames(query) {
+  for await (const frames of streamFrames(query)) {
+    if (queryText(frameQuery() || {}) !== queryText(query)) return;
     try {
-      if (frame && view === VIEWS[viewName()]) view.draw(frame);
+      VIEWS[viewName()].draw(frames);
     } catch (error) {
       reportError(error);
     }
-    await next;
+  }
+}
+
+/** A broken stream needs no alarm of its own: the state tells what is wrong. */
+async function followFrames() {
+  for (;;) {
+    const query = frameQuery();
+    await (query ? drawFrames(query).catch(() => sleep(STATE_PERIOD)) : sleep(IDLE_PERIOD));
   }
 }
 

@@ -1,6 +1,6 @@
 // The triggers by code, and the running average of the chosen one: a butterfly, and the field at one latency.
 
-import { command } from "./api.js";
+import { command, getAverage } from "./api.js";
 import { Surface } from "./canvas.js";
 import { GRID, placeColour, series, TEXT } from "./colours.js";
 import { $, changed, choice, element, onClick, show } from "./dom.js";
@@ -17,6 +17,8 @@ class AveragePanel {
   #latency = null; // s; null follows the peak
   #average = null;
   #scales = {};
+  #fetching = false;
+  #fetched = "";
 
   constructor() {
     const canvas = $("average");
@@ -40,6 +42,7 @@ class AveragePanel {
   #choose(latency) {
     this.#latency = latency;
     $("peak").hidden = latency === null;
+    this.#fetch();
   }
 
   /** The chosen trigger stays on offer while it has not yet come in this run, so that the choice holds. */
@@ -54,6 +57,7 @@ class AveragePanel {
       button.lastChild.textContent = whole(counts.get(label) ?? 0);
     });
     $("averaged").hidden = $("regions-panel").hidden;
+    this.#fetch();
   }
 
   #button(label) {
@@ -65,12 +69,20 @@ class AveragePanel {
     return element("button", { onclick, disabled: !averaged }, element("span", {}, label), element("b"));
   }
 
-  frameQuery() {
-    return this.#trigger ? { average: this.#trigger, latency: this.#latency, version: this.#average?.version } : {};
+  /** One request at a time; what is chosen meanwhile is fetched after it. */
+  async #fetch() {
+    const query = { trigger: this.#trigger, latency: this.#latency }, wanted = JSON.stringify([query, session.averaged]);
+    if (!this.#trigger || this.#fetching || wanted === this.#fetched) return;
+    this.#fetching = true;
+    const average = await getAverage(query).catch(() => null);
+    this.#fetching = false;
+    if (!average) return;
+    this.#fetched = wanted;
+    this.#draw(average);
+    this.#fetch();
   }
 
-  draw(average) {
-    if (!average) return;
+  #draw(average) {
     this.#average = average;
     show("trials", counted(average.trials, "trial"));
     this.#drawCurves();

@@ -4,31 +4,24 @@ export class Columns {
   channels = [];
   last = 0; // the newest column's number, counted by the clock
   onsets = []; // [time, code] of the triggers in view
-  #id = 0;
   #values = new Float32Array(0); // a ring of (count, 2, channels)
-  #asked = {};
 
-  /** What to ask the server for. `source` names the stream; with another source, span or count, all is fetched anew. */
-  request(source, span, count) {
-    const fresh = source !== this.source || span !== this.span || count !== this.count;
-    this.#asked = { source, span, count };
-    return fresh ? `${span},${count}` : `${span},${count},${this.#id},${this.last}`;
+  /** Takes in the `source` stream's part of each frame. Returns how many columns are new. */
+  accept(frames, source) {
+    const parts = frames.map((frame) => frame[source]).filter(Boolean);
+    return parts.reduce((added, part) => added + this.#add(part, source), 0);
   }
 
-  /** Takes the answer to the last request. Returns how many columns are new. */
-  accept(reply) {
-    if (!reply) return 0;
-    if (reply.channels) {
-      Object.assign(this, this.#asked, { channels: reply.channels });
-      this.#id = reply.id;
-      this.#values = new Float32Array(reply.values.length);
+  #add({ channels, span, last, values, onsets = [] }, source) {
+    if (channels) { // the picture begins anew, and comes whole
+      Object.assign(this, { source, channels, span, count: values.length / (2 * channels.length), onsets: [] });
+      this.#values = new Float32Array(values.length);
     }
-    const size = 2 * this.channels.length, added = reply.values.length / size;
-    this.last = reply.last;
-    this.onsets = reply.onsets ?? [];
-    for (let i = 0; i < added; i++) {
-      this.#values.set(reply.values.subarray(i * size, (i + 1) * size), this.#start(added - 1 - i));
-    }
+    const size = 2 * this.channels.length, added = values.length / size;
+    this.last = last;
+    for (let i = 0; i < added; i++) this.#values.set(values.subarray(i * size, (i + 1) * size), this.#start(added - 1 - i));
+    const oldest = (last / this.count - 1) * this.span, newest = this.onsets.at(-1)?.[0] ?? -Infinity;
+    this.onsets = [...this.onsets.filter(([time]) => time > oldest), ...onsets.filter(([time]) => time > newest)];
     return added;
   }
 

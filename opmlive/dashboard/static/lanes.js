@@ -27,7 +27,7 @@ export function sensorLanes(options, onScale) {
   return (columns, height) => {
     const { butterfly, scale: chosen, slots, faults, colourOf } = options();
     const shown = indicesOf(columns, (channel) => channel.kind === "mag");
-    const { low, high } = columns.ranges(), raw = columns.source?.startsWith("raw");
+    const { low, high } = columns.ranges(), raw = columns.source === "raw";
     const isBad = (index) => faults.has(columns.channels[index].name);
     const swings = shown.map((index) => high[index] - low[index]).filter((swing) => swing > 0);
     const spacing = height / (shown.length + 1);

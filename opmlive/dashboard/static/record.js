@@ -12,10 +12,9 @@ import { isRecording, learningWords, session } from "./session.js";
 import { showTimeAxis, Strip } from "./strip.js";
 
 const SCALES = [-13, -12, -11, -10, -9].flatMap((power) => [1, 2, 5].map((step) => step * 10 ** power));
-const TRUST_PERIOD = 3000, MAP_PERIOD = { now: 70, rms: 250 }; // ms; a map that changed with every frame would only flicker
 
 const sensors = new Columns(), regions = new Columns(), map = new FieldMap($("field"));
-const field = { level: null, scale: null, drawn: -Infinity, trusted: -Infinity };
+const field = { level: null, scale: null };
 let paused = false;
 
 function sensorOptions() {
@@ -89,32 +88,24 @@ function drawField(picture) {
 function markMaps(trust) {
   const { slots } = session.layout;
   const faulty = slots.filter((slot) => slot.channels.some(({ name }) => session.faults.get(name)?.out)).map(({ name }) => name);
-  field.trusted = performance.now();
   for (const each of [map, averagePanel.map]) each.mark({ slots, faulty, trust });
 }
 
+const regionStream = () => (chosenBand() ? "bands" : "roi");
+
 function frameQuery() {
-  const query = averagePanel.frameQuery(), now = performance.now(), mode = choice("field-mode");
-  if (now - field.trusted > TRUST_PERIOD) query.trust = 1;
-  if (paused) return query;
-  const span = Number($("span").value), stream = choice("stream"), ofRegions = chosenBand() ? "bands" : "roi";
-  query[stream] = sensors.request(stream, span, strips.traces.width);
-  if (!$("regions-panel").hidden) query[ofRegions] = regions.request(ofRegions, span, strips.regions.width);
-  if (now - field.drawn > MAP_PERIOD[mode]) {
-    field.drawn = now;
-    query.field = mode;
-  }
-  return query;
+  const plot = `${$("span").value},${strips.traces.width}`;
+  return paused ? null : { [choice("stream")]: plot, [regionStream()]: plot, field: choice("field-mode") };
 }
 
-function draw(frame) {
-  if (frame.trust) markMaps(frame.trust);
-  if (frame.field) drawField(frame.field);
-  const added = sensors.accept(frame.clean ?? frame.raw);
+function draw(frames) {
+  const [trust, picture] = ["trust", "field"].map((part) => frames.findLast((frame) => frame[part])?.[part]);
+  if (trust) markMaps(trust);
+  if (picture) drawField(picture);
+  const added = sensors.accept(frames, choice("stream"));
   strips.traces.advance(added);
   strips.triggers.advance(added);
-  strips.regions.advance(regions.accept(frame.roi ?? frame.bands));
-  averagePanel.draw(frame.average);
+  strips.regions.advance(regions.accept(frames, regionStream()));
 }
 
 function showAll() {
@@ -131,7 +122,7 @@ function namePointed({ clientY }) {
   const { lanes } = strips.traces, y = clientY - $("traces").getBoundingClientRect().top, away = (lane) => Math.abs(lane.y - y);
   if (choice("style") === "butterfly" || !lanes.length) return;
   const { name, slot } = sensors.channels[lanes.reduce((best, lane) => (away(lane) < away(best) ? lane : best)).channel];
-  show("pointed", [`${name} in ${slot}`, session.faults.get(name)?.word].filter(Boolean).join(", "));
+  show("pointed", [slot ? `${name} in ${slot}` : name, session.faults.get(name)?.word].filter(Boolean).join(", "));
 }
 
 function pause(wanted) {

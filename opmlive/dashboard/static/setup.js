@@ -66,7 +66,7 @@ function showCheck() {
   const fit = check?.fit && `At ${check.fit.frequency} Hz the channels agree to ${Math.round(100 * check.fit.r2_before)}\u00a0%`
     + (corrections ? `; corrected, to ${Math.round(100 * check.fit.r2_after)}\u00a0%.` : ".");
   const notes = [fit, ...(check?.notes ?? [session.check_problem]), ...(status.left_out ?? [])];
-  show("check-notes", notes.filter(Boolean).join(" "));
+  show("check-notes", [...new Set(notes)].filter(Boolean).join(" "));
   $("check").disabled = Boolean(status.checking || status.hands || status.zeroing);
   $("correct").hidden = !corrections;
   $("correct").disabled = isRecording();
@@ -124,7 +124,7 @@ export const setup = {
   show: showAll,
   stateQuery: () => ({ slot: slotPanel.name }),
   frameQuery: () => slotPanel.frameQuery(),
-  draw: (frame) => slotPanel.draw(frame),
+  draw: (frames) => slotPanel.draw(frames),
 };
 
 for (const id of ["measure", "axis"]) $(id).addEventListener("change", () => session.layout && showHelmet());

@@ -112,12 +112,11 @@ class SlotPanel {
 
   frameQuery() {
     if (!this.hasSensor) return null;
-    const stream = choice("slot-stream");
-    return { slot: this.name, [stream]: this.#columns.request(`${stream} ${this.name}`, SPAN, this.#strip.width) };
+    return { slot: this.name, [choice("slot-stream")]: `${SPAN},${this.#strip.width}` };
   }
 
-  draw(frame) {
-    this.#strip.advance(this.#columns.accept(frame.raw ?? frame.clean));
+  draw(frames) {
+    this.#strip.advance(this.#columns.accept(frames, choice("slot-stream")));
   }
 }
 

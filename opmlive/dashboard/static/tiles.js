@@ -3,7 +3,7 @@
 
 import { element } from "./dom.js";
 
-const TILE = 96; // pixels wide
+const TILE = 192; // pixels wide
 const MOST_PIXELS = 4096;
 
 export class Tiles {
