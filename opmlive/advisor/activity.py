@@ -224,12 +224,11 @@ def _aim(site: Site, runs: Sequence[Run], background: Floats | None, likely: Flo
 
     typical = np.where(np.isfinite(site.problem.noise), site.clean.variance(np.median(run.floors) * 1e15), np.inf)
     noise: dict[str, Floats] = {}
-    for earlier in runs:
-        for sensor, row, floor in zip(earlier.sensors, earlier.rows, earlier.floors, strict=True):
+    for each in runs:  # the latest word on a sensor counts. What it left out is dead, and deserves no good slot
+        noise |= {key(sensor): np.full(3, np.inf) for sensor in each.slots}
+        for sensor, row, floor in zip(each.sensors, each.rows, each.floors, strict=True):
             axis = (site.problem.rows == row).any(axis=0)
-            noise.setdefault(key(sensor), typical.copy())[axis] = site.clean.variance(floor * 1e15)
-    for sensor in run.slots.keys() - set(run.sensors):  # no good slot should be spent on a dead one
-        noise[key(sensor)] = np.full(3, np.inf)
+            noise[key(sensor)][axis] = site.clean.variance(floor * 1e15)
     problem = replace(site.problem_for(hfc=False), noise=typical)
     weights = (1 - _DOUBT) * likely + _DOUBT * site.patches.weights
     goal = Detectability(problem, covariance, site.patches.fields, weights)

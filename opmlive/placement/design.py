@@ -68,6 +68,7 @@ def design(
     seed: int = 0,
     progress: Callable[[], None] = lambda: None,
 ) -> Design:
+    """`sensors` of so many `axes` in a volume, at least `spacing` m apart. `progress` is called after each sweep."""
     if sensors * axes < components(orders):
         raise OpmliveError(
             f"Orders {orders[0]} and {orders[1]} have {components(orders)} components, more than the "
@@ -82,8 +83,10 @@ def design(
     places = spread(points, [], range(len(points)), sensors)
     if too_close[np.ix_(places, places)].sum() > sensors:
         raise OpmliveError(f"{sensors} sensors do not fit {spacing * 1000:g} mm apart. Use fewer, or less spacing.")
-    frames = np.linalg.qr(np.random.default_rng(seed).normal(size=(sensors, 3, axes)))[0].transpose(0, 2, 1).copy()
-    weights, best = np.ones(len(points)), (np.inf, places, frames)
+    random_directions = np.random.default_rng(seed).normal(size=(sensors, 3, axes))
+    frames = np.linalg.qr(random_directions)[0].transpose(0, 2, 1).copy()  # (sensors, axes, 3), at right angles
+    weights = np.ones(len(points))
+    best = Design(points[places], frames.copy(), np.inf)
     for _ in range(SWEEPS):
         rows = frames @ basis[places]
         weighted = (inner * np.sqrt(weights)[:, None, None]).reshape(-1, basis.shape[2])
@@ -98,12 +101,13 @@ def design(
             for row in frames[sensor] @ basis[places[sensor]]:
                 exchange.update(row, +1)
         noise = noise_amplification(np.concatenate(frames @ basis[places]), basis, orders[0])
-        best = min(best, (float(noise.max()), list(places), frames.copy()), key=lambda state: state[0])
+        if noise.max() < best.noise_amplification:
+            best = Design(points[places], frames.copy(), float(noise.max()))
         weights *= np.maximum(noise / noise.max(), 0.5) ** 2
         weights /= weights.mean()
         progress()
 
-    positions, frames = points[best[1]], best[2]
+    positions, frames = best.positions, best.orientations
     array = sensor_basis(np.repeat(positions - volume.origin, axes, axis=0), np.concatenate(frames), orders)
     samples = field_basis(volume.points(_SCORED) - volume.origin, orders)
     return Design(positions, frames, float(noise_amplification(array, samples, orders[0]).max()))

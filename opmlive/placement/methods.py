@@ -4,6 +4,7 @@ Each takes the problem, the filled slots, the slots that are free and a count, a
 choice. With one axis, equal noise and no interference, `sorm` picks what `papers.sorm` does.
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -18,6 +19,11 @@ from opmlive.placement.residual import Residual, with_interference
 def _new_rows(problem: Problem) -> Ints:
     """The channels that a new sensor would measure in each slot, padded with -1."""
     return np.where(np.isfinite(problem.noise), problem.rows, -1)
+
+
+def _by_slot(values: Floats, rows: Ints, missing: float = -np.inf) -> Floats:
+    """The channels' `values` arranged as `rows` (slots, axes), with `missing` where a slot lacks an axis."""
+    return np.where(rows >= 0, values[rows], missing)
 
 
 def _channel_noise(problem: Problem, filled: Layout) -> Floats:
@@ -42,13 +48,14 @@ def _greedy(
     for _ in range(count):
         for row in measured[measured >= 0]:
             residual.measure(row, noise[row])
-        scores = np.append(score(residual), -np.inf)[rows[free]].max(axis=1)
+        scores = _by_slot(score(residual), rows[free]).max(axis=1)
         chosen.append(free.pop(int(scores.argmax())))
         measured = rows[chosen[-1]]
     return chosen
 
 
 def sorm(problem: Problem, filled: Layout, free: Sequence[int], count: int) -> list[int]:
+    """Takeda's method. A noisier sensor gets more of its regularisation λ."""
     residual = Residual(with_interference(problem.gram, problem.interference), problem.gain[:, problem.roi].T)
     lambdas = sorm_lambda(problem.gain) * _channel_noise(problem, filled) / problem.noise.min()
     rows, measured = _new_rows(problem), problem.channels(filled)[0]
@@ -64,10 +71,13 @@ def ssa(problem: Problem, filled: Layout, free: Sequence[int], count: int, proto
     chosen = _ssa_paired(problem, filled, free, count)
     # Until there are more channels than HFC takes, every pick gains nothing and is made blind. Make those again.
     owed = problem.interference.shape[1] - len(problem.channels(filled)[0])
-    blind = -(-owed // int(np.isfinite(problem.noise).sum()))
-    for index in range(blind if blind < count < len(free) else 0):
+    blind = math.ceil(owed / np.isfinite(problem.noise).sum())
+    if not blind < count < len(free):
+        return chosen
+    for index in range(blind):
         others = dict.fromkeys(chosen[:index] + chosen[index + 1 :], problem.noise)
-        chosen[index] = _ssa_paired(problem, {**filled, **others}, [s for s in free if s not in others], 1)[0]
+        still_free = [slot for slot in free if slot not in others]
+        chosen[index] = _ssa_paired(problem, {**filled, **others}, still_free, 1)[0]
     return chosen
 
 
@@ -90,7 +100,7 @@ def ssa_channels(problem: Problem, filled: Layout, free: Sequence[int], count: i
         residual.measure(row, noise[row])
     rows, chosen = _new_rows(problem)[list(free)], dict[int, list[int]]()
     while len(chosen) < count:
-        scores = np.append(residual.target_gain(noise), -np.inf)[rows]
+        scores = _by_slot(residual.target_gain(noise), rows)
         place, axis = divmod(int(scores.argmax()), 3)
         residual.measure(rows[place, axis], noise[rows[place, axis]])
         rows[place, axis] = -1
@@ -106,9 +116,10 @@ def _ssa_shared(problem: Problem, filled: Layout, free: Sequence[int], count: in
         return np.mean([np.pad(matrix, (0, 1))[np.ix_(rows, rows)] for rows in axes], axis=0)
 
     # Pooled, each axis's interference would cost a sensor of its own. One axis's is what HFC takes.
-    brain, fields = pooled(problem.covariance), np.pad(problem.interference, ((0, 1), (0, 0)))[axes[0]]
+    brain = pooled(problem.covariance)
+    fields = np.pad(problem.interference, ((0, 1), (0, 0)))[axes[0]]
     noise = problem.noise.min() + MODEL_ERROR * np.diag(brain)
-    working = np.array([slot for slot, own in filled.items() if np.isfinite(own).any()], dtype=int)
+    working = np.array(_working(filled), dtype=int)
     noise[working] += [filled[slot].min() - problem.noise.min() for slot in working]
     residual, slots = Residual(with_interference(brain, fields), brain), np.arange(len(brain))[:, None]
     return _greedy(residual, lambda left: left.target_gain(noise), noise, slots, working, free, count)
@@ -119,7 +130,8 @@ def qr(problem: Problem, filled: Layout, free: Sequence[int], count: int, modes:
     rows, measured = _new_rows(problem), problem.channels(filled)[0]
     channels = len(measured) + count * int((rows >= 0).sum(axis=1).max())
     affordable = max(channels - problem.interference.shape[1], 1)
-    leading = np.linalg.eigh(problem.covariance)[1][:, ::-1][:, : min(modes or affordable, affordable)]
+    strongest_first = np.linalg.eigh(problem.covariance)[1][:, ::-1]
+    leading = strongest_first[:, : min(modes or affordable, affordable)]
     basis = np.linalg.qr(np.c_[problem.interference, leading])[0]
     noise = QR_NOISE * _channel_noise(problem, filled) / problem.noise.min()
     residual = Residual(basis @ basis.T, np.zeros((0, len(basis))))
@@ -128,8 +140,12 @@ def qr(problem: Problem, filled: Layout, free: Sequence[int], count: int, modes:
 
 def uniform(problem: Problem, filled: Layout, free: Sequence[int], count: int) -> list[int]:
     """Each next slot as far as can be from all sensors so far, starting at the helmet's crown."""
-    positions = problem.positions
-    return spread(positions, [slot for slot, noise in filled.items() if np.isfinite(noise).any()], free, count)
+    return spread(problem.positions, _working(filled), free, count)
+
+
+def _working(filled: Layout) -> list[int]:
+    """The slots whose sensors measure something."""
+    return [slot for slot, noise in filled.items() if np.isfinite(noise).any()]
 
 
 def spread(positions: Floats, taken: Sequence[int], free: Sequence[int], count: int) -> list[int]:
@@ -148,5 +164,5 @@ def norm(problem: Problem, filled: Layout, free: Sequence[int], count: int) -> l
     gain = problem.gain[:, problem.roi]
     if problem.interference.size:
         gain = gain - problem.interference @ np.linalg.lstsq(problem.interference, gain)[0]
-    power = np.append((gain**2).sum(axis=1), 0)[_new_rows(problem)].sum(axis=1)
+    power = _by_slot((gain**2).sum(axis=1), _new_rows(problem), missing=0).sum(axis=1)
     return sorted(free, key=lambda slot: -power[slot])[:count]

@@ -49,7 +49,8 @@ def qr(maps: ArrayLike, count: int, modes: int | None = None) -> list[int]:
     vectors, strengths, _ = np.linalg.svd(_matrix(maps, "maps"), full_matrices=False)
     if modes is not None and modes < 1:
         raise ValueError(f"modes must be at least 1, not {modes}.")
-    basis = vectors[:, strengths > 1e-13 * strengths[0]][:, : max(min(modes or count, count), 0)]
+    rank = np.count_nonzero(strengths > 1e-13 * strengths[0])
+    basis = vectors[:, : max(min(modes or count, count, int(rank)), 0)]
     residual = Residual(basis @ basis.T, np.zeros((0, len(basis))))
     return _greedy(residual, lambda left: left.variances, QR_NOISE, count, ())
 
@@ -74,7 +75,8 @@ def _greedy(
         raise ValueError(f"count is {count}, but {free.sum()} channels are left to choose from.")
     chosen = []
     for _ in range(count):
-        chosen.append(row := int(np.where(free, score(residual), -np.inf).argmax()))
+        row = int(np.where(free, score(residual), -np.inf).argmax())
+        chosen.append(row)
         residual.measure(row, noise)
         free[row] = False
     return chosen

@@ -26,7 +26,9 @@ class Residual:
         self._exhausted = 1e-13 * np.diag(self.covariance)  # below this, a variance is rounding error
 
     def measure(self, row: int, noise: float = 0.0) -> None:
-        if (variance := self.covariance[row, row] + noise) > self._exhausted[row]:
+        """Condition on one channel, which is read with this variance of noise."""
+        variance = self.covariance[row, row] + noise
+        if variance > self._exhausted[row]:
             weights = self.covariance[row] / variance
             self._cross -= np.outer(self._cross[:, row], weights)
             self.covariance -= np.outer(self.covariance[:, row], weights)

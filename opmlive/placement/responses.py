@@ -71,7 +71,7 @@ def _views(whitener: Floats) -> list[Floats]:
     Most responses are a few smooth peaks. Where one is, looking there alone leaves out three quarters of the noise.
     """
     count, samples = whitener.shape
-    views = [np.eye(count)]
+    views: list[Floats] = [np.eye(count)]
     for start in (0.0, 0.25, 0.5) if count >= 8 else ():
         progress = np.clip(2 * (np.linspace(0, 1, samples) - start), 0, 1)
         sines = np.sin(np.pi * np.outer(progress, np.arange(1, count // 4 + 1)))

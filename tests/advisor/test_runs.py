@@ -11,10 +11,10 @@ from tools import setup_of, toml, write_session
 
 from opmlive.advisor.activity import study
 from opmlive.advisor.advice import Advisor
+from opmlive.advisor.job import answer
 from opmlive.advisor.request import Request
 from opmlive.advisor.runs import band_pass, make_run
 from opmlive.advisor.site import Site
-from opmlive.advisor.worker import answer
 from opmlive.core.chunk import Chunk
 from opmlive.core.stream import Stream
 from opmlive.files.mne_info import to_mne_info
@@ -208,3 +208,16 @@ def test_advice_from_xdf_loads_neither_mne_nor_scipy(cli, slots, tones):
     code = f"from opmlive.cli import opmlive; import sys; opmlive({arguments}, standalone_mode=False);"
     code += "assert not {'mne', 'scipy'} & set(sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0
+
+
+def test_each_axis_of_a_triaxial_sensor_has_the_noise_that_the_run_shows(slots):
+    site = Site(setup_of(rois=ROIS, helmet={"axes": 3}, sensors={"slots": slots[:6]}))
+    run = LabWorld(site.setup.geometry, 500, evoked_regions=["pre"]).run(slots[:6], SFREQ)
+    block = run.next(9200)
+    samples = np.c_[block.measured, block.triggers]
+    samples[:, 1] = 0
+    advisor = Advisor(site, site.sensors(), TONES, study(site, [run_of(site, run.info, samples)], TONES))
+    densities = np.sqrt(np.ravel([sensor.noise for sensor in advisor.before]) / site.clean.variance(1e15))
+    assert np.isinf(densities[1])
+    np.testing.assert_allclose(np.delete(densities, 1), np.delete(run.noise, 1), rtol=0.4)
+    assert advisor.advise()["benefit"]["snr"] > 1.05
