@@ -90,8 +90,19 @@ class BandStage:
             self._learner.carry_on(previous._learner, origins)
         if self._baseline and previous._baseline:
             self._baseline.carry_on(previous._baseline)
+            self._baseline.rescale(previous._growth_with(origins))
             self._refer_to_baseline()
         self._held = previous._held
+
+    def _growth_with(self, channels: Ints) -> Floats:
+        """How many times as large the envelopes (bands, regions) would be with only these channels."""
+        learnt = self._learner.learnt
+        if learnt is None:
+            return np.ones_like(self._factors)
+        usable = self._good & learnt.known & np.isin(np.arange(len(self._good)), channels)
+        if usable.sum() <= _LEAST_KNOWN * self._good.sum():
+            return np.ones_like(self._factors)
+        return learnt.growth(self._weights, learnt.weights(usable))
 
     def freeze(self, frozen: bool) -> None:
         self._learner.freeze(frozen)

@@ -200,7 +200,7 @@ def test_learning_and_the_baseline_survive_a_move(lab):
     chain.mark(["R603"], bad=True)  # the moved sensor is not used before the next fit
     values, expected = (play(each, samples)[2 * SFREQ :] for each in (moved, chain))
     assert relative(values[:, :4], expected[:, :4]) < 0.02
-    assert relative(values[:, 6:8], expected[:, 6:8]) < 0.2
+    assert relative(values[:, 6:8], expected[:, 6:8]) < 0.05
 
 
 def test_a_fit_that_is_late_or_fails_leaves_the_output_running(lab):
