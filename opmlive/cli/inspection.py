@@ -43,9 +43,11 @@ def check(session: Path, recording: Path | None, seconds: float, strict: bool, a
     loaded = load_session(session)
     source, samples = excerpt(loaded, recording, seconds)
     setup = Setup(loaded, source)
-    result = check_wiring(setup.sensors.bind(source), setup.geometry.basis, samples, loaded.tables.health.saturation)
+    array = setup.sensors.bind(source)
+    result = check_wiring(array, setup.geometry.basis, samples, loaded.tables.health.saturation)
     show.result(result, as_json, show_inspection.wiring)
-    if strict and result["verdict"] == "faults":
+    known = {channel.name for channel in array.channels if channel.bad}  # such as those under sensors.failed
+    if strict and any(channel["fault"] and channel["name"] not in known for channel in result["channels"]):
         sys.exit(1)
 
 

@@ -18,7 +18,8 @@ def split_axis(name: str) -> tuple[str, str]:
     """Split a channel's name into its sensor or slot and its axis: x, y, z, or "" if it names none."""
     name = name.strip()
     for pattern in _SUFFIXED:
-        if match := pattern.fullmatch(name):
+        match = pattern.fullmatch(name)
+        if match:
             axis = match[2].lower()
             return match[1], _AXES.get(axis, axis)
     return name, ""

@@ -168,7 +168,7 @@ def _numbers(path: Path, body: list[Row], columns: dict[str, int]) -> Floats:
 def _check_orientations(
     path: Path, header: Row | None, columns: dict[str, int], vectors: Floats, understood: bool
 ) -> tuple[str, ...]:
-    """Refuse angles and other numbers that are no directions. Returns a note if their headings had to be guessed."""
+    """Refuse angles and other numbers that are no directions. Returns a note where there is doubt."""
     lengths = np.linalg.norm(vectors, axis=1)
     lengths = lengths[np.isfinite(lengths) & (lengths > 0)]
     if not len(lengths):
@@ -178,11 +178,13 @@ def _check_orientations(
     are_unit = np.abs(lengths - 1).max() < 0.02
     if not are_unit and any(re.search(_ANGLES, cell.lower()) for cell in headings):
         raise OpmliveError(f"{path}: {named} look like angles, whose order and axes no file states. {_USE_DIRECTIONS}")
-    if understood:
-        return ()
     # Directions are about equally long, whatever their length; angles are not.
     low, high = np.percentile(lengths, [10, 90])
-    if high > 1.5 * low:
+    uneven = high > 1.5 * low
+    if understood:
+        doubt = f"The vectors under {named} vary in length. They were read as directions, not as angles."
+        return (doubt,) if uneven else ()
+    if uneven:
         raise OpmliveError(f"{path}: {named} vary too much in length to be taken for directions. {_USE_DIRECTIONS}")
     return (f"The columns {named} were read as the orientation.",) if header else ()
 

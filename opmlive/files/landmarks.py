@@ -15,12 +15,13 @@ from opmlive.files.text import read_text
 from opmlive.files.transforms import is_fif, read_transform
 from opmlive.geometry.frames import head_frame, off_head, rigid_fit
 from opmlive.geometry.helmet import METRES
+from opmlive.geometry.info import helmet_from_info
 
-MAX_SHAPE_POINTS = 5_000  # that are kept of a denser scan
+MAX_SHAPE_POINTS = 1_000  # that are kept of a denser scan
 _NAMES = ("nasion", "left ear point", "right ear point")
 _SHAPE = r"(hsp?|head.?shape|shape|extra|scalp|skin|head|point|pt|p)?[ _#-]*\d*"  # names of head-shape points
 _EAR_TO_EAR = (0.075, 0.21)  # m, from a newborn to the largest adult
-_REPEATED, _WORST_TIE, _NARROWEST_TIE = 0.01, 0.015, 0.01  # m
+_SAME_PLACE, _REPEATED, _WORST_TIE, _NARROWEST_TIE = 0.001, 0.01, 0.015, 0.01  # m
 _ASTRAY = 0.3  # of `off_head`
 _TRANSFORM, _DIGITISATION = "sensortransform.tsv", r"digiti[sz]ation.*\.xyz"  # the ends of Cerca's file names
 
@@ -58,7 +59,7 @@ def with_landmarks(helmet: Helmet, path: Path, transform_file: Path | None = Non
         from_helmet = helmet.to_head  # landmarks in the head's own frame say its size, but not its place
 
     to_head = onward @ from_helmet
-    _refuse_astray(path, transform(to_head, helmet.slot_positions))
+    _refuse_astray(path, transform(to_head, helmet.slot_positions), not np.allclose(from_helmet, np.eye(4)))
     shape = transform(onward, thinned(measured.shape, MAX_SHAPE_POINTS))
     digitisation = Digitisation(transform(onward, measured.landmarks), shape, measured.tie_residual)
     return replace(helmet, to_head=to_head, digitisation=digitisation, notes=(*helmet.notes, *notes))
@@ -123,7 +124,7 @@ def _digitisation_beside(sensor_transform: Path) -> Path:
 def read_landmarks(path: Path, helmet: Helmet | None) -> Measured:
     """The points in a FIF, a BIDS coordinate system or a table. Rows named after slots of `helmet` tie them to it."""
     if is_fif(path):
-        measured = _from_fif(path)
+        measured = _from_fif(path, helmet)
     elif path.suffix.lower() == ".json":
         landmarks = coordsystem_landmarks(path)
         if landmarks is None:
@@ -135,7 +136,7 @@ def read_landmarks(path: Path, helmet: Helmet | None) -> Measured:
     width = np.linalg.norm(right - left)
     along = (nasion - (left + right) / 2) @ (right - left) / width**2
     ahead = np.linalg.norm(np.cross(nasion - left, right - left)) / width**2
-    if not (abs(along) < 0.2 and 0.35 < ahead < 1.1):
+    if not (abs(along) < 0.1 and 0.35 < ahead < 1.1):
         raise OpmliveError(
             f"{path}: the three landmarks do not form a head. The ears are {width * 1e3:.0f} mm apart, and the nasion "
             f"is {np.linalg.norm(nasion - left) * 1e3:.0f} mm from the left and "
@@ -144,16 +145,16 @@ def read_landmarks(path: Path, helmet: Helmet | None) -> Measured:
     return measured
 
 
-def _from_fif(path: Path) -> Measured:
+def _from_fif(path: Path, helmet: Helmet | None) -> Measured:
     import mne
     from mne.io.constants import FIFF
 
     with reading(path, "a FIF file with digitised points"), mne.use_log_level("error"):
         try:
             info = mne.io.read_info(path)
-            points, device = info["dig"] or [], info["dev_head_t"]
+            points, device, own = info["dig"] or [], info["dev_head_t"], helmet_from_info(info)
         except ValueError:  # the file holds the points alone
-            points, device = mne.io.read_fiducials(path)[0], None
+            points, device, own = mne.io.read_fiducials(path)[0], None, None
     cardinal = {point["ident"]: point for point in points if point["kind"] == FIFF.FIFFV_POINT_CARDINAL}
     idents = (FIFF.FIFFV_POINT_NASION, FIFF.FIFFV_POINT_LPA, FIFF.FIFFV_POINT_RPA)
     if not set(idents) <= cardinal.keys():
@@ -165,11 +166,31 @@ def _from_fif(path: Path) -> Measured:
             "that holds the digitisation."
         )
     shape = [point["r"] for point in points if point["kind"] == FIFF.FIFFV_POINT_EXTRA]
-    return Measured(
-        landmarks=np.array([cardinal[ident]["r"] for ident in idents], dtype=float),
-        shape=np.array(shape, dtype=float).reshape(-1, 3),
-        from_helmet=np.array(device["trans"], dtype=float) if device and frame == FIFF.FIFFV_COORD_HEAD else None,
-    )
+    landmarks = np.array([cardinal[ident]["r"] for ident in idents], dtype=float)
+    measured = Measured(landmarks, np.array(shape, dtype=float).reshape(-1, 3))
+    if device is None and frame == FIFF.FIFFV_COORD_HEAD:
+        return measured
+    from_device = np.array(device["trans"], dtype=float) if frame == FIFF.FIFFV_COORD_HEAD else np.eye(4)
+    if own and own.to_head is not None and frame == FIFF.FIFFV_COORD_HEAD:
+        from_device = own.to_head  # the identity, if its sensors are in the head's frame already
+    to_device = _into_frame_of(own, helmet) if own and helmet else np.eye(4)
+    if to_device is None:
+        note = f"The sensors of {path.name} are not at the helmet's slots. Its device frame is taken for the helmet's."
+        return replace(measured, from_helmet=from_device, notes=[note])
+    return replace(measured, from_helmet=from_device @ to_device)
+
+
+def _into_frame_of(other: Helmet, helmet: Helmet) -> Floats | None:
+    """The transform (4 x 4) that puts the helmet's slots on those of the same name in another, if there is one."""
+    pairs = [(helmet.find(slot), rows[0]) for slot, rows in other.rows.items()]
+    ours = helmet.positions[[helmet.rows[slot][0] for slot, _ in pairs if slot]]
+    theirs = other.positions[[row for slot, row in pairs if slot]]
+    if len(ours) and np.abs(ours - theirs).max() < _SAME_PLACE:
+        return np.eye(4)
+    if len(ours) < 4:
+        return None
+    matrix, distances = rigid_fit(ours, theirs)
+    return matrix if distances.max() < _SAME_PLACE else None
 
 
 def _from_table(path: Path, points: Points, helmet: Helmet | None) -> Measured:
@@ -250,15 +271,20 @@ def _tie(path: Path, slots: list[str], measured: Floats, helmet: Helmet, unused:
     return matrix, residual
 
 
-def _refuse_astray(path: Path, slots: Floats) -> None:
-    """`slots` (n, 3) are in the head's frame."""
-    if off_head(slots * [-1, 1, -1]) < min(off_head(slots), _ASTRAY) and np.median(slots[:, 2]) < -0.02:
+def _refuse_astray(path: Path, slots: Floats, tied: bool) -> None:
+    """`slots` (n, 3) are in the head's frame. `tied` says that the points did not count as in the helmet's."""
+    turned_over = off_head(slots * [-1, 1, -1])
+    if np.median(slots[:, 2]) < -0.02 and turned_over < min(off_head(slots), _ASTRAY):
         raise OpmliveError(
             f"{path} puts the head upside down in the helmet. Check that left and right are the participant's own, "
             "and that the frame is not mirrored."
         )
-    if off_head(slots) > _ASTRAY:
-        raise OpmliveError(
-            f"{path} puts the head outside the helmet. If the points are in a scanner's or digitiser's frame, add "
-            "three or more of the helmet's slots, measured in that frame, under their names."
+    # Slots below the ears may serve the cerebellum, but then they are close to the head.
+    if off_head(slots) > (_ASTRAY if np.median(slots[:, 2]) > -0.02 else _ASTRAY / 2):
+        remedy = (
+            "Check the points' names, that their frame is not mirrored, and that this is the right helmet."
+            if tied
+            else "If the points are in a scanner's or digitiser's frame, add three or more of the helmet's slots, "
+            "measured in that frame, under their names."
         )
+        raise OpmliveError(f"{path} puts the head outside the helmet. {remedy}")

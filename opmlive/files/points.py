@@ -55,11 +55,11 @@ def read_points(path: Path) -> Points:
         sole_column(path, header, body, columns_headed(header, [heading(header.cell(columns[axis]))]))
         for axis in POSITION_HEADINGS
     ]
-    body = [row for row in body if any(row.cell(column) for column in xyz)]
-    # The names are in the column that has the nasion: another may number the rows, or say their kind.
-    others = [column for column in range(len(header.cells) + 1) if column not in xyz]
-    with_nasion = (column for row in body for column in others if landmark_index(row.cell(column)) == 0)
-    name = next(with_nasion, columns.get("name"))
+    body = [row for row in body if any(row.cell(column).strip("-") for column in xyz)]
+    # The names are in the column that has the left ear: another may number the rows, or say their kind.
+    others = [column for column in range(len(header.cells)) if column not in xyz]
+    with_ear = (column for row in body for column in others if landmark_index(row.cell(column)) == 1)
+    name = next(with_ear, columns.get("name"))
 
     positions = np.empty((len(body), 3))
     for i, row in enumerate(body):
@@ -82,9 +82,10 @@ def _without_header(path: Path, rows: list[Row]) -> Points:
     for row in rows:
         words = [cell for cell in row.cells if cell and not _is_number(cell)]
         numbers = [cell for cell in row.cells if _is_number(cell)]
-        if len(numbers) < 3 and not positions and not any(landmark_index(word) is not None for word in words[:1]):
+        is_landmark = bool(words) and landmark_index(words[0]) is not None
+        if not is_landmark and (not numbers or (len(numbers) < 3 and not positions)):
             _refuse_angles(path, row)
-            continue  # a title, or the count with which a Polhemus file begins
+            continue  # a title, a remark, or the count with which a Polhemus file begins
         if len(numbers) == 4 and row.cells[0] == numbers[0] and numbers[0].isdigit():
             words, numbers = words or numbers[:1], numbers[1:]
         if len(numbers) != 3 and (words or len(numbers) != 6):

@@ -15,6 +15,7 @@ from opmlive.files.workbook import is_workbook, read_sheets
 
 MAX_TABLE_BYTES = 5_000_000
 MAX_ROWS = 5_000  # over twice the most channels
+MAX_COLUMNS = 1_000
 FORMER = r"(?<![a-z])(old|previous|before|former|was)(?![a-z])"  # in a heading: the column is out of date
 _COMMENT = re.compile(r'\s*"?(#(\s|#|$)|sep=.\s*"?$)')
 _SPELT_LENGTHS = {
@@ -85,17 +86,21 @@ def read_rows(
     is_wanted: Callable[[list[Row]], bool] | None = None,
     max_rows: int = MAX_ROWS,
     max_bytes: int = MAX_TABLE_BYTES,
+    peek: bool = False,
 ) -> list[Row]:
     """The rows of a table with any separator, trimmed, without empty rows, comments or empty edge columns.
 
-    Of a workbook with several sheets, the one whose rows are wanted is read.
+    Of a workbook with several sheets, the one whose rows are wanted is read. More than `max_rows` are an error,
+    unless this is only a `peek` at the first ones.
     """
     if is_workbook(path):
         rows = _sheet_rows(path, what, is_wanted, max_rows)
     else:
         rows = _text_rows(path, what, max_rows, max_bytes)
-    if len(rows) > max_rows:
+    if len(rows) > max_rows and not peek:
         raise OpmliveError(f"{path} has too many rows to be {what}: the limit is {max_rows:,}. Check the path.")
+    if any(len(row.cells) > MAX_COLUMNS for row in rows):
+        raise OpmliveError(f"{path} has too many columns to be {what}: the limit is {MAX_COLUMNS:,}. Check the path.")
     rows = [row for row in rows if any(row.cells)]
     if not rows:
         raise OpmliveError(f"{path} is empty; it should be {what}.")
@@ -121,7 +126,7 @@ def _text_rows(path: Path, what: str, max_rows: int, max_bytes: int) -> list[Row
 
 def _sheet_rows(path: Path, what: str, is_wanted: Callable[[list[Row]], bool] | None, max_rows: int) -> list[Row]:
     sheets = {
-        name: [Row(number, _trimmed(cells)) for number, cells in rows if not _COMMENT.match(cells[0])]
+        name: [Row(number, _trimmed(cells)) for number, cells in rows if not cells[0].startswith("# ")]
         for name, rows in read_sheets(path, what, max_rows).items()
     }
     wanted = [name for name, rows in sheets.items() if is_wanted and is_wanted(rows)] or list(sheets)
@@ -163,7 +168,7 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 def heading(cell: str) -> str:
     """A column heading without case, punctuation, a unit of length or a remark in brackets."""
-    bare = re.sub(r"[(\[].*?[)\]]", "", cell.lower()).strip()
+    bare = re.sub(r"[(\[].*?[)\]]", "", cell[:200].lower()).strip()
     return re.sub(rf"(?<=.)[_ /]+(in )?({_LENGTHS})$|[^a-z0-9]", "", bare)
 
 

@@ -32,7 +32,8 @@ def read_transform(path: Path, slots: Floats | None, onward: Floats | None = Non
     if is_fif(path):
         matrix, inverted = _from_fif(path)
         stated = None
-        remarks += ["The file leads from the head to the helmet, so it was inverted."] * inverted
+        if inverted:
+            remarks.append("The file leads from the head to the helmet, so it was inverted.")
     elif path.suffix.lower() == ".npy":
         matrix, stated = _from_npy(path), None
     else:

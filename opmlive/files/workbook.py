@@ -9,7 +9,6 @@ from pathlib import Path
 from opmlive.core.errors import OpmliveError, reading
 
 MAX_UNPACKED_BYTES = 20_000_000
-_MAX_COLUMNS = 256
 
 Sheet = list[tuple[int, list[str]]]  # the rows that hold anything, with their numbers
 
@@ -43,7 +42,7 @@ def read_sheets(path: Path, what: str, max_rows: int) -> dict[str, Sheet]:
                 sheet.reset_dimensions()  # some writers state too few rows
                 rows: Sheet = []
                 for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
-                    cells = [_shown(value) for value in values[:_MAX_COLUMNS]]
+                    cells = [_shown(value) for value in values]
                     if any(cells):
                         rows.append((number, cells))
                     if len(rows) > max_rows:

@@ -1,4 +1,4 @@
-"""Place a head in a helmet when nobody measured where it was."""
+"""Place a head in a helmet when nobody measured where it was. Lengths are in metres."""
 
 import itertools
 
@@ -23,7 +23,7 @@ class Surface:
         self.centre = sphere_through(points)[0]
 
     def gaps(self, points: Floats, scale: float = 1.0) -> Floats:
-        """How far each point is outside the surface, scaled about the origin. Negative inside."""
+        """How far points (n, 3) are outside the surface, once it is scaled about the origin. Negative inside."""
         return (points @ self.planes[:, :3].T + scale * self.planes[:, 3]).max(axis=1)
 
 
@@ -70,7 +70,10 @@ def _centred(positions: Floats) -> Floats:
 
 
 def fit_head(positions: Floats, rotation: Floats, surface: Surface, gap: float, scalable: bool) -> tuple[Floats, float]:
-    """The helmet-to-head transform and head scale that leave each slot about `gap` outside the surface."""
+    """The helmet-to-head transform (4 x 4) and head scale that leave slots (n, 3) about `gap` m outside the surface.
+
+    `rotation` (3, 3) is the start. The fit's parameters are a shift, a rotation vector and the scale.
+    """
     centre = _head_centre(positions)
 
     def to_head(x: Floats) -> Floats:

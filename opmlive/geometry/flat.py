@@ -6,7 +6,10 @@ from opmlive.core.arrays import Floats, sphere_through, unit
 
 
 def flatten(positions: Floats) -> tuple[Floats, float]:
-    """Slots (head frame) seen from above, nose up, within the unit circle; and a radius at which none overlap."""
+    """Slots (n, 3), in the head's frame, as seen from above with the nose up.
+
+    Returns their places (n, 2) within the unit circle, and a radius at which none overlap.
+    """
     centre, radius = sphere_through(positions)
     directions = unit(positions - (centre if len(positions) > 5 and 0.04 < radius < 0.35 else [0, 0.01, 0.04]))
     azimuth = np.arctan2(directions[:, 1], directions[:, 0])

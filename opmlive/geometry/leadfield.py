@@ -20,8 +20,6 @@ from opmlive.geometry.head import Anatomy, Head
 from opmlive.geometry.info import info_from_helmet
 from opmlive.geometry.template import template
 
-__all__ = ["compute_head", "head_from_forward"]
-
 _STANDOFF = 0.0065  # scalp to the centre of a vapour cell, m
 _SKULL_AND_SCALP = 0.011
 _BATCH = 1200  # sources per step of the progress bar

@@ -35,7 +35,7 @@ class Regions:
 
     names: tuple[str, ...]
     members: Bools  # (regions, dipoles)
-    weights: Floats  # (regions, dipoles)
+    weights: Floats  # (regions, dipoles): the cosine between each member and the main direction
 
     def __len__(self) -> int:
         return len(self.names)
@@ -63,6 +63,7 @@ def make_regions(head: Head, members: dict[str, Bools]) -> Regions:
 
 
 def ball(head: Head, centre: Floats, radius: float, frame: str, where: str) -> Bools:
+    """The dipoles within `radius` of `centre` (3,), in metres, in the "head" or the "mri" frame."""
     points = head.positions if frame == "head" else transform(head.head_to_mri, head.positions)
     distances = np.linalg.norm(points - centre, axis=1)
     if distances.min() > radius:

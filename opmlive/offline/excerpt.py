@@ -19,6 +19,7 @@ from opmlive.transport import lsl
 
 
 def excerpt(session: Session, path: Path | None, seconds: float) -> tuple[SourceInfo, Floats]:
+    """The source, and its raw samples (n, channels) without a gap."""
     if path:
         recording = open_recording(path)
         return recording.info, _longest(recording.chunks(), seconds * recording.info.sfreq)
@@ -43,7 +44,8 @@ def _live(driver: Driver, seconds: float) -> Iterator[Chunk]:
     deadline = time.monotonic() + seconds
     with suppress(SourceEnded):
         while time.monotonic() < deadline:
-            if (chunk := driver.read(0.1)) is not None:
+            chunk = driver.read(0.1)
+            if chunk is not None:
                 yield chunk
 
 

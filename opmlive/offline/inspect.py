@@ -15,7 +15,7 @@ from opmlive.files.helmets import read_helmet
 from opmlive.files.landmarks import is_sensor_transform, read_landmarks
 from opmlive.files.model import read_model
 from opmlive.files.output import claim
-from opmlive.files.points import MAX_BYTES, MAX_POINTS, has_landmarks
+from opmlive.files.points import MAX_BYTES, has_landmarks
 from opmlive.files.recordings import Recording, is_recording, open_recording
 from opmlive.files.slotmap import is_headed_map, read_slot_map
 from opmlive.files.text import Row, number, read_rows
@@ -65,17 +65,17 @@ def _kind(path: Path) -> str:
         return "recording"
     if is_sensor_transform(path):
         return "transform"
-    rows = read_rows(path, "a helmet, a slot map, landmarks or a transform", _is_known, MAX_POINTS, MAX_BYTES)
-    numbers = [sum(bool(cell) and number(cell.strip("[],; ")) is not None for cell in row.cells) for row in rows[:200]]
+    rows = read_rows(path, "a helmet, a slot map, landmarks or a transform", _is_known, 200, MAX_BYTES, peek=True)
+    numbers = [sum(bool(cell) and number(cell.strip("[],; ")) is not None for cell in row.cells) for row in rows]
     if has_landmarks(rows) and max(numbers) < 6:
         return "landmarks"
     if is_headed_map(rows):
         return "helmet" if _is_helmet(path) else "map"
-    if is_helmet_table(rows):
-        return "helmet"
     if len(rows) < 10 and numbers.count(4) >= 3 and max(numbers) == 4:
         return "transform"
-    return "map" if max(numbers) < 3 else "helmet"
+    if max(numbers) in (3, 4):
+        return "landmarks"
+    return "helmet" if is_helmet_table(rows) or max(numbers) > 4 else "map"
 
 
 def _is_known(rows: list[Row]) -> bool:
@@ -111,10 +111,11 @@ def _map(path: Path) -> Result:
     slots = read_slot_map(path)
     counts = Counter(map(key, slots.values()))
     doubled = dict.fromkeys(slot for slot in slots.values() if counts[key(slot)] > 1)
+    warnings = [f"Slot {slot} holds several sensors." for slot in doubled]
     return {
         "kind": "map",
         "channels": [{"name": sensor, "slot": slot} for sensor, slot in slots.items()],
-        "warnings": [f"Slot {slot} holds several sensors." for slot in doubled],
+        "warnings": warnings if slots else ["No row has both a sensor and a slot."],
     }
 
 

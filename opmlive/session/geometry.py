@@ -5,8 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from opmlive.core.chunk import SourceInfo
-from opmlive.core.helmet import Helmet
+from opmlive.core.helmet import POINT_COIL, QUSPIN_COIL, Helmet
 from opmlive.files.helmets import read_helmet
 from opmlive.files.landmarks import has_digitisation, is_sensor_transform, with_landmarks
 from opmlive.files.transforms import read_transform
@@ -35,7 +37,7 @@ def geometry_of(
     tables, head = session.tables, session.tables.head
     if helmet is None and forward is not None and not tables.helmet.file:
         helmet = helmet_from_info(forward["info"])
-    helmet = _with_head(_helmet(tables, source) if helmet is None else helmet, tables.helmet)
+    helmet = _with_head(_helmet(session, source) if helmet is None else helmet, tables.helmet)
     if rois is None and tables.rois is not None:
         rois = {name: _parts(region, session.directory) for name, region in tables.rois.items()}
     if forward is not None:
@@ -46,16 +48,24 @@ def geometry_of(
     return Geometry(helmet, anatomy, rois, head.atlas)
 
 
-def _helmet(tables: Tables, source: SourceInfo | None) -> Helmet:
+def _helmet(session: Session, source: SourceInfo | None) -> Helmet:
+    tables = session.tables
     file = tables.helmet.file or tables.head.forward
     if file:
-        return read_helmet(file)
+        return _with_coils(read_helmet(file), session)
     builtin = builtin_helmet(tables.helmet.axes)
     own = source.helmet if source else None
     if not own or not _stands_in(own, builtin, tables):
         return builtin
     note = f"There is no helmet.file, so the helmet is the source's own {len(own.rows)} slots."
     return replace(own, notes=(*own.notes, note))
+
+
+def _with_coils(helmet: Helmet, session: Session) -> Helmet:
+    """A plain table does not say whose sensors it holds, but QuSpin's drivers do."""
+    if session.driver.__name__.lower() not in ("neuro1", "qzfm"):
+        return helmet
+    return replace(helmet, coils=np.where(helmet.coils == POINT_COIL, QUSPIN_COIL, helmet.coils))
 
 
 def _with_head(helmet: Helmet, table: HelmetTable) -> Helmet:

@@ -9,7 +9,8 @@ from opmlive.core.settings import SessionPath, Settings, listed
 
 
 def _direction(value: Any) -> Any:
-    if isinstance(value, str) and (match := re.fullmatch(r"([+-]?)([xyz])", value.strip().lower())):
+    match = re.fullmatch(r"([+-]?)([xyz])", value.strip().lower()) if isinstance(value, str) else None
+    if match:
         return [float(match[1] + "1") * (axis == match[2]) for axis in "xyz"]
     if not isinstance(value, list) or len(value) != 3 or not any(value):
         raise ValueError('should be an axis, such as "+y" or "-x", or three numbers')

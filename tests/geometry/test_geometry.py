@@ -13,8 +13,10 @@ from opmlive.core.errors import OpmliveError
 from opmlive.core.names import key, split_axis
 from opmlive.geometry.cache import cache_directory, cached
 from opmlive.geometry.fit import Surface
+from opmlive.geometry.forward import head_from_forward
 from opmlive.geometry.helmet import make_helmet
 from opmlive.geometry.info import info_from_helmet
+from opmlive.geometry.regions import atlas
 from opmlive.geometry.template import builtin_helmet, template
 from opmlive.placement.dipoles import Coils
 
@@ -198,3 +200,47 @@ def test_the_cache_goes_by_content_and_survives_damage(tmp_path, monkeypatch):
     for entry in cache_directory().glob("test-*"):
         entry.write_bytes(entry.read_bytes()[:50])
     assert (fetch(), len(calls)) == (98, 3)
+
+
+def test_a_forward_solution_must_be_of_this_helmet_and_head_position(tmp_path):
+    forward, turn = write_forward(tmp_path / "own-fwd.fif", FEW), mne.transforms.rotation(0.3, 0.2, 1.0)
+    elsewhere = replace(FEW, positions=transform(turn, FEW.positions), frames=FEW.frames @ turn[:3, :3].T, to_head=None)
+    head = head_from_forward(elsewhere, forward, "own")
+    np.testing.assert_allclose(head.to_head @ turn, np.eye(4), atol=1e-6)
+    assert head.notes == []
+    near = replace(FEW, to_head=mne.transforms.translation(0, 0.002, 0))
+    assert "up to 2.0 mm" in head_from_forward(near, forward, "own").notes[0]
+    for helmet, words in (
+        (replace(FEW, to_head=mne.transforms.translation(0, 0.01, 0)), r"another helmet-to-head transform.* 10\.0 mm"),
+        (replace(FEW, positions=1.1 * FEW.positions, to_head=None), "another helmet:"),
+        (replace(FEW, frames=-FEW.frames), r"another helmet:.* 180\.0 degrees"),
+    ):
+        with pytest.raises(OpmliveError, match=words):
+            head_from_forward(helmet, forward, "own")
+
+
+def test_the_atlas_labels_fsaverage_vertices_beyond_its_own_by_their_place():
+    geometry = setup_of().geometry
+    head = geometry.head
+    between = head.positions + np.random.default_rng(0).normal(0, 0.0007, head.positions.shape)
+    labels = atlas(replace(head, vertices=head.vertices + 100_000, positions=between), None)
+    assert labels.keys() == geometry.labels.keys()
+    assert sum((labels[name] & mask).sum() for name, mask in geometry.labels.items()) > 0.97 * len(between)
+
+
+def test_another_subjects_atlas_is_refused(tmp_path):
+    for hemi in ("lh", "rh"):
+        write_annot(tmp_path / f"{hemi}.mine.annot", np.zeros(642, int), np.array([[200, 0, 0, 0]]), ["all"])
+    with pytest.raises(OpmliveError, match="has 642 vertices in lh"):
+        atlas(setup_of().geometry.head, tmp_path / "lh.mine.annot")
+
+
+def test_a_helmet_in_the_mris_frame_is_placed_by_head_trans_and_no_other_transform_will_do(tmp_path):
+    head = own_head(tmp_path)[1]
+    lines = write_helmet(path := tmp_path / "h.tsv", FEW).read_text().splitlines()
+    path.write_text("\n".join([f"{lines[0]}\tframe", *(f"{line}\tmri" for line in lines[1:])]))
+    to_head = setup_of(head=head, helmet={"file": path}).geometry.head.to_head
+    np.testing.assert_allclose(to_head @ mne.read_trans(head["trans"])["trans"], np.eye(4), atol=1e-6)
+    mne.write_trans(head["trans"], mne.Transform("meg", "head"), overwrite=True)
+    with pytest.raises(OpmliveError, match="from MEG device to head, not between head and MRI"):
+        _ = setup_of(head=head).geometry.head
