@@ -14,8 +14,9 @@ from opmlive.core.arrays import thinned, transform
 from opmlive.core.chunk import Chunk
 from opmlive.files.landmarks import with_landmarks
 from opmlive.geometry.coregistration import fit_template
-from opmlive.geometry.geometry import Geometry
+from opmlive.geometry.geometry import DEFAULT_REGIONS, Geometry
 from opmlive.geometry.head import Anatomy
+from opmlive.geometry.regions import Vertices
 from opmlive.geometry.template import template
 from opmlive.operators.filters import design
 from opmlive.placement.methods import spread
@@ -25,6 +26,7 @@ from opmlive.simulation.lab import LabWorld
 RATE, SECONDS, SETTLING = 200.0, 90, 30  # Hz, s, s
 SHAPE_POINTS = 200
 ERROR = 0.002  # m
+PATCH = 0.01  # m, the radius of a small region
 # What is measured: the standard deviation of each coordinate, and the number of head-shape points.
 MEASUREMENTS = {
     "Landmarks, 2 mm off": (ERROR / np.sqrt(3), 0),
@@ -79,8 +81,18 @@ def placement(geometry, seeds):
     )
 
 
+def regions_of(world):
+    """The two precentral gyri, and the cortex around each of their mu sources."""
+    head, regions = world.geometry.head, dict(DEFAULT_REGIONS)
+    for side, (hemi, source) in enumerate(zip(("lh", "rh"), world.brain.mu, strict=True)):
+        near = np.linalg.norm(head.positions - head.positions[source.dipole], axis=1) < PATCH
+        members = near & world.geometry.labels[source.region] & (head.hemis == side)
+        regions[f"patch_{hemi}"] = [Vertices(hemi, head.vertices[members])]
+    return regions
+
+
 def correlation(setup, run, block):
-    """Of the motor regions' currents with the true ones, and with the mu sources in them."""
+    """Of the gyri's currents with the true ones, and of the patches' with the mu sources."""
     array = setup.sensors.bind(run.info)
     chain = Chain(array, setup.priors, setup.tables, report=lambda *_, **__: None)
     samples = np.c_[block.measured, block.triggers]
@@ -88,11 +100,9 @@ def correlation(setup, run, block):
     parts = (whole.part(start, start + 100) for start in range(0, len(whole), 100))
     currents = np.concatenate([out.data for part in parts for _, out in chain.process(part, "roi".__eq__)])
     sos, start = design(setup.tables.clean.band, [], RATE), round(SETTLING * RATE)
-    scores = []
-    for truth in (block.truth[:, -2:], block.sources[:, -2:]):
-        filtered = signal.sosfilt(sos, truth, axis=0)
-        scores.append(np.mean([abs(np.corrcoef(currents[start:, i], filtered[start:, i])[0, 1]) for i in (0, 1)]))
-    return scores
+    truth = signal.sosfilt(sos, np.c_[block.truth[:, -2:], block.sources[:, -2:]], axis=0)
+    scores = [abs(np.corrcoef(currents[start:, region], truth[start:, region])[0, 1]) for region in range(4)]
+    return np.mean(scores[:2]), np.mean(scores[2:])
 
 
 def currents(assumed, seeds, shift, turn):
@@ -104,7 +114,7 @@ def currents(assumed, seeds, shift, turn):
         blocks = [run.next(round(SECONDS * RATE)) for run in runs]
         helmets = {name: digitised(world, *MEASUREMENTS[name]) for name in list(MEASUREMENTS)[:2]}
         for name, placed in {"Nothing": helmet, **helmets}.items():
-            geometry = Geometry(placed, Anatomy())
+            geometry = Geometry(placed, Anatomy(), regions_of(world))
             setups = [Setup(assumed.session, run.info, geometry) for run in runs]
             rows.setdefault(name, []).append(np.ravel(list(map(correlation, setups, runs, blocks))))
     nothing = np.array(rows["Nothing"])
@@ -113,7 +123,7 @@ def currents(assumed, seeds, shift, turn):
         gains = np.array(rows[name]) - nothing
         standard_errors = gains.std(axis=0, ddof=1) / np.sqrt(len(gains))
         cells[name] = [f"{x:+.3f} ± {e:.3f}" for x, e in zip(gains.mean(axis=0), standard_errors, strict=True)]
-    headings = ["Measured", "16 sensors: region", "mu source", "64 sensors: region", "mu source"]
+    headings = ["Measured", "Gyrus, 16 sensors", "Patch, 16", "Gyrus, 64", "Patch, 64"]
     table(headings, [[name, *row] for name, row in cells.items()])
 
 

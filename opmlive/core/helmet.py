@@ -76,6 +76,12 @@ class Helmet:
         distances = np.linalg.norm(self.positions - position, axis=1)
         return self.slots[int(distances.argmin())] if distances.min() < 1e-4 else None
 
+    def shared_slots(self, other: "Helmet") -> tuple[Floats, Floats]:
+        """The positions (n, 3), here and in another helmet, of the slots that both have by name."""
+        found = {self.find(slot): rows[0] for slot, rows in other.rows.items()}
+        pairs = {self.rows[slot][0]: row for slot, row in found.items() if slot}
+        return self.positions[list(pairs)], other.positions[list(pairs.values())]
+
     def require(self, name: str, where: str) -> str:
         slot = self.find(name)
         if slot is None:

@@ -182,9 +182,7 @@ def _from_fif(path: Path, helmet: Helmet | None) -> Measured:
 
 def _into_frame_of(other: Helmet, helmet: Helmet) -> Floats | None:
     """The transform (4 x 4) that puts the helmet's slots on those of the same name in another, if there is one."""
-    pairs = [(helmet.find(slot), rows[0]) for slot, rows in other.rows.items()]
-    ours = helmet.positions[[helmet.rows[slot][0] for slot, _ in pairs if slot]]
-    theirs = other.positions[[row for slot, row in pairs if slot]]
+    ours, theirs = helmet.shared_slots(other)
     if len(ours) and np.abs(ours - theirs).max() < _SAME_PLACE:
         return np.eye(4)
     if len(ours) < 4:

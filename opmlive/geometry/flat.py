@@ -14,7 +14,7 @@ def flatten(positions: Floats) -> tuple[Floats, float]:
     directions = unit(positions - (centre if len(positions) > 5 and 0.04 < radius < 0.35 else [0, 0.01, 0.04]))
     azimuth = np.arctan2(directions[:, 1], directions[:, 0])
     points = np.arccos(directions[:, 2:].clip(-1, 1)) * np.c_[np.cos(azimuth), np.sin(azimuth)]
-    points -= (points.min(axis=0) + points.max(axis=0)) / 2
+    points[:, 1] -= (points[:, 1].min() + points[:, 1].max()) / 2  # the midline stays under the nose that is drawn
     points /= np.linalg.norm(points, axis=1).max() or 1.0
     points += np.random.default_rng(0).normal(0, 1e-4, points.shape)  # to part slots that coincide
     wanted = min(1.5 / np.sqrt(len(points)), 0.24)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from opmlive.core.arrays import transform
 from opmlive.core.chunk import SourceInfo
 from opmlive.core.helmet import POINT_COIL, QUSPIN_COIL, Helmet
 from opmlive.files.helmets import read_helmet
@@ -20,6 +21,8 @@ from opmlive.geometry.template import builtin_helmet
 from opmlive.session.geometry_tables import Ball, HelmetTable, Region
 from opmlive.session.schema import Session, Tables
 from opmlive.session.sensors import stated_slots
+
+_SAME_PLACE = 0.003  # m
 
 
 def geometry_of(
@@ -38,6 +41,8 @@ def geometry_of(
     if helmet is None and forward is not None and not tables.helmet.file:
         helmet = helmet_from_info(forward["info"])
     helmet = _with_head(_helmet(session, source) if helmet is None else helmet, tables.helmet)
+    if source and source.helmet and (forward is not None or head.forward):
+        helmet = replace(helmet, notes=(*helmet.notes, *_against_source(helmet, source.helmet)))
     if rois is None and tables.rois is not None:
         rois = {name: _parts(region, session.directory) for name, region in tables.rois.items()}
     if forward is not None:
@@ -80,6 +85,20 @@ def _with_head(helmet: Helmet, table: HelmetTable) -> Helmet:
     if is_sensor_transform(table.transform):
         note += " Cerca's transform leads to the digitiser's frame: unless that is the head's, add helmet.landmarks."
     return replace(helmet, to_head=to_head, digitisation=None, notes=(*helmet.notes, note))
+
+
+def _against_source(helmet: Helmet, own: Helmet) -> list[str]:
+    """A note if the source's own geometry has slots elsewhere than the helmet of a forward solution does."""
+    ours, theirs = helmet.shared_slots(own)
+    if helmet.to_head is not None and own.to_head is not None:
+        ours, theirs = transform(helmet.to_head, ours), transform(own.to_head, theirs)
+    distance = np.linalg.norm(ours - theirs, axis=1).max(initial=0)
+    if distance < _SAME_PLACE:
+        return []
+    return [
+        f"The source has its sensors up to {distance * 1e3:.0f} mm from where the forward solution has them. "
+        "Check that it was computed for this helmet and head position."
+    ]
 
 
 def _stands_in(own: Helmet, builtin: Helmet, tables: Tables) -> bool:

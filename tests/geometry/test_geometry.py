@@ -9,6 +9,7 @@ from nibabel.freesurfer import write_annot
 from tools import bem_surface, relative, setup_of, source_space, write_forward, write_helmet
 
 from opmlive.core.arrays import transform, unit
+from opmlive.core.chunk import Channel, SourceInfo
 from opmlive.core.errors import OpmliveError
 from opmlive.core.names import key, split_axis
 from opmlive.geometry.cache import cache_directory, cached
@@ -19,6 +20,7 @@ from opmlive.geometry.info import info_from_helmet
 from opmlive.geometry.regions import atlas
 from opmlive.geometry.template import builtin_helmet, template
 from opmlive.placement.dipoles import Coils
+from opmlive.session.geometry import geometry_of
 
 HAND = {"hand": {"centre": [-0.037, 0.014, 0.096], "radius": 0.025}}
 FEW = builtin_helmet().take(range(0, 144, 3))
@@ -244,3 +246,11 @@ def test_a_helmet_in_the_mris_frame_is_placed_by_head_trans_and_no_other_transfo
     mne.write_trans(head["trans"], mne.Transform("meg", "head"), overwrite=True)
     with pytest.raises(OpmliveError, match="from MEG device to head, not between head and MRI"):
         _ = setup_of(head=head).geometry.head
+
+
+def test_a_recording_with_the_head_elsewhere_than_its_forward_solution_gives_a_warning(tmp_path):
+    forward, session = write_forward(tmp_path / "own-fwd.fif", FEW), setup_of().session
+    for shift, notes in ((0.0, 0), (0.012, 1)):
+        source = SourceInfo((Channel("L101"),), 1000.0, replace(FEW, to_head=mne.transforms.translation(shift, 0, 0)))
+        found = geometry_of(session, source, forward=forward).notes
+        assert sum("up to 12 mm from where the forward solution has them" in note for note in found) == notes == len(found)
