@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from opmlive.core.arrays import transform
+from opmlive.core.arrays import Floats, transform
 from opmlive.core.chunk import SourceInfo
 from opmlive.core.helmet import POINT_COIL, QUSPIN_COIL, Helmet
 from opmlive.files.helmets import read_helmet
@@ -38,11 +38,13 @@ def geometry_of(
     `helmet`, `forward` (an `mne.Forward`) and `rois` stand in for helmet.file, head.forward and [rois].
     """
     tables, head = session.tables, session.tables.head
-    if helmet is None and forward is not None and not tables.helmet.file:
+    is_forwards = helmet is None and not tables.helmet.file  # if there is a forward solution
+    if is_forwards and forward is not None:
         helmet = helmet_from_info(forward["info"])
     helmet = _with_head(_helmet(session, source) if helmet is None else helmet, tables.helmet)
     if source and source.helmet and (forward is not None or head.forward):
-        helmet = replace(helmet, notes=(*helmet.notes, *_against_source(helmet, source.helmet)))
+        to_head = np.eye(4) if is_forwards and helmet.to_head is None else helmet.to_head
+        helmet = replace(helmet, notes=(*helmet.notes, *_against_source(helmet, to_head, source.helmet)))
     if rois is None and tables.rois is not None:
         rois = {name: _parts(region, session.directory) for name, region in tables.rois.items()}
     if forward is not None:
@@ -87,11 +89,11 @@ def _with_head(helmet: Helmet, table: HelmetTable) -> Helmet:
     return replace(helmet, to_head=to_head, digitisation=None, notes=(*helmet.notes, note))
 
 
-def _against_source(helmet: Helmet, own: Helmet) -> list[str]:
+def _against_source(helmet: Helmet, to_head: Floats | None, own: Helmet) -> list[str]:
     """A note if the source's own geometry has slots elsewhere than the helmet of a forward solution does."""
     ours, theirs = helmet.shared_slots(own)
-    if helmet.to_head is not None and own.to_head is not None:
-        ours, theirs = transform(helmet.to_head, ours), transform(own.to_head, theirs)
+    if to_head is not None and own.to_head is not None:
+        ours, theirs = transform(to_head, ours), transform(own.to_head, theirs)
     distance = np.linalg.norm(ours - theirs, axis=1).max(initial=0)
     if distance < _SAME_PLACE:
         return []

@@ -253,4 +253,6 @@ def test_a_recording_with_the_head_elsewhere_than_its_forward_solution_gives_a_w
     for shift, notes in ((0.0, 0), (0.012, 1)):
         source = SourceInfo((Channel("L101"),), 1000.0, replace(FEW, to_head=mne.transforms.translation(shift, 0, 0)))
         found = geometry_of(session, source, forward=forward).notes
-        assert sum("up to 12 mm from where the forward solution has them" in note for note in found) == notes == len(found)
+        assert (
+            sum("up to 12 mm from where the forward solution has them" in note for note in found) == notes == len(found)
+        )
