@@ -1,4 +1,4 @@
-"""Learning on real recordings, none of which was used to choose a constant.
+"""Learning on real recordings.
 
     python benchmarks/real_data.py [FOLDER]
 
@@ -24,7 +24,7 @@ RESPONSES = {  # the file, how many sensors are kept, and the M100's window in s
     "OPM, 8 of 43 sensors": ("opm_auditory/opm-evoked-ave.fif", 8, (0.082, 0.106)),
     "SQUID, 18 of 102": ("evoked/left_auditory-ave.fif", 18, (0.080, 0.104)),
 }
-WHOLE_RESPONSE = (0.042, 0.240)  # s
+RESPONSE = (0.042, 0.240)  # s
 FIXED = "[learn]\nenabled = false\n"
 
 
@@ -55,7 +55,44 @@ def mains_left(folder, tables):
 
 
 def correlations(file, count, peak):
-    """Over the unseen channels at each sample, averaged over each window: with fixed operators, then learnt ones."""
+    """On the unseen channels: over each window as a whole, then the mean of its samples' own."""
+    evoked = mne.read_evokeds(file, verbose="error")[0].pick("mag")
+    tables = f'[helmet]\nfile = "{file.as_posix()}"\n[clean]\nband = []\n[sensors]\n'
+    advice = opmlive("advise", replaying(file, tables + "slots = []\n"), "--add", count, "--method", "ssa", "--json")
+    slots = [step["slot"] for step in json.loads(advice)["add"]]
+    for operators, more in (("fixed", FIXED), ("learnt", "")):
+        path = replaying(file, f"{tables}slots = {json.dumps(slots)}\n{more}")
+        opmlive("apply", path, file, "--out", SCRATCH / "out", "--overwrite")
+        field = mne.io.read_raw_fif(SCRATCH / "out/field_raw.fif", verbose="error")
+        measured = json.loads(field.info["description"])["measured"]
+        unseen = [name for name in evoked.ch_names if name not in measured + evoked.info["bads"]]
+        both = np.array([field.get_data(unseen), evoked.get_data(unseen)])
+        windows = [both[:, :, (evoked.times >= start) & (evoked.times <= stop)] for start, stop in (peak, RESPONSE)]
+        pooled = [np.corrcoef(window.reshape(2, -1))[0, 1] for window in windows]
+        by_sample = [np.mean([np.corrcoef(maps)[0, 1] for maps in window.transpose(2, 0, 1)]) for window in windows]
+        yield [operators, *(f"{value:.3f}" for value in pooled + by_sample)]
+
+
+def mains_left(folder, tables):
+    """The clean output's amplitude at 50 Hz in the second half of the Cerca file, fT, after learning from the first."""
+    file, helmet, slots = (
+        folder / name for name in ("cerca/20220623_095714.cMEG", "helmets/M1p5_adult_S_info.tsv", "cerca/slots.tsv")
+    )
+    path = replaying(file, f'[helmet]\nfile = "{helmet.as_posix()}"\n[sensors]\nmap = "{slots.as_posix()}"\n{tables}')
+    recording = open_recording(file)
+    setup = Setup(load_session(path), recording.info)
+    chain = Chain(setup.sensors.bind(recording.info), setup.priors, setup.tables, lambda *event, **details: None)
+    samples = np.concatenate([chunk.data for chunk in recording.chunks()])
+    whole, half = Chunk(samples, np.arange(len(samples)) / recording.info.sfreq), len(samples) // 2
+    chain.learn_from([whole.part(0, half)])
+    clean = np.concatenate([chunk.data for _, chunk in chain.process(whole, "clean".__eq__)])[half:, : len(chain.array)]
+    taper = np.hanning(len(clean))
+    line = (taper * np.exp(-2j * np.pi * 50 * whole.times[half:])) @ (clean - clean.mean(axis=0)) * 2 / taper.sum()
+    return np.sqrt(np.mean(np.abs(line) ** 2)) * 1e15
+
+
+def correlations(file, count, peak):
+    """On the unseen channels: over each window as a whole, then the mean of its samples' own."""
     evoked = mne.read_evokeds(file, verbose="error")[0].pick("mag")
     tables = f'[helmet]\nfile = "{file.as_posix()}"\n[clean]\nband = []\n[sensors]\n'
     advice = opmlive("advise", replaying(file, tables + "slots = []\n"), "--add", count, "--method", "ssa", "--json")
@@ -70,7 +107,7 @@ def correlations(file, count, peak):
         estimate, truth = field.get_data(unseen), evoked.get_data(unseen)
         pairs = zip(estimate.T, truth.T, strict=True)
         by_sample = np.array([np.corrcoef(*pair)[0, 1] for pair in pairs])
-        for start, stop in (peak, WHOLE_RESPONSE):
+        for start, stop in (peak, RESPONSE):
             inside = (evoked.times >= start) & (evoked.times <= stop)
             results.append(float(by_sample[inside].mean()))
             print(slots, more[:8], np.corrcoef(estimate[:, inside].ravel(), truth[:, inside].ravel())[0, 1])
@@ -86,8 +123,8 @@ def main():
         learnt = mains_left(folder, f"[clean]\nband = {band}\nlearnt = true\n")
         rows.append([band, round(plain), round(learnt), learnt / plain])
     table(["Cerca, clean.band", "50 Hz left by HFC order 1, fT", "With clean.learnt, fT", "Ratio"], rows)
-    rows = [[name, *correlations(folder / file, count, peak)] for name, (file, count, peak) in RESPONSES.items()]
-    table(["Response", "M100, fixed", "42-240 ms, fixed", "M100, learnt", "42-240 ms, learnt"], rows)
+    rows = [[name, *row] for name, (file, *more) in RESPONSES.items() for row in correlations(folder / file, *more)]
+    table(["Response", "Operators", "M100", "42-240 ms", "M100, by sample", "42-240 ms, by sample"], rows)
 
 
 if __name__ == "__main__":

@@ -105,6 +105,7 @@ class Statistics:
         if ongoing and lasting(totals) > UNUSUAL * np.average(totals, weights=weights):
             weights[-RECENT:] *= max(len(weights) / RECENT - 1, 1)  # as much as all before
         self._weights = weights / (weights @ sizes)  # of each sample
+        self.worth = weights.sum() ** 2 / (weights @ weights)  # as many windows of equal weight would tell as much
 
         sums = np.array([window.sums[:, channels] for window in windows])
         slow = slow_changes(sums[:, 0], np.array([window.follows for window in windows]))

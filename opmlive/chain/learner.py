@@ -106,11 +106,20 @@ class Learner:
             self._await(*self._pending)
         elif self._is_time():
             windows, channels = self._choose(good)
-            self._since, self._wait = 0, min(max(len(windows), _FIRST), self._interval)
+            self._since, self._wait = 0, self._next_wait(len(windows), left_out=bool((good & ~channels).any()))
             if windows:
                 calibrated = not self.calibrating or self._fresh >= self._calibration
                 job = partial(self._fitter.follow, windows, channels, self._gatherer.rate, calibrated)
                 self._pending = self._allowance, self._submit(job)
+
+    def _next_wait(self, fitted: int, left_out: bool) -> int:
+        """The data behind the operators double from fit to fit, until fits come at the full interval."""
+        waits = [max(fitted, _FIRST), self._interval]
+        if left_out:
+            waits.append(_TO_JOIN)
+        if not self._follow and len(self._windows) < _SETTLED:
+            waits.append(_SETTLED - len(self._windows))
+        return min(waits)
 
     def _is_time(self) -> bool:
         if self._whole or (self.state == "frozen" and not self._keeping):
@@ -176,4 +185,4 @@ class Learner:
             self.learnt = learnt
             if self._fresh - self._since >= self._calibration:  # when the fit was ordered
                 self.calibrating = self._keeping = False
-            self._settled = not (self._follow or self.calibrating) and len(self._windows) >= _SETTLED
+            self._settled = not (self._follow or self.calibrating) and len(self._windows) - self._since >= _SETTLED

@@ -81,11 +81,12 @@ class Fitter:
 
     def follow(self, windows: Sequence[Window], channels: Bools, rate: float, calibrated: bool) -> Learnt | None:
         """From the latest windows, whose samples come at `rate`, for the data to come."""
-        learnt = self._fit(Statistics(windows, channels, ongoing=True), channels, len(windows) * WINDOW, rate)
+        data = Statistics(windows, channels, ongoing=True)
+        learnt = self._fit(data, channels, len(windows) * WINDOW, rate)
         if not learnt:
             return None
         # A few seconds have not shown all the ways in which the head will move.
-        unseen = (_DOUBT / learnt.seconds) ** 1.5
+        unseen = (_DOUBT / (data.worth * WINDOW)) ** 1.5
         learnt = replace(learnt, components=learnt.components.widened(self._basis[channels], unseen))
         return self._calibrated(learnt) if calibrated else learnt
 
@@ -108,7 +109,7 @@ class Fitter:
         if self._empty_room:
             patterns = self._empty_room.interference[channels]
             witnesses = [*witnesses, Witness(patterns @ patterns.T, brain=1e-3, reach=np.inf)]
-        rows, samples = self._rows[channels], 2 * self._settings.clean.bandwidth * seconds
+        rows, samples = self._rows[channels], 2 * self._settings.clean.bandwidth * min(seconds, data.worth * WINDOW)
         brain = [shape[np.ix_(rows, rows)] for shape in self._priors.field_shapes]
         sources = self._priors.sample.fields[rows]
         components = fit_components(spectrum, samples, brain, self._basis[channels], noise, witnesses, sources)

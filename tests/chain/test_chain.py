@@ -1,5 +1,7 @@
 """The chain: its filter, its indifference to chunking, and how it copes with bad channels."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -166,11 +168,41 @@ def test_hfc_steps_down_and_outputs_survive_the_last_channel():
 
 
 def test_slow_or_failing_builds_never_hold_up_the_samples():
-    setup, array, samples, _ = simulated(2, sensors=SENSORS)
+    setup, array, samples, _ = simulated(3, sensors=SENSORS, learn=FIXED)
     chain = Chain(array, setup.priors, setup.tables, log := Log(), later(jobs := []))
-    chain.supervisor.marked = frozenset([SLOTS[0]])
+    chain.mark([SLOTS[0]], True)
     count = sum(len(dict(chain.process(chunk))["roi"]) for chunk in chunks_of(samples[:1500], 1000, [50]))
     assert (count, len(jobs), chain.operators.good.all()) == (1500, 1, True)
     jobs[0][1].set_exception(MemoryError("no room"))
     assert len(dict(chain.process(Chunk(samples[1500:1510], np.arange(10.0))))) == 3
     assert "no room" in log.of("processing_failed")[0]["message"]
+
+    list(chain.process(Chunk(samples[1510:2300], np.arange(790.0))))
+    job, future = jobs[1]  # it is tried again
+    future.set_result(job())
+    list(chain.process(Chunk(samples[2300:], np.arange(700.0))))
+    assert chain.operators.good.tolist() == [False] + [True] * 31
+
+
+def test_a_source_in_picotesla_is_cured_by_its_gain():
+    setup, array, samples, _ = simulated(3, source={"driver": "simulator", "sfreq": 200}, sensors=SENSORS)
+    channels = tuple(replace(channel, limit=np.inf) for channel in array.source.channels)
+    scaled = setup_of(sensors={**SENSORS, "gain": {"*": 1e-12}})
+    in_picotesla = np.c_[samples[:, :-1] * 1e12, samples[:, -1]]
+    log, source = Log(), replace(array.source, channels=channels)
+    cured = through_chain(scaled, scaled.sensors.bind(source), in_picotesla, log=log)
+    assert not log
+    for name, values in through_chain(setup, array, samples).items():
+        assert relative(cured[name][:, :-1], values[:, :-1]) < 1e-3
+
+
+@pytest.mark.parametrize("rail", [1.5e-9, np.inf])
+def test_railing_at_an_unstated_limit_is_noticed_and_coarse_steps_are_not(rail):
+    setup, array, samples, _ = simulated(3, sensors=SENSORS, learn=FIXED)
+    toward = setup.geometry.helmet.orientations[array.rows, 0]
+    moved = samples[:, :32] + 1.7e-9 * np.outer(np.sin(np.pi * np.arange(3000) / 3000), toward)
+    samples[:, :32] = np.round(moved.clip(-rail, rail) / 2e-13) * 2e-13
+    through_chain(setup, array, samples, log=(log := Log()))
+    railed = {SLOTS[index] for index in np.flatnonzero(np.abs(moved).max(axis=0) > rail)}
+    assert {name for event in log.of("channel_bad") for name in event["channels"]} == railed
+    assert [event["limit"] for event in log.of("railed")] == ([pytest.approx(rail, abs=1e-12)] if railed else [])
