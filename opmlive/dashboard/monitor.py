@@ -86,7 +86,7 @@ class Monitor:
         self._link.refresh()
         status, layout, check = self._link.status, self._link.layout, self._link.check
         stale = self._staleness(status)
-        state = {"name": self._name, "status": status, "stale": stale}
+        state: dict[str, Any] = {"name": self._name, "status": status, "stale": stale}
         if status:
             self._follow_run(status)
         if not stale:
