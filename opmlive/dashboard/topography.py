@@ -32,8 +32,8 @@ class Topography:
         grid = np.stack(np.meshgrid(steps, -steps), axis=-1).reshape(-1, 2)
         self._weights = RBFInterpolator(points, np.eye(len(points)))(grid).astype("f4")
         spacing = np.median(np.sort(cdist(points, points), axis=1)[:, 1])
-        nearness = np.exp(-((cdist(grid, points) / spacing) ** 2))
-        self._blur = (nearness / np.maximum(nearness.sum(axis=1, keepdims=True), 0.8)).astype("f4")
+        nearness = np.exp(-((cdist(grid, points) / (1.4 * spacing)) ** 2))
+        self._blur = (nearness / np.maximum(nearness.sum(axis=1, keepdims=True), 1.2)).astype("f4")
 
     def __call__(self, values: Floats) -> Floats:
         return (self._weights @ np.nan_to_num(values.astype("f4"), posinf=0, neginf=0)).reshape(SIZE, SIZE)

@@ -214,6 +214,8 @@ def test_a_day_in_the_lab_world(serve, page):
     expect(page.locator("#checklist-source option:checked")).to_have_text("Plan: run 2 of 2")
     operator.follow_checklist()
     assert operator.sensors() == planned[1]
+    # Without a map, the sensor that was L101 is called L102 once it is there, and the move must count as made.
+    assert page.evaluate("import('./advice.js').then(({ sameArray }) => sameArray({ L101: 'L102' }, { L102: 'L102' }))")
     operator.go_on()
 
 

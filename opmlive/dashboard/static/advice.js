@@ -9,8 +9,11 @@ import { isRecording, session } from "./session.js";
 const BANDS = { "8,13": "Change at 8–13 Hz", "15,29": "Change at 15–29 Hz" };
 const endedRuns = () => session.status.recording?.runs ?? [];
 
+/** Arrays are slots by sensor. Sensors that are named after their slots take new names as they move, so only slots count. */
 export function sameArray(one, other) {
-  return Object.keys(one).length === Object.keys(other).length && Object.entries(one).every(([sensor, slot]) => other[sensor] === slot);
+  const unnamed = [one, other].some((array) => Object.entries(array).every(([sensor, slot]) => sensor === slot));
+  const [these, those] = [one, other].map((array) => JSON.stringify((unnamed ? Object.values(array) : Object.entries(array)).sort()));
+  return these === those;
 }
 
 class AdvicePanel {

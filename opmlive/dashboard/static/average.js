@@ -16,7 +16,6 @@ class AveragePanel {
   #trigger = null;
   #latency = null; // s; null follows the peak
   #average = null;
-  #scales = {};
   #fetching = false;
   #fetched = "";
 
@@ -86,7 +85,7 @@ class AveragePanel {
     this.#average = average;
     show("trials", counted(average.trials, "trial"));
     this.#drawCurves();
-    const scale = (this.#scales.map = average.picture && steadyScale(this.#scales.map, 0.8 * this.map.peakOf(average.picture)));
+    const scale = average.picture && steadyScale(null, 0.9 * this.map.peakOf(average.picture));
     this.map.draw(average.picture, scale);
     show("average-latency", scale ? `${Math.round(1000 * average.latency)} ms, ±${withUnit(scale, "T")}`.replace("-", "−") : "");
   }
@@ -96,7 +95,7 @@ class AveragePanel {
     const average = this.#average, curves = average?.[stream];
     if (!curves) return surface.text(this.#trigger ? "Waiting for a trial" : "No trigger yet", width / 2, height / 2, "center");
     const [start, end] = average.span, top = 0.5 * rem, bottom = height - 1.4 * rem, points = curves.values.length / curves.names.length;
-    const scale = (this.#scales[stream] = steadyScale(this.#scales[stream], 1.25 * peakOf(curves.values)));
+    const scale = steadyScale(null, peakOf(curves.values));
     this.left = MARGIN * rem;
     const x = (time) => this.left + ((time - start) / (end - start)) * (width - this.left);
     const y = (value) => top + ((1 - value / scale) / 2) * (bottom - top);

@@ -32,7 +32,7 @@ export function sensorLanes(options, onScale) {
     const swings = shown.map((index) => high[index] - low[index]).filter((swing) => swing > 0);
     const spacing = height / (shown.length + 1);
     const pixels = butterfly ? height / 2 : spacing; // that the scale spans
-    const wanted = butterfly ? 0.5 * height : Math.max(1.3 * spacing, LEAST_SWING);
+    const wanted = butterfly ? 0.5 * height : Math.max(1.1 * spacing, LEAST_SWING);
     const kind = `${columns.source} ${butterfly}`;
     if (swings.length) automatic.set(kind, steadyScale(automatic.get(kind), (0.85 * median(swings) * pixels) / wanted));
     const scale = chosen || automatic.get(kind) || 1e-12, gain = pixels / scale;

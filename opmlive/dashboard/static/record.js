@@ -77,7 +77,7 @@ function showField() {
 function drawField(picture) {
   const signed = choice("field-mode") === "now", peak = map.peakOf(picture);
   field.level = 0.95 * (field.level || peak) + 0.05 * peak;
-  field.scale = steadyScale(field.scale, 0.7 * field.level);
+  field.scale = steadyScale(field.scale, 1.1 * field.level);
   map.draw(picture, field.scale, signed);
   if (!changed(field, field.scale, signed)) return;
   show("field-top", `${withUnit(field.scale, "T")}${signed ? " out" : ""}`);

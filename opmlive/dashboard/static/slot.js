@@ -13,6 +13,7 @@ import { showTimeAxis, Strip } from "./strip.js";
 
 const SPAN = 5; // s
 const NO_FAULTS = new Map(); // here a faulty channel is drawn in full, since that is what one came to see
+const called = ({ name, sensor }) => (sensor === name ? "the sensor" : `sensor ${sensor}`);
 
 class SlotPanel {
   name = null;
@@ -55,19 +56,19 @@ class SlotPanel {
     if (target.blocked) throw new Error(`Slot ${target.name} is blocked. Pick another.`);
     this.open(name);
     const done = target.sensor
-      ? await byHand(`Swap sensor ${sensor} in ${name} with sensor ${target.sensor} in ${target.name}.`, "swap", { sensor, other: target.sensor })
-      : await byHand(`Move sensor ${sensor} from ${name} to ${target.name}.`, "move", { sensor, slot: target.name });
+      ? await byHand(`Swap ${called(this.#slot)} in ${name} with ${called(target)} in ${target.name}.`, "swap", { sensor, other: target.sensor })
+      : await byHand(`Move ${called(this.#slot)} from ${name} to ${target.name}.`, "move", { sensor, slot: target.name });
     if (done && this.name === name) this.open(target.name);
   }
 
   #remove() {
     const { name, sensor } = this.#slot;
-    return byHand(`Take sensor ${sensor} out of ${name}.`, "remove", { sensor });
+    return byHand(`Take ${called(this.#slot)} out of ${name}.`, "remove", { sensor });
   }
 
   #fill(spare) {
     const { name, sensor } = this.#slot;
-    if (sensor) return byHand(`Take sensor ${sensor} out of ${name}, and put ${spare} in.`, "replace", { sensor, spare });
+    if (sensor) return byHand(`Take ${called(this.#slot)} out of ${name}, and put ${spare} in.`, "replace", { sensor, spare });
     return byHand(`Put sensor ${spare} in ${name}.`, "add", { sensor: spare, slot: name });
   }
 
