@@ -48,8 +48,12 @@ class GeometryTable:
     def helmet(self, coil: int | None = None) -> Helmet:
         positions, orientations = self.numbers[:, :3], self.numbers[:, 3:]
         helmet = make_helmet(self.names, positions, orientations, coils=coil or self.coil, stated_unit=self.unit)
-        to_head = np.eye(4) if self.frame == "head" else _fiducial_frame(self.path)
-        return replace(helmet, to_head=to_head, in_mri_frame=self.frame == "mri", notes=self.notes + helmet.notes)
+        notes = self.notes + helmet.notes
+        try:
+            to_head = np.eye(4) if self.frame == "head" else _fiducial_frame(self.path)
+        except OpmliveError as error:  # the sensors can do without the head
+            to_head, notes = None, (*notes, f"The landmarks beside the table are not used. {error}")
+        return replace(helmet, to_head=to_head, in_mri_frame=self.frame == "mri", notes=notes)
 
 
 def is_helmet_table(rows: list[Row]) -> bool:
@@ -75,7 +79,9 @@ def read_table(path: Path) -> GeometryTable:
     units = stated_units(path, header, rows, body, [columns[name] for name in _NUMBERS[:3]])
     if units:
         numbers[:, :3] *= [METRES[unit] / METRES[units[0]] for unit in units]
-    names = [row.cell(columns["name"]) for row in body] if "name" in columns else _number_slots(numbers)
+    names = [row.cell(columns.get("name")) for row in body]
+    if not any(names):
+        names = _number_slots(numbers)
     if "" in names:
         raise OpmliveError(f"{path}, line {body[names.index('')].line}: the channel has no name. Give it one.")
 

@@ -91,7 +91,7 @@ def coordsystem_landmarks(path: Path) -> Floats | None:
         for entry in ("HeadCoilCoordinates", "AnatomicalLandmarkCoordinates"):
             points = {landmark_index(name): point for name, point in (fields.get(entry) or {}).items()}
             system = fields.get(entry.replace("Coordinates", "CoordinateSystem"))
-            in_sensors_frame = entry == "HeadCoilCoordinates" or system == fields.get("MEGCoordinateSystem")
+            in_sensors_frame = entry == "HeadCoilCoordinates" or system == fields.get("MEGCoordinateSystem", "")
             if in_sensors_frame and {0, 1, 2} <= points.keys():
                 landmarks = np.array([points[0], points[1], points[2]], dtype=float)
                 return np.asarray(landmarks * METRES[_unit(path, landmarks, None)])

@@ -15,7 +15,7 @@ from opmlive.geometry.helmet import METRES
 
 WHAT = "a helmet-to-head transform (4 x 4)"
 _LAST_ROW = [0, 0, 0, 1]
-_FITS, _ASTRAY = 0.09, 0.45  # values of `off_head`
+_FITS, _ASTRAY = 0.15, 0.45  # values of `off_head`
 
 
 def is_fif(path: Path) -> bool:
@@ -45,7 +45,7 @@ def read_transform(path: Path, slots: Floats | None, onward: Floats | None = Non
 
     def misfit(unit: str) -> float:
         if slots is None:
-            return 0.0
+            return 0.0  # every unit is as good
         moved = transform(_in_metres(matrix, unit), slots)
         return off_head(moved if onward is None else transform(onward, moved))
 
@@ -54,6 +54,8 @@ def read_transform(path: Path, slots: Floats | None, onward: Floats | None = Non
     unit = stated or _likeliest_unit(matrix[:3, 3], misfit)
     if misfit(unit) > _ASTRAY:
         remarks.append("This leaves the head outside the helmet: check that it leads from the helmet to the head.")
+    if not stated and unit == "mm" and misfit("cm") < _FITS:
+        remarks.append("It could be in cm too: if so, save it as text with the line `# unit: cm`.")
     how = f"in {unit}" if stated else f"taken to be in {unit}"
     matrix = _in_metres(matrix, unit)
     return matrix, " ".join([f"{path.name}, {how}, is {in_words(matrix)}.", *remarks])
@@ -68,7 +70,7 @@ def _in_metres(matrix: Floats, unit: str) -> Floats:
 def _likeliest_unit(shift: Floats, misfit: Callable[[str], float]) -> str:
     """Metres for a small shift and millimetres for a large one, unless only another puts the helmet on a head."""
     usual = "mm" if np.abs(shift).max() > 0.5 else "m"
-    if usual == "mm" and misfit("cm") < min(_FITS, misfit("mm") / 1.5):
+    if usual == "mm" and misfit("cm") < min(_FITS, misfit("mm") / 1.25):
         return "cm"
     best = min(("m", "cm", "mm"), key=misfit)
     return best if misfit(usual) > _ASTRAY > misfit(best) else usual

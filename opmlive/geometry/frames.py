@@ -26,7 +26,7 @@ def head_frame(landmarks: Floats) -> Floats:
 def off_head(slots: Floats) -> float:
     """How unlike a helmet on a head the slots (n, 3) are, if they are in the head's frame.
 
-    It is about 0.05 for a helmet that fits, and grows by about 0.05 with each centimetre of a wrong shift. Size
+    It is 0.03 to 0.09 for real helmets in their place, and about 0.2 for one that is 4 cm off. Size
     counts for less than shape, because heads and helmets come in many sizes.
     """
     radii = np.log(np.linalg.norm((slots - _HEAD_CENTRE) / _HEAD_RADII, axis=1) + 1e-9)

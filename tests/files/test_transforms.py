@@ -6,6 +6,7 @@ import pytest
 
 from opmlive.core.arrays import transform
 from opmlive.core.errors import OpmliveError
+from opmlive.files.helmets import read_helmet
 from opmlive.files.transforms import read_transform
 from opmlive.geometry.template import builtin_helmet
 
@@ -40,6 +41,13 @@ def test_a_small_shift_is_in_metres_or_millimetres_unless_the_file_says(tmp_path
     assert read_transform(save(tmp_path / "t.txt", matrix), slots)[0][2, 3] == pytest.approx(metres)
     stated = save(tmp_path / "t.txt", matrix, header="unit: cm")
     assert read_transform(stated, slots)[0][2, 3] == pytest.approx(shift / 100)
+
+
+@pytest.mark.parametrize("per_metre", [1, 100, 1000])
+@pytest.mark.parametrize(("file", "height"), [("fieldlinebeta2.mat", 0.04), ("M1p5_adult_S_info.tsv", 0.058)])
+def test_units_with_real_helmets(data, tmp_path, file, height, per_metre):
+    to_head, slots = mne.transforms.translation(0, 0.01, height), read_helmet(data / "helmets" / file).slot_positions
+    np.testing.assert_allclose(read_transform(save(tmp_path / "t.txt", in_unit(per_metre, to_head)), slots)[0], to_head)
 
 
 def test_a_matrix_as_numpy_prints_it(tmp_path):
