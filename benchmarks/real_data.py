@@ -73,47 +73,6 @@ def correlations(file, count, peak):
         yield [operators, *(f"{value:.3f}" for value in pooled + by_sample)]
 
 
-def mains_left(folder, tables):
-    """The clean output's amplitude at 50 Hz in the second half of the Cerca file, fT, after learning from the first."""
-    file, helmet, slots = (
-        folder / name for name in ("cerca/20220623_095714.cMEG", "helmets/M1p5_adult_S_info.tsv", "cerca/slots.tsv")
-    )
-    path = replaying(file, f'[helmet]\nfile = "{helmet.as_posix()}"\n[sensors]\nmap = "{slots.as_posix()}"\n{tables}')
-    recording = open_recording(file)
-    setup = Setup(load_session(path), recording.info)
-    chain = Chain(setup.sensors.bind(recording.info), setup.priors, setup.tables, lambda *event, **details: None)
-    samples = np.concatenate([chunk.data for chunk in recording.chunks()])
-    whole, half = Chunk(samples, np.arange(len(samples)) / recording.info.sfreq), len(samples) // 2
-    chain.learn_from([whole.part(0, half)])
-    clean = np.concatenate([chunk.data for _, chunk in chain.process(whole, "clean".__eq__)])[half:, : len(chain.array)]
-    taper = np.hanning(len(clean))
-    line = (taper * np.exp(-2j * np.pi * 50 * whole.times[half:])) @ (clean - clean.mean(axis=0)) * 2 / taper.sum()
-    return np.sqrt(np.mean(np.abs(line) ** 2)) * 1e15
-
-
-def correlations(file, count, peak):
-    """On the unseen channels: over each window as a whole, then the mean of its samples' own."""
-    evoked = mne.read_evokeds(file, verbose="error")[0].pick("mag")
-    tables = f'[helmet]\nfile = "{file.as_posix()}"\n[clean]\nband = []\n[sensors]\n'
-    advice = opmlive("advise", replaying(file, tables + "slots = []\n"), "--add", count, "--method", "ssa", "--json")
-    slots = [step["slot"] for step in json.loads(advice)["add"]]
-    results = []
-    for more in (FIXED, ""):
-        path = replaying(file, f"{tables}slots = {json.dumps(slots)}\n{more}")
-        opmlive("apply", path, file, "--out", SCRATCH / "out", "--overwrite")
-        field = mne.io.read_raw_fif(SCRATCH / "out/field_raw.fif", verbose="error")
-        measured = json.loads(field.info["description"])["measured"]
-        unseen = [name for name in evoked.ch_names if name not in measured + evoked.info["bads"]]
-        estimate, truth = field.get_data(unseen), evoked.get_data(unseen)
-        pairs = zip(estimate.T, truth.T, strict=True)
-        by_sample = np.array([np.corrcoef(*pair)[0, 1] for pair in pairs])
-        for start, stop in (peak, RESPONSE):
-            inside = (evoked.times >= start) & (evoked.times <= stop)
-            results.append(float(by_sample[inside].mean()))
-            print(slots, more[:8], np.corrcoef(estimate[:, inside].ravel(), truth[:, inside].ravel())[0, 1])
-    return results
-
-
 def main():
     folder = Path(sys.argv[1] if len(sys.argv) > 1 else Path(__file__).parents[2] / "shared/data").resolve()
     machine()

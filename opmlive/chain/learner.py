@@ -114,7 +114,7 @@ class Learner:
 
     def _next_wait(self, fitted: int, left_out: bool) -> int:
         """The data behind the operators double from fit to fit, until fits come at the full interval."""
-        waits = [max(fitted, _FIRST), self._interval]
+        waits = [max(fitted, _FIRST, 6 * (self._allowance - 1)), self._interval]
         if left_out:
             waits.append(_TO_JOIN)
         if not self._follow and len(self._windows) < _SETTLED:

@@ -3,7 +3,7 @@
 The model is C = Σ g K + Σ s l l' + diag(n) + Σ v u u'. The brain's covariances K, its single sources l and the
 room's patterns u are given, and only their sizes are fitted. So what merely exceeds the prior, such as a strong
 rhythm, is not called interference. Each size is multiplied by the ratio of the data's power along its component to
-the model's, which climbs the Gaussian likelihood (Wipf and Nagarajan 2009) and keeps every size positive.
+the model's, which climbs the Gaussian likelihood and keeps every size positive.
 """
 
 from collections.abc import Sequence
@@ -82,7 +82,7 @@ class Components:
         patterns = [self.interference]
         for fields in (homogeneous, gradients):
             power = np.sum((fields.T @ self.interference) ** 2)
-            patterns.append(fields * np.sqrt(share * power / max(np.sum(fields**2), 1)))
+            patterns.append(fields * np.sqrt(share * power / max(float(np.sum(fields**2)), 1.0)))
         return replace(self, noise=noise, interference=_compact(np.hstack(patterns), noise))
 
 
@@ -115,14 +115,14 @@ def fit_components(
     patterns, most = candidates(spectrum.covariances.sum(axis=0), np.mean(brain, axis=0), noise, basis, witnesses)
     shapes = np.array([shape + MODEL_ERROR * np.diag(np.diag(shape)) for shape in brain])
     fit = _Fit(spectrum, samples, shapes, patterns, most)
-    fit.find_noise(noise)
+    noise_by_part = fit.find_noise(noise)
     if sources is None:
         sources = np.zeros((len(noise), 0))
-    variances = fit.find_sources(sources) if sources.size else np.zeros(0)
+    variances = fit.find_sources(sources, noise_by_part) if sources.size else np.zeros(0)
 
     scales = fit.scales.sum(axis=0)
     brain_power = scales @ [np.diag(shape) for shape in brain] + sources**2 @ variances
-    noise = fit.noise.sum(axis=0) + MODEL_ERROR * brain_power
+    noise = noise_by_part.sum(axis=0) + MODEL_ERROR * brain_power
     return Components(scales, noise, _compact(patterns * np.sqrt(fit.sizes.sum(axis=0)), noise), variances)
 
 
@@ -171,12 +171,8 @@ class _Fit:
         self.sizes = np.minimum(self.sizes * np.sqrt(_ratios(self._data, precision, self._patterns)), self._most)
         return seen, precision
 
-    @property
-    def noise(self) -> Floats:
-        return self._usual * self._own
-
-    def find_noise(self, stated: Floats) -> None:
-        """Fit `noise`, (parts, channels), as a level for the part times one for the channel."""
+    def find_noise(self, stated: Floats) -> Floats:
+        """Each channel's noise in each part, (parts, channels): a level for the part times one for the channel."""
         levels, own = np.ones(self._shares.shape), np.ones(len(stated))
         shares, alike = self._shares[:, 0], _ALIKE + 10 / self._samples
         for _ in range(_STEPS if len(stated) < _MANY else _STEPS_IF_MANY):
@@ -189,11 +185,11 @@ class _Fit:
             levels *= np.sqrt((found + _AS_STATED / levels) / (expected + _AS_STATED))
             middle = np.median(own)
             levels, own = levels * middle, own / middle
-        self._own, self._usual = own, self._shares * levels * stated
+        return self._shares * levels * own * stated
 
-    def find_sources(self, sources: Floats) -> Floats:
+    def find_sources(self, sources: Floats, noise: Floats) -> Floats:
         """Each source's variance, summed over the parts. From here on the fit is in `brain_view`'s mixtures."""
-        disturbance = np.diag(self.noise.sum(axis=0)) + (self._patterns * self.sizes.sum(axis=0)) @ self._patterns.T
+        disturbance = np.diag(noise.sum(axis=0)) + (self._patterns * self.sizes.sum(axis=0)) @ self._patterns.T
         view = brain_view(self._shapes.sum(axis=0), disturbance)
         self._data, self._shapes = view @ self._data @ view.T, view @ self._shapes @ view.T
         self._patterns = view @ self._patterns
@@ -204,9 +200,8 @@ class _Fit:
         stride = float(np.clip(np.sqrt(self._samples / _AMPLE), 0.4, 1.0))
         for _ in range(_SOURCE_STEPS):
             active = (fields * variances[:, None].astype("f4")) @ fields.T
-            unexplained = self.noise + MODEL_ERROR * variances @ powers
-            seen, precision = self._step(active + (view * unexplained[:, None]) @ view.T)
-            self._give_back(np.sum(view * (seen @ view), axis=1), np.sum(view * (precision @ view), axis=1))
+            unexplained = noise + MODEL_ERROR * variances @ powers
+            _, precision = self._step(active + (view * unexplained[:, None]) @ view.T)
             variances = variances * _ratios(self._data.astype("f4"), precision.astype("f4"), fields) ** stride
             variances = np.maximum(variances, 1e-12 * variances.max())  # denormal numbers are very slow
         # Few data cannot show that the rest of the brain is silent, so some of the power is spread evenly again.
@@ -214,11 +209,6 @@ class _Fit:
         power = variances @ powers.sum(axis=1)
         self.scales += even * power[:, None] / powers.sum() / self.scales.shape[1]
         return (1 - even) * variances.sum(axis=0)
-
-    def _give_back(self, seen: Floats, precision: Floats) -> None:
-        """Before there were single sources, a strong one passed for noise in the channels above it."""
-        found, expected = (self._shares[:, 0] @ (self.noise * np.abs(part)) + _ALIKE for part in (seen, precision))
-        self._own = np.clip(self._own * found / expected, np.minimum(self._own, 1), self._own)
 
 
 def _ratios(data: Floats, precision: Floats, vectors: Floats) -> Floats:

@@ -13,6 +13,7 @@ from opmlive.operators.prior import MODEL_ERROR
 from opmlive.operators.witnesses import Witness
 
 _MOST_PATTERNS = 12  # from one covariance
+_OWN_NOISE = 0.8  # a pattern with this share of its power on one channel is that sensor's noise
 _PLAIN = 10.0  # times the expected power, from which a pattern of the band itself is looked at
 _BEYOND_BRAIN = 4e-12  # T, root mean square over time and channels
 # A pattern's oddness is u' K⁻¹ u, with u and K of mean power one. The fields of single dipoles stay below 9, even in a
@@ -27,11 +28,19 @@ def candidates(
     expected = brain + np.diag(noise)
     lengths = np.linalg.norm(basis[:, :8], axis=0)
     groups = [(basis[:, :8][:, lengths > 0] / lengths[lengths > 0], np.inf)]
-    groups += [(standing_out(witness.covariance, expected, witness.brain), witness.reach) for witness in witnesses]
-    own = standing_out(covariance, expected, _PLAIN)
+    for witness in witnesses:
+        found = standing_out(witness.covariance, expected, witness.brain)
+        is_certain = np.isinf(witness.reach)  # as an empty room is
+        groups.append((found if is_certain else _shared(found), witness.reach))
+    own = _shared(standing_out(covariance, expected, _PLAIN))
     groups.append((own[:, _is_not_brain(own, brain)], np.inf))
     most = [np.full(patterns.shape[1], reach) for patterns, reach in groups]
     return np.hstack([patterns for patterns, _ in groups]), np.concatenate(most)
+
+
+def _shared(patterns: Floats) -> Floats:
+    powers = patterns**2
+    return patterns[:, powers.max(axis=0) < _OWN_NOISE * powers.sum(axis=0)]
 
 
 def standing_out(covariance: Floats, expected: Floats, factor: float) -> Floats:

@@ -53,9 +53,10 @@ def patch_maps(gain, seed):
     return 2e-8 * np.random.default_rng(seed).normal(size=(1500, 6)) @ gain[:, 300::750].T
 
 
-def unseen_correlation(cli, **reconstruct):
+def unseen_correlation(cli, learn=False, **reconstruct):
     true = patch_maps(setup_of().priors.gain, seed=1)
     tables = {"sensors": {"slots": SLOTS}, "clean": {"band": []}, "reconstruct": reconstruct}
+    tables["learn"] = {"enabled": learn}
     cli("apply", write_session("s.toml", **tables), save_raw("test_raw.fif", HELMET, true), "--out", ".", "--overwrite")
     unseen = ~np.isin(HELMET.names, SLOTS)
     return correlation(read_fif("field_raw.fif").get_data().T[:, unseen], true[:, unseen], axis=1).mean()
@@ -68,6 +69,7 @@ def test_training_on_full_head_recordings_beats_the_lead_field(cli, method):
     trained = unseen_correlation(cli, method=method, training=["model.npz"])
     assert trained > max(0.9, unseen_correlation(cli, method=method) + 0.1)
     assert unseen_correlation(cli, method=method, training=["train_raw.fif"]) == pytest.approx(trained)
+    assert unseen_correlation(cli, learn=True, method=method, training=["model.npz"]) > 0.99
 
 
 def test_another_systems_recording_trains_through_a_minimum_norm_estimate(cli):

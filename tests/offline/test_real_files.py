@@ -118,13 +118,19 @@ def test_the_main_job_on_a_real_response_offline_and_live(cli, services, data):
     session = write_session("s.toml", source={"driver": "replay", "file": file}, sensors={"slots": []}, **tables)
     slots = [step["slot"] for step in cli.json("advise", session, "--add", 18, "--method", "ssa")["add"]]
 
-    spoilt = evoked.copy().pick(slots)
+    spoilt = evoked.copy()
     room = 10e-12 * np.sin(2 * np.pi * np.outer([3, 7, 11], evoked.times) + [[0], [1], [2]])
-    spoilt.data += np.array([channel["loc"][9:] for channel in spoilt.info["chs"]]) @ room
-    spoilt.save(path := services.folder / "spoilt-ave.fif", verbose="error")
+    fields = np.array([channel["loc"][9:] for channel in spoilt.info["chs"]]) @ room
+    applied = np.linalg.qr(np.concatenate([proj["data"]["data"] for proj in evoked.info["projs"][:3]]).T)[0]
+    spoilt.data += fields - applied @ (applied.T @ fields)  # as all else in the file, it went through the projectors
+    spoilt.pick(slots).save(path := services.folder / "spoilt-ave.fif", verbose="error")
     tables |= {"source": {"driver": "replay", "file": path, "loop": True}, "sensors": {"slots": slots}}
     unseen = np.ix_(~np.isin(evoked.ch_names, slots), (evoked.times >= 0.08) & (evoked.times <= 0.104))
 
+    cli("apply", write_session("s.toml", **tables), path, "--out", "learnt")
+    assert correlation(read_fif("learnt/field_raw.fif").get_data()[unseen], evoked.data[unseen]).mean() >= 0.95
+
+    tables["learn"] = {"enabled": False}  # live, nothing can be learnt from the whole of an average beforehand
     cli("apply", write_session("s.toml", **tables), path, "--out", ".")
     offline = read_fif("field_raw.fif").get_data()
     assert correlation(offline[unseen], evoked.data[unseen]).mean() >= 0.95

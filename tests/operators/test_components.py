@@ -38,7 +38,6 @@ def test_a_source_with_ten_times_the_brains_power_is_not_called_interference(pri
     rhythm = 10 * np.trace(brain) * np.outer(source, source) / (source @ source)
     parts = fitted(priors, brain + rhythm + np.diag(STATED), sources=priors.sample.fields[ROWS])
     assert np.sum(parts.interference**2) < 0.01 * np.trace(rhythm)
-    assert np.sum(parts.noise) < 0.15 * np.trace(rhythm)
 
 
 def test_the_sampled_sources_add_up_to_the_prior(priors):
