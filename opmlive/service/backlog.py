@@ -4,12 +4,16 @@ from collections import deque
 from math import ceil
 from typing import NamedTuple
 
+import numpy as np
+
 from opmlive.core.chunk import Chunk
 
 MOST_LAG = 0.7  # s of age at which processing skips to the present
 _BEHIND = 0.1  # s of age from which the source is emptied before any more is processed
 _PRESENT = 0.05  # s of age up to which a skip keeps samples
-_PIECE = 0.05  # s of waiting samples that the chain gets at a time, so that a slow one comes back soon
+# The chain gets as many waiting samples at a time as it can do in one turn. A slow chain then comes back soon, and a
+# quick one on a busy machine catches up before it has to give up the core again.
+_TURN, _SHORTEST_PIECE, _LONGEST_PIECE = 0.15, 0.05, 0.5  # s
 _DRIFT = 0.05  # the share of the time spent waiting for the source that is forgiven, for a source with a slow clock
 
 
@@ -36,6 +40,7 @@ class Backlog:
         self.waiting: deque[_Waiting] = deque()
         self.due = now  # of the next sample to be read
         self.skipped = self.lost = 0  # since the last samples that were taken; whoever reads these resets them
+        self.chain_pace = float("inf")  # s that the chain last took for each sample
         self._last_stamp = float("inf")
         self._skipping = False
 
@@ -65,10 +70,17 @@ class Backlog:
         if not self.waiting:
             return None
         self._skipping = False
-        oldest, most = self.waiting.popleft(), ceil(_PIECE * self.sfreq)
-        if len(oldest.chunk) > most:
-            self.waiting.appendleft(oldest.rest(most))
-        return oldest.chunk.part(0, most), oldest.first_due
+        affordable = _TURN / max(self.chain_pace, 1e-9) / self.sfreq
+        room = ceil(min(max(affordable, _SHORTEST_PIECE), _LONGEST_PIECE) * self.sfreq)
+        due, parts = self.waiting[0].first_due, list[Chunk]()
+        while room and self.waiting and not (parts and self.waiting[0].chunk.lost):
+            oldest = self.waiting.popleft()
+            if len(oldest.chunk) > room:
+                self.waiting.appendleft(oldest.rest(room))
+            parts.append(oldest.chunk.part(0, room))
+            room -= len(parts[-1])
+        data, times = np.concatenate([part.data for part in parts]), np.concatenate([part.times for part in parts])
+        return Chunk(data, times, parts[0].lost), due
 
     def clear(self) -> None:
         while self.waiting:

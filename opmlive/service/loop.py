@@ -129,7 +129,9 @@ class Loop:
         if job:
             job()
         elif processing and work:
-            processing.handle(*work)
+            chunk, due = work
+            processing.handle(chunk, due)
+            backlog.chain_pace = (time.monotonic() - self._busy_since) / len(chunk.times)
         elif processing:
             processing.flush()
         self._busy_since = _NEVER

@@ -190,3 +190,16 @@ def test_what_a_sender_held_back_is_processed_and_what_we_let_wait_is_not():
     assert (theirs.skipped, theirs.take(3.0)[0].times[0]) == (0, 0)
     assert ours.skipped == pytest.approx(2950, abs=1)
     assert 3.0 - ours.take(3.0)[0].times[0] < MOST_LAG
+
+
+@pytest.mark.parametrize(("pace", "lengths"), [(1e-5, [300, 100]), (0.01, [50] * 8)], ids=["quick", "slow"])
+def test_a_quick_chain_catches_up_at_once_but_never_across_a_gap(pace, lengths):
+    backlog = Backlog(1000, 0)
+    backlog.chain_pace = pace
+    for number in range(40):
+        chunk = chunk_at(number / 100)
+        chunk.lost = 7 * (number == 30)
+        backlog.add(chunk, 0.4, 0)
+    pieces = [chunk for chunk, _ in iter(lambda: backlog.take(0.4), None)]
+    assert [len(piece) for piece in pieces] == lengths
+    assert [(piece.times[0], piece.lost) for piece in pieces if piece.lost] == [(0.3, 7)]

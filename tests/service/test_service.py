@@ -131,7 +131,7 @@ def test_a_day_of_runs_through_ctl(cli, services):
     cli("ctl", running.name, "mark", "S3_bz", "--good")
     cli("ctl", running.name, "recalibrate")
     assert "No wiring fault" in cli("check", running.path, "--seconds", 2)
-    assert not running.status()["processing"]["calibrating"]
+    until(lambda: not running.status()["processing"]["calibrating"])
     for reader in (roi, field):
         reader.wait(reader.count + 100)
         assert not reader.broken
