@@ -137,7 +137,7 @@ class OperatorBuilder:
             seconds=learnt.seconds,
             interference=float(np.sqrt(abs(np.vdot(taken @ data, taken)) / len(rows))),
             removed_db=float(10 * np.log10(np.trace(data) / abs(np.vdot(field[rows] @ data, field[rows])))),
-            explained=float(1 - np.sum(errors[judged] ** 2) / np.diag(covariance)[judged].sum()),
+            explained=max(float(1 - np.sum(errors[judged] ** 2) / np.diag(covariance)[judged].sum()), 0.0),
             noise=np.sqrt(np.maximum(sensor_noise, 0) / self._settings.clean.variance(1.0)),
         )
         removed = _with_learnt_patterns(hfc, parts, seen) if self._settings.clean.learnt else hfc.removed.T

@@ -263,7 +263,7 @@ class Supervisor:
             self._warning = None
         elif not self._warning:
             self._warning = (
-                f"The field is not worth using: its estimated channels hold about {max(found.explained, 0):.0%} of "
+                f"The field is not worth using: it is expected to explain {found.explained:.0%} of "
                 "the brain's. Add sensors, lessen the movement or the remnant field, or raise clean.band's low edge."
             )
             self._report("field_poor", self._warning, "warning", explained=found.explained)
