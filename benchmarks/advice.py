@@ -198,7 +198,7 @@ def speed(seeds):
 PARTS = {
     "prior": without_a_run,
     "evoked": lambda seeds: after_a_run(seeds, EVOKED_TASK),
-    "mu": lambda seeds: after_a_run(seeds, MU_TASK),
+    "mu": lambda seeds: after_a_run(seeds[:24], MU_TASK),  # its runs are long
     "null": without_a_response,
     "speed": speed,
 }

@@ -59,11 +59,17 @@ class Goal(ABC):
         # What the layout does not tell already: of each slot's channels, and of their share in the targets.
         known = channels.T[new_rows]  # (slots, axes, measurements)
         blocks = self._covariance[new_rows[:, :, None], new_rows[:, None]] - known @ known.transpose(0, 2, 1)
-        left = (self._targets - channels.T @ targets)[new_rows]  # (slots, axes, targets)
         precisions = np.linalg.inv(blocks + np.diag(noise[axes]))
-        weighted = precisions * left if axes.sum() == 1 else precisions @ left  # the same, and much quicker
-        gains = np.einsum("sat,sat->st", left, weighted)
-        return self._score((targets**2).sum(axis=0) + np.maximum(gains, 0))
+        left = self._targets[new_rows]  # (slots, axes, targets)
+        # Every search spends its time from here on, so the large arrays are changed in place.
+        left -= (channels.T[new_rows.ravel()] @ targets).reshape(left.shape)
+        if axes.sum() == 1:
+            explained = np.square(left, out=left)[:, 0]
+            explained *= np.maximum(precisions[:, 0], 0)
+        else:
+            explained = np.maximum(np.einsum("sat,sat->st", left, precisions @ left), 0)
+        explained += (targets**2).sum(axis=0)
+        return self._score(explained)
 
     def _whitener(self, layout: Layout) -> tuple[Ints, Floats]:
         """The measured channels, and the matrix that decorrelates them."""
@@ -123,7 +129,7 @@ class Detectability(Goal):
 
     def scores_by_group(self, layout: Layout, groups: Ints) -> Floats:
         """The score of each group of sources by itself. `groups` (sources,) numbers them from 0."""
-        return _harmonic_mean(self.shares(layout), self._weights_by_group(groups))
+        return 1 / ((1 / self.shares(layout)) @ self._weights_by_group(groups))
 
     def sparing(self, layout: Layout, groups: Ints) -> "Detectability":
         """This goal, but with a score of 0 for any array that sees a group clearly worse than `layout` does."""
@@ -141,13 +147,10 @@ class Detectability(Goal):
     worth_moving = worth_adding
 
     def _score(self, explained: Floats) -> Floats:
-        shares = np.sqrt(explained + _BLIND**2)
-        scores = _harmonic_mean(shares, self.weights)
+        inverse_shares = explained + _BLIND**2
+        np.reciprocal(np.sqrt(inverse_shares, out=inverse_shares), out=inverse_shares)
+        scores = 1 / (inverse_shares @ self.weights)
         if self._guard is None:
             return scores
         weights, least = self._guard
-        return scores * (_harmonic_mean(shares, weights) >= least).all(axis=-1)
-
-
-def _harmonic_mean(values: Floats, weights: Floats) -> Floats:
-    return 1 / ((1 / values) @ weights)
+        return scores * (1 / (inverse_shares @ weights) >= least).all(axis=-1)
