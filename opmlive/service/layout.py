@@ -6,10 +6,15 @@ from typing import Any
 
 from opmlive.chain.chain import Chain
 from opmlive.chain.outputs import field_channels
-from opmlive.geometry.view import head_view
+from opmlive.geometry.geometry import Geometry
 from opmlive.service.wiring import Wiring
 
-_head_view = lru_cache(maxsize=1)(head_view)  # displays ask again and again
+
+@lru_cache(maxsize=1)  # displays ask again and again
+def _head_view(geometry: Geometry) -> dict[str, Any]:
+    from opmlive.geometry.view import head_view  # SciPy takes 45 MB, which a service without a display is spared
+
+    return head_view(geometry)
 
 
 def describe_layout(wiring: Wiring, chain: Chain) -> dict[str, Any]:
