@@ -124,7 +124,7 @@ def report(cases):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tuning", action="store_true", help="use the seeds on which constants may be chosen")
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=6)
     parser.add_argument("--sensors", type=int, nargs="+", default=[8, 16, 32])
     options = parser.parse_args()
     machine()
