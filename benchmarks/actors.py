@@ -7,7 +7,7 @@ The peers get each trick that opmlive uses, as far as it applies to them:
 - a blocking pull of exactly one chunk, whose size they are told; mne-lsl has its own polling
 - the currents first, mixed before they are filtered; then the bands; then a pause, for both to leave
 - short chunks gathered for the clean and field streams
-- float32 matrices, one BLAS thread, no garbage collection, a short switch interval, and learning in another thread
+- float32 matrices, one BLAS thread, one heap, no garbage collection, a short switch interval, learning in another thread
 """
 
 import gc
@@ -23,7 +23,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import numpy as np
 import pylsl
 
-from opmlive.core.priority import patient_threads
+from opmlive.core.priority import patient_threads, share_one_heap
 
 FOLDER, CHANNELS, SFREQ, CHUNK = Path(sys.argv[2]), int(sys.argv[3]), float(sys.argv[4]), int(sys.argv[5])
 JOB = np.load(FOLDER / "job.npz")
@@ -196,6 +196,7 @@ def with_mne_lsl():
 
 if __name__ == "__main__":
     gc.disable()
+    share_one_heap()
     sys.setswitchinterval(0.0002)
     try:
         globals()[sys.argv[1]]()

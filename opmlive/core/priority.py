@@ -1,11 +1,15 @@
 """Lets work that can wait give way to the sample path. Whatever the system refuses is left as it is."""
 
 import contextlib
+import ctypes
 import os
+import platform
 import sys
 from collections.abc import Iterator
 
 import psutil
+
+_M_ARENA_MAX = -8  # of glibc's malloc.h
 
 
 def give_way() -> None:
@@ -35,3 +39,12 @@ def patient_threads() -> Iterator[None]:
                 os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
                 restore.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
         yield
+
+
+def share_one_heap() -> None:
+    """Let each thread reuse the memory that the others have freed. Call it before any thread starts.
+
+    glibc gives threads heaps of their own, and each stays as large as it ever was: 70 MB in all at 432 channels.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import platform
 import subprocess
 import sys
 
@@ -44,3 +45,16 @@ def test_a_helper_does_not_inherit_real_time_priority():
     if subprocess.run(["chrt", "--fifo", "10", "true"], capture_output=True).returncode:
         pytest.skip("real-time priority is not allowed here")
     assert helper("chrt", "--fifo", "10")[:2] == [os.SCHED_OTHER, True]
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="asks glibc's allocator")
+def test_threads_share_one_heap():
+    code = """
+import ctypes, threading
+from opmlive.core.priority import share_one_heap
+share_one_heap()
+thread = threading.Thread(target=bytearray, args=(10_000,))
+thread.start()
+thread.join()
+ctypes.CDLL(None).malloc_stats()"""
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr.count("Arena") == 1
