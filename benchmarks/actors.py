@@ -7,7 +7,8 @@ The peers get each trick that opmlive uses, as far as it applies to them:
 - a blocking pull of exactly one chunk, whose size they are told; mne-lsl has its own polling
 - the currents first, mixed before they are filtered; then the bands; then a pause, for both to leave
 - short chunks gathered for the clean and field streams
-- float32 matrices, one BLAS thread, one heap, no garbage collection, a short switch interval, learning in another thread
+- float32 matrices, one BLAS thread, one heap, no garbage collection and a short switch interval
+- learning in another thread
 """
 
 import gc
