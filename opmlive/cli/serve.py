@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from opmlive.core.errors import OpmliveError
+from opmlive.core.priority import share_one_heap
 from opmlive.dashboard.launch import check_access, launch
 from opmlive.service.live import Role
 from opmlive.service.service import Service
@@ -51,6 +52,7 @@ def serving(session: Session, role: Role) -> Iterator[tuple[Service, str | None]
     wanted = role != "acquire" and session.tables.dashboard.enabled
     if wanted:
         check_access(session.tables.dashboard)
+    share_one_heap()
     service = Service(session, role)
     with ExitStack() as stack:
         stack.enter_context(_logging_aside())

@@ -50,4 +50,4 @@ def notes(value: Result) -> list[str]:
 
 
 def findings(value: Result) -> Iterator[str]:
-    yield from (f"{x['level'].upper():7} {x['check']}: {x['message']}" for x in value["findings"])
+    yield from (f"{x['level'].upper():5} {x['check']}: {x['message']}" for x in value["findings"])
