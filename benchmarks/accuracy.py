@@ -118,7 +118,9 @@ def report(cases):
     table(["Difference", "Worst row", "Worst run"], rows)
     stated = np.array([values(runs, "learnt", "stated") for runs in cases.values()])
     within = np.count_nonzero(np.abs(stated - 1) <= 0.3)
-    print(f"Stated over real error: {stated.min():.2f} to {stated.max():.2f}; within 30 % in {within} of {stated.size}.")
+    print(
+        f"Stated over real error: {stated.min():.2f} to {stated.max():.2f}; within 30 % in {within} of {stated.size}."
+    )
 
 
 def main():

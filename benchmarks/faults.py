@@ -75,13 +75,17 @@ def main():
     table(["The chain", "Samples received", "Missing", "Processed", "Oldest currents, s"], rows)
 
     seeds = range(arguments.first, arguments.first + arguments.sequences)
-    with multiprocessing.get_context("spawn").Pool(arguments.jobs, prepare_worker, [os.environ["OPMLIVE_CACHE"]]) as pool:
+    with multiprocessing.get_context("spawn").Pool(
+        arguments.jobs, prepare_worker, [os.environ["OPMLIVE_CACHE"]]
+    ) as pool:
         results = pool.map(sequence, seeds, chunksize=1)
         pool.close()
         pool.join()
     failed = [seed for seed, _, missing in results if missing]
     received, missing = (sum(result[column] for result in results) for column in (1, 2))
-    table(["Sequences", "Samples received", "Missing", "Seeds that lost any"], [[len(seeds), received, missing, failed]])
+    table(
+        ["Sequences", "Samples received", "Missing", "Seeds that lost any"], [[len(seeds), received, missing, failed]]
+    )
     sys.exit(bool(failed))
 
 

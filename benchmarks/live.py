@@ -1,6 +1,6 @@
 """Latency, CPU, memory and loss of opmlive beside a bare relay, a hand-written loop and mne-lsl.
 
-    python benchmarks/live.py [--cases 0 1 2 3] [--only NAME ...] [--rounds 1] [--seconds 20] [--realtime]
+    python benchmarks/live.py [--cases 0 1 2 3] [--only NAME ...] [--rounds 1] [--seconds 30] [--realtime]
     python benchmarks/live.py --busy
     python benchmarks/live.py --limit
 
@@ -142,7 +142,7 @@ class Case:
             while not pushed[0, 0]:
                 time.sleep(0.1)
             for name in peers + rounds * (ours + peers):
-                settling, measured = (seconds / 2, seconds) if name in ours else (0.5, seconds * 0.15)
+                settling, measured = (seconds, seconds) if name in ours else (0.5, seconds * 0.1)
                 turns[name].append(self.measure(name, pushed, settling, measured, browser))
         figures = {}
         for name, rows in turns.items():
@@ -176,7 +176,7 @@ def operator_at_work(browser):
             page.goto(f"http://127.0.0.1:{ENDPOINTS.first_port + Port.DASHBOARD}/")
             break
         time.sleep(0.2)
-    page.wait_for_selector("body:not(.stale) .slot.good")
+    page.wait_for_selector("#traces .strip[data-column]")
     with contextlib.closing(page), repeating(lambda: request(ENDPOINTS, "advise", timeout=60, move=2)):
         yield
 
@@ -240,7 +240,7 @@ def find_limit(options):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--rounds", type=int, default=1)
-    parser.add_argument("--seconds", type=float, default=20.0, help="of each of opmlive's turns")
+    parser.add_argument("--seconds", type=float, default=30.0, help="for opmlive to settle, and then to be measured")
     parser.add_argument("--cases", type=int, nargs="+", choices=range(len(CASES)))
     parser.add_argument("--only", nargs="+", choices=CONTENDERS + BUSY)
     parser.add_argument("--busy", action="store_true")

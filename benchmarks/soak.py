@@ -103,7 +103,9 @@ def soak(minutes, text):
     counts, reconnections, done = Counter(), Counter(), threading.Event()
     consumers = [threading.Thread(target=consume, args=(part, counts, reconnections, done)) for part in STREAMS]
     seconds, megabytes = 60 * minutes, []
-    with psutil.Popen([*OPMLIVE, "run", session(text)], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as service:
+    with psutil.Popen(
+        [*OPMLIVE, "run", session(text)], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    ) as service:
         try:
             for consumer in consumers:
                 consumer.start()
@@ -147,7 +149,9 @@ def report_files(sfreq):
         recorded += len(times)
         gaps += round((times[-1] - times[0]) * sfreq) + 1 - len(times)
     (events,), _ = pyxdf.load_xdf(files[-1], select_streams=[{"name": "soak-events"}])
-    received = next(e["samples"] for e in (json.loads(text) for (text,) in events["time_series"]) if e["kind"] == "stopped")
+    received = next(
+        e["samples"] for e in (json.loads(text) for (text,) in events["time_series"]) if e["kind"] == "stopped"
+    )
     table(
         ["Files", "Samples received", "In the files", "Lost", "Gaps within files"],
         [[len(files), received, recorded, received - recorded, gaps]],

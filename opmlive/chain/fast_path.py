@@ -44,9 +44,9 @@ class FastPath:
         `roi` is (channels, regions). While old operators fade out, it has as many columns again, of which `fade`
         holds the share to add at each coming sample.
         """
-        if not roi.any():
-            return
         if roi is not self._roi:
+            if not roi.any():
+                return
             self._prepare(roi, good)
         self._fade = fade
         self._stack[: self._order] = state.dot(roi)

@@ -153,6 +153,4 @@ def parse(text: bytes) -> Message:
     except ValidationError as error:
         problem = error.errors(include_input=False)[0]
         where = ".".join(map(str, problem["loc"][1:])) or "message"
-        raise OpmliveError(
-            f'{where!r:.60}: {problem["msg"]!r:.250}. Send JSON like {{"command": "status"}}.'
-        ) from None
+        raise OpmliveError(f'{where!r:.60}: {problem["msg"]!r:.250}. Send JSON like {{"command": "status"}}.') from None

@@ -29,7 +29,9 @@ class Recorder:
         self._ended: list[Run] = []
         self._disk: dict[str, Any] = {}
         self._listeners = [
-            threading.Thread(target=follow_markers, args=(name, report, stopping, self._mark), name=f"markers {name}", daemon=True)
+            threading.Thread(
+                target=follow_markers, args=(name, report, stopping, self._mark), name=f"markers {name}", daemon=True
+            )
             for name in (markers if self._directory else [])
         ]
 

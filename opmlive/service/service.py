@@ -182,14 +182,21 @@ class Service:
     def _watch(self) -> None:
         while not self.stopping.wait(1.0):
             try:
-                self._stalls.check({**self._outlets.ports(), self.endpoints.first_port + Port.DATA: "the ZeroMQ socket"})
+                self._stalls.check(
+                    {**self._outlets.ports(), self.endpoints.first_port + Port.DATA: "the ZeroMQ socket"}
+                )
                 self._live.look_around()
             except Exception:  # the next look may succeed, and a full disk must still be foreseen
                 log.debug("A periodic check raised", exc_info=True)
 
     def _own_status(self) -> dict[str, Any]:
         path = self._session.path
-        return {"name": self.name, "session": str(path) if path else None, "stalled": self._stalls.stalled, "events": self.report.recent()}
+        return {
+            "name": self.name,
+            "session": str(path) if path else None,
+            "stalled": self._stalls.stalled,
+            "events": self.report.recent(),
+        }
 
 
 def _claim(name: str, half: str) -> Any:

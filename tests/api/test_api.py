@@ -156,7 +156,8 @@ def test_wrong_arguments_name_the_remedy(helmet, arguments, error, words):
 def test_the_manual_runs_as_written(raw, helmet, services):
     mne.io.write_info("helmet-info.fif", helmet)
     sender = services.sender(raw.ch_names, raw.get_data().T.astype("f4"), 200.0)
-    text = (ROOT / "docs/python.md").read_text(encoding="utf-8").replace('"opm"', repr(sender.name))
+    text = (ROOT / "README.md").read_text(encoding="utf-8").partition("## With MNE")[2]
+    text += (ROOT / "docs/python.md").read_text(encoding="utf-8").replace('"opm"', repr(sender.name))
     space = {}
     with mne.use_log_level("error"):
         for code in re.findall(r"```python\n(.*?)```", text, re.S):

@@ -33,4 +33,6 @@ def test_apply_repeats_the_operators_actions_and_the_live_clean_stream(cli, serv
     live, stamps = reader.wait(1)
     late = stamps > stamps[-1] - 0.3  # the filter has long forgotten what came before the run
     samples = np.searchsorted(times, stamps[late] - 0.002)
-    assert relative(clean.get_data().T[samples[samples < len(times)], :16], live[late][samples < len(times), :16]) < 1e-3
+    assert (
+        relative(clean.get_data().T[samples[samples < len(times)], :16], live[late][samples < len(times), :16]) < 1e-3
+    )
