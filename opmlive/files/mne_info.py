@@ -35,7 +35,9 @@ def from_mne_info(info: Any, notes: list[str] | None = None) -> SourceInfo:
     channels = [_channel(channel, channel["ch_name"] in info["bads"]) for channel in info["chs"]]
     mags = [channel.name for channel in channels if channel.kind == "mag"]
     helmet = helmet_from_info(info, mags)
-    if notes is not None:
+    # A file that states no position at all has lost nothing: its channels find their slots by name.
+    has_positions = any(np.nan_to_num(channel["loc"][:3]).any() for channel in filter(is_magnetometer, info["chs"]))
+    if notes is not None and has_positions:
         notes += helmet.notes
     return SourceInfo(place_channels(channels, helmet), float(info["sfreq"]), helmet or None, _applied(info, mags))
 

@@ -1,5 +1,6 @@
 """The Python API, against `apply`, `advise` and MNE itself."""
 
+import logging
 import re
 import subprocess
 import sys
@@ -77,6 +78,14 @@ def test_epochs_keep_their_events_and_are_not_filtered_unasked(raw):
     assert (field.events == epochs.events).all()
     assert relative(field.get_data(SLOTS), epochs.get_data(SLOTS)) < 1e-5
     assert opmlive.currents(epochs, "precentral-lh").get_data().shape == (len(epochs), 2, len(epochs.times))
+
+
+def test_channels_without_positions_find_their_slots_by_name_and_none_is_said_to_be_left_out(caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("opmlive"), "handlers", [caplog.handler])
+    noise = 1e-12 * np.random.default_rng(0).normal(size=(16, 400))
+    field = opmlive.reconstruct(mne.io.RawArray(noise, mne.create_info(SLOTS, 200.0, "mag"), verbose="error"))
+    assert mne.compute_rank(field, rank="info", verbose="error") == {"mag": 16}
+    assert "Left out" not in caplog.text
 
 
 def test_labels_are_regions_on_the_template_and_a_forward_is_a_helmet(raw, tmp_path):
