@@ -109,6 +109,8 @@ class Site:
     def like_the_brain(self, fields: Floats) -> Floats:
         """The covariance of independent `fields` (channels, fields) that together have a resting brain's power."""
         covariance = fields @ fields.T
+        if not covariance.any():  # a recording's projectors have taken them whole
+            return covariance
         return covariance * np.trace(self.priors.sources.channels) / np.trace(covariance)
 
     def sensors(self) -> list[Sensor]:
