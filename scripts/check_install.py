@@ -37,7 +37,7 @@ def check(target, pins, folder):
     for words in (["init", "--example", "neuro1", "--overwrite"], ["advise", "session.toml", "--report", "r.html"]):
         subprocess.run([programs / "opmlive", *words], check=True, stdout=subprocess.DEVNULL, **options)
     subprocess.run([programs / "python", "-c", API], check=True, **options)  # from the cached head
-    command = [programs / "opmlive", "demo", "--name", "install-check", "--duration", "6"]
+    command = [programs / "opmlive", "demo", "--name", "install-check", "--duration", "20"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, **options) as demo:
         address = next(line.split()[-1] for line in demo.stderr if line.startswith("Dashboard:"))
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))

@@ -80,13 +80,19 @@ def test_live_output_equals_apply_whatever_the_chunks(cli, services):
 
 
 def test_the_demo_ends_with_a_summary(tmp_path):
-    done = subprocess.run(
-        [*OPMLIVE, "demo", "--duration", "6", "--name", unique_name()], capture_output=True, text=True, cwd=tmp_path
-    )
-    assert done.returncode == 0, done.stderr
+    name, pipes = unique_name(), {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([*OPMLIVE, "demo", "--name", name], text=True, cwd=tmp_path, **pipes) as demo:
+        try:
+            assert any(line.startswith("Dashboard: http://127.0.0.1:") for line in demo.stderr)
+            until(lambda: request(Endpoints.of(name), "status")["advice"], timeout=90)
+            scored_from = request(Endpoints.of(name), "status")["processing"]["samples"]
+            until(lambda: request(Endpoints.of(name), "status")["processing"]["samples"] > scored_from + 4000)
+        finally:
+            demo.terminate()
+        summary, errors = demo.communicate()
+    assert demo.returncode == 0, errors
     for words in ("Rate", "Latency", "dB", "Accuracy of the field", "Accuracy of left_motor", "Next slot to fill"):
-        assert words in done.stdout
-    assert "Dashboard: http://127.0.0.1:" in done.stderr
+        assert words in summary
     assert not list(tmp_path.iterdir())
 
 
