@@ -36,7 +36,7 @@ class Learner:
         self, array: Array, priors: Priors, settings: ChainSettings, window: int, report: Report, submit: Submit
     ) -> None:
         self._report, self._submit, self._follow = report, submit, settings.learn.follow
-        self._fitter = Fitter(array, priors, settings)
+        self.fitter = Fitter(array, priors, settings)
         self._make_gatherer = partial(Gatherer, len(array), window, array.source.sfreq)
         self._gatherer = self._make_gatherer(_RATE)
         # A fit's work grows with the cube of the channels, so a large array gets fewer, and more time for each.
@@ -45,7 +45,7 @@ class Learner:
         uses_calibration = settings.currents.method != "mne"
         self._calibration = max(round(settings.currents.calibration / WINDOW), _FIRST) if uses_calibration else _FIRST
 
-        self.learnt = self._fitter.beforehand()
+        self.learnt = self.fitter.beforehand()
         self.calibrating = uses_calibration
         self._fresh = 0  # windows towards the calibration
         self._keeping = False  # whether the old operators stay until the calibration is over
@@ -109,7 +109,7 @@ class Learner:
             self._since, self._wait = 0, self._next_wait(len(windows), left_out=bool((good & ~channels).any()))
             if windows:
                 calibrated = not self.calibrating or self._fresh >= self._calibration
-                job = partial(self._fitter.follow, windows, channels, self._gatherer.rate, calibrated)
+                job = partial(self.fitter.follow, windows, channels, self._gatherer.rate, calibrated)
                 self._pending = self._allowance, self._submit(job)
 
     def _next_wait(self, fitted: int, left_out: bool) -> int:
@@ -147,7 +147,7 @@ class Learner:
 
     def fit_whole(self, good: Bools, trials: int) -> Learnt | None:
         windows, channels = self.gathered(good)
-        return self._fitter.whole(windows, channels, self._gatherer.rate, trials) if windows else None
+        return self.fitter.whole(windows, channels, self._gatherer.rate, trials) if windows else None
 
     def settle_on(self, learnt: Learnt | None) -> None:
         self.learnt, self._settled = learnt or self.learnt, True

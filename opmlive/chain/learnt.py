@@ -12,7 +12,7 @@ from opmlive.geometry.array import Array
 from opmlive.geometry.priors import Priors
 from opmlive.operators.components import Components, Spectrum, fit_components
 from opmlive.operators.hfc import make_hfc
-from opmlive.operators.inverse import hvb_variances
+from opmlive.operators.inverse import HVB_LEARNT_WEIGHT, hvb_variances
 from opmlive.operators.witnesses import WINDOW, Witness
 
 _FEWEST_CARRIED = 4  # channels; fewer say nothing about the field at the others
@@ -54,6 +54,7 @@ class Fitter:
     def __init__(self, array: Array, priors: Priors, settings: ChainSettings) -> None:
         self._rows, self._priors, self._settings = array.rows, priors, settings
         self._basis = priors.basis[array.rows]
+        self._slots = np.array([channel.slot for channel in array.channels])
         self._noise = settings.clean.variance(array.noise)
         self._empty_room = self._place_empty_room(array)
         if self._empty_room:
@@ -112,7 +113,18 @@ class Fitter:
         rows, samples = self._rows[channels], 2 * self._settings.clean.bandwidth * min(seconds, data.worth * WINDOW)
         brain = [shape[np.ix_(rows, rows)] for shape in self._priors.field_shapes]
         sources = self._priors.sample.fields[rows]
-        components = fit_components(spectrum, samples, brain, self._basis[channels], noise, witnesses, sources)
+        plain = self._priors.plain_basis
+        components = fit_components(
+            spectrum,
+            samples,
+            brain,
+            self._basis[channels],
+            noise,
+            witnesses,
+            sources,
+            plain_basis=None if plain is None else plain[rows],
+            response_sensors=len(set(self._slots[channels])) if trials > 1 else None,
+        )
         return Learnt(channels, components, covariance, seconds)
 
     def _calibrated(self, learnt: Learnt) -> Learnt:
@@ -121,5 +133,6 @@ class Fitter:
         if method != "hvb":
             return replace(learnt, method=method)
         fields = self._priors.sample.fields[self._rows[learnt.known]]
-        variances = hvb_variances(fields, parts.scales.sum() + parts.sources, learnt.covariance, parts.disturbance)
+        prior = parts.scales.sum() + parts.sources
+        variances = hvb_variances(fields, prior, learnt.covariance, parts.disturbance, weight=HVB_LEARNT_WEIGHT)
         return replace(learnt, method=method, hvb=variances)

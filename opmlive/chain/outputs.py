@@ -62,7 +62,7 @@ def _absent_from_clean(chain: Chain) -> Projectors | None:
     array, operators = chain.array, chain.operators
     names = tuple(channel.name for channel in array.channels)
     # Over bad channels too, which may come back. MNE leaves out those that are marked.
-    vectors = make_hfc(chain.priors.basis[array.rows], operators.order).removed
+    vectors = make_hfc(chain.supervisor.priors.basis[array.rows], operators.order).removed
     if chain.settings.clean.learnt:
         vectors = operators.removed.T
     vectors = np.concatenate([_lacking_in_input(chain), vectors])

@@ -9,8 +9,9 @@ import numpy as np
 from opmlive.chain.calibration import Calibration, Collector
 from opmlive.chain.health import REASONS, Health
 from opmlive.chain.learner import Learner, Submit
-from opmlive.chain.learnt import Learnt
+from opmlive.chain.learnt import Fitter, Learnt
 from opmlive.chain.operators import OperatorBuilder, Operators
+from opmlive.chain.projector_check import WARNING, ProjectorCheck
 from opmlive.chain.settings import ChainSettings
 from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.core.errors import listing
@@ -41,6 +42,9 @@ class Supervisor:
         previous: "Supervisor | None" = None,
     ) -> None:
         self._array, self._settings, self._report, self._submit = array, settings, report, submit
+        if previous and previous.priors.plain_basis is None and previous._array.source.projectors:
+            priors = priors.with_plain_basis()
+        self.priors: Priors = priors  # the chain's, unless the data have contradicted the source's projectors
         self._builder = OperatorBuilder(array, priors, settings)
         self._names = [channel.name for channel in array.channels]
         self._helmet_names = np.array(priors.helmet.names)
@@ -48,6 +52,10 @@ class Supervisor:
         self.window = self._health.window
         self._calibration_windows = max(round(settings.currents.calibration * array.source.sfreq / self.window), 1)
         self.learner = Learner(array, priors, settings, self.window, report, submit) if settings.learn.enabled else None
+        self._check: ProjectorCheck | None = None
+        if priors.plain_basis is not None:
+            projected, plain = priors.basis[array.rows], priors.plain_basis[array.rows]
+            self._check = ProjectorCheck(projected, plain, settings.clean.variance(array.noise), self.window)
 
         self.marked = frozenset(channel.name for channel in array.channels if channel.bad)
         self.held = False
@@ -58,6 +66,7 @@ class Supervisor:
         if previous:
             self._carry_on(previous)
         self.bad = self._find_bad()  # reasons by channel
+        self._ordered: tuple[bytes, Calibration | None, Learnt | None] | None = None
         self._build_now()
 
         self._count = 0
@@ -141,6 +150,8 @@ class Supervisor:
         ended = self._health.feed(raw, repaired)
         if self.learner:
             self.learner.feed(data, filtered, self.operators.good)
+        if self._check and self._check.contradicted_by(filtered, self.operators.good):
+            self._use_plain_basis()
         if not (ended or self._pending or self._collector):
             return None
         if self._collector:
@@ -151,6 +162,13 @@ class Supervisor:
             self._order()
         self._plan()
         return new
+
+    def _use_plain_basis(self) -> None:
+        self.priors, self._check = self.priors.with_plain_basis(), None
+        self._builder, self._ordered = OperatorBuilder(self._array, self.priors, self._settings), None
+        if self.learner:
+            self.learner.fitter = Fitter(self._array, self.priors, self._settings)
+        self._report("projectors", WARNING, "warning")
 
     def _find_bad(self) -> dict[str, str]:
         faults = self._health.faults * self._settings.health.enabled
@@ -164,7 +182,7 @@ class Supervisor:
         return self._good().tobytes(), self._calibration, self.learner.learnt if self.learner else None
 
     def _build_now(self) -> None:
-        self._ordered: tuple[bytes, Calibration | None, Learnt | None] | None = self._ingredients()
+        self._ordered = self._ingredients()
         self.operators = self._builder.build(self._good(), *self._ingredients()[1:])
 
     def _plan(self) -> None:

@@ -1,7 +1,7 @@
 """What the operators assume before any data arrive. It holds arrays alone, over all of the helmet's channels."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -36,6 +36,7 @@ class Priors:
     covariance: Floats  # (channels, channels), T²: the prior of the field's reconstruction
     untrained: Floats | None = None  # what `covariance` would be without training, if it is trained
     empty_room: EmptyRoom | None = None
+    plain_basis: Floats | None = None  # what `basis` would be without projectors, if they have changed it
 
     @cached_property
     def sample(self) -> SourceSample:
@@ -46,6 +47,10 @@ class Priors:
     def field_shapes(self) -> list[Floats]:
         """The covariances that learning blends into the field's."""
         return [self.covariance] if self.untrained is None else [self.untrained, self.covariance]
+
+    def with_plain_basis(self) -> "Priors":
+        """For interference that did not go through the source's projectors."""
+        return self if self.plain_basis is None else replace(self, basis=self.plain_basis, plain_basis=None)
 
 
 def make_priors(
@@ -59,7 +64,8 @@ def make_priors(
         basis = _projected_basis(basis, patterns)
     sources = source_prior(gain, geometry.regions.weights)
     covariance = focused(sources, gain, geometry.regions.dipoles, focus)
-    return Priors(geometry.placed_helmet, geometry.regions, gain, basis, sources, covariance)
+    plain = geometry.basis if projectors else None
+    return Priors(geometry.placed_helmet, geometry.regions, gain, basis, sources, covariance, plain_basis=plain)
 
 
 def _projected_basis(basis: Floats, patterns: Floats) -> Floats:

@@ -12,6 +12,7 @@ import numpy as np
 from opmlive.chain.chain import Chain, Wanted
 from opmlive.chain.learner import SHORT
 from opmlive.chain.outputs import field_channels, output_streams
+from opmlive.chain.projector_check import WARNING
 from opmlive.chain.settings import ChainSettings
 from opmlive.core.annotations import Annotation, gap_annotations
 from opmlive.core.chunk import Chunk
@@ -21,6 +22,7 @@ from opmlive.files.live import Action, Outage, judge_outages
 from opmlive.files.mne_info import measurement_info, to_mne_info
 from opmlive.files.reader import Recording
 from opmlive.geometry.array import Array
+from opmlive.geometry.priors import Priors
 from opmlive.offline.binding import bind_recording
 from opmlive.offline.head_position import with_best_head
 from opmlive.session.setup import Setup
@@ -44,13 +46,29 @@ class Processing:
         self.recording, self._setup, self._report = recording, setup, report
         self.position = 0  # the sample of the file that the outputs have reached
         array = bind_recording(setup, recording) if array is None else array
-        self.chain = Chain(array, setup.priors, settings or setup.tables, report)
+        settings = settings or setup.tables
+        self.chain = Chain(array, self._checked_priors(array, settings), settings, report)
         self._learn_beforehand()
         self._measured = [name for name, facts in field_channels(self.chain).items() if facts["origin"] == "measured"]
         self._gaps: list[Annotation] = []
         self._outages: list[Outage] = []
         self._out: dict[str, Outage] = {}  # the outages that have not ended
         self._good = np.ones(len(array), dtype=bool)
+
+    def _checked_priors(self, array: Array, settings: ChainSettings) -> Priors:
+        """If the file's beginning contradicts its projectors, that is allowed for from the first sample."""
+        priors, recording = self._setup.priors, self.recording
+        if priors.plain_basis is None or recording.live is not None:
+            return priors
+        trial = Chain(array, priors, settings, lambda *event, **details: None)
+        trial.freeze(True)
+        for first, chunk in recording.numbered_chunks():
+            if first >= SHORT * recording.info.sfreq:
+                break
+            list(trial.process(chunk, lambda output: False))
+        if trial.supervisor.priors is not priors:
+            self._report("projectors", WARNING, "warning")
+        return trial.supervisor.priors
 
     def _learn_beforehand(self) -> None:
         """Our own runs learn as they go, as they did live, unless they began with operators frozen earlier."""

@@ -22,6 +22,10 @@ _SOURCE_STEPS = 25  # stopping early is what keeps the sources' variances smooth
 _SOURCE_SHARE = 0.5  # of the brain's variance, with which the single sources start
 _SOURCE_MODES = 48  # the most mixtures of channels in which the sources are fitted
 _AMPLE = 1500  # samples, from which the sources take full steps; with fewer, steps are shorter
+# Few sensors cannot say where one response's sources lie. This number over theirs is the share of the sources' power
+# that is spread evenly again: the least with which no simulated average of 8 sensors lost 0.02 to the fixed operators.
+_DOUBTED_SENSORS, _MOST_DOUBT = 7.0, 0.9
+_ROOM_RESTART = 0.01  # of the sizes that distant fields took beside an even brain, which hold some of a response
 _LOUD_BRAIN = 4.0  # times the prior: where its fit starts, so that it does not begin by taking the room's share
 # Few channels hardly tell a sensor's noise from the brain under it. These are the weights, against one for the data,
 # of the beliefs that sensors are alike and that their level is as stated.
@@ -102,6 +106,9 @@ def fit_components(
     noise: Floats,
     witnesses: Sequence[Witness] = (),
     sources: Floats | None = None,
+    *,
+    plain_basis: Floats | None = None,
+    response_sensors: int | None = None,
 ) -> Components:
     """Split the covariance (channels, channels) of data that are filtered but not yet corrected, T².
 
@@ -109,20 +116,30 @@ def fit_components(
     the covariances that the brain's may be a sum of, `basis` (channels, 15) the fields of distant sources, and
     `noise` (channels,) the variance that each sensor is stated to have in this band. `sources` (channels, some) are
     the fields of single sources that may be more active than the rest, in T, at a size that adds up to the brain's.
+
+    `plain_basis` is `basis` without a recording's projectors. `response_sensors` says that the data are one evoked
+    response, and from how many places it was measured.
     """
     spectrum = covariance if isinstance(covariance, Spectrum) else Spectrum(covariance[None], np.ones(1))
     noise = _plausible(noise, spectrum.covariances.sum(axis=0), samples)
-    patterns, most = candidates(spectrum.covariances.sum(axis=0), np.mean(brain, axis=0), noise, basis, witnesses)
+    fields = basis[:, :8] if plain_basis is None else np.c_[basis[:, :8], plain_basis[:, :8]]
+    patterns, most = candidates(spectrum.covariances.sum(axis=0), np.mean(brain, axis=0), noise, fields, witnesses)
     shapes = np.array([shape + MODEL_ERROR * np.diag(np.diag(shape)) for shape in brain])
     fit = _Fit(spectrum, samples, shapes, patterns, most)
-    noise_by_part = fit.find_noise(noise)
+    sensor_noise = _Noise(noise, spectrum.shares, samples)
+    fit.find_noise(sensor_noise)
     if sources is None:
         sources = np.zeros((len(noise), 0))
-    variances = fit.find_sources(sources, noise_by_part) if sources.size else np.zeros(0)
+    # A response has few sources. Beside an even brain, the sensors above them have just been taken for noisy ones.
+    refit = response_sensors is not None and sources.size > 0 and len(noise) <= _SOURCE_MODES
+    if refit:
+        sensor_noise = _Noise(noise, spectrum.shares, samples)
+    doubt = min(_DOUBTED_SENSORS / response_sensors, _MOST_DOUBT) if response_sensors else 0.0
+    variances = fit.find_sources(sources, sensor_noise, refit, doubt) if sources.size else np.zeros(0)
 
     scales = fit.scales.sum(axis=0)
     brain_power = scales @ [np.diag(shape) for shape in brain] + sources**2 @ variances
-    noise = noise_by_part.sum(axis=0) + MODEL_ERROR * brain_power
+    noise = sensor_noise.variances.sum(axis=0) + MODEL_ERROR * brain_power
     return Components(scales, noise, _compact(patterns * np.sqrt(fit.sizes.sum(axis=0)), noise), variances)
 
 
@@ -145,6 +162,30 @@ def brain_view(brain: Floats, disturbance: Floats) -> Floats:
     if len(view) <= _SOURCE_MODES:
         return view
     return np.linalg.eigh(view @ brain @ view.T)[1][:, -_SOURCE_MODES:].T @ view
+
+
+class _Noise:
+    """Each channel's noise in each part of a spectrum: a level for the part times one for the channel."""
+
+    def __init__(self, stated: Floats, shares: Floats, samples: float) -> None:
+        self._stated, self._shares, self._alike = stated, shares, _ALIKE + 10 / samples
+        self._levels, self._own = np.ones((len(shares), 1)), np.ones(len(stated))
+
+    @property
+    def variances(self) -> Floats:
+        """(parts, channels), T²."""
+        return self._shares[:, None] * self._levels * self._own * self._stated
+
+    def update(self, seen: Floats, precision: Floats) -> None:
+        """One step, from C⁻¹ S C⁻¹ and C⁻¹ of each part."""
+        found = self.variances * np.abs(seen.diagonal(axis1=1, axis2=2))
+        expected = self.variances * precision.diagonal(axis1=1, axis2=2)
+        shares, alike = self._shares, self._alike
+        own = self._own * np.sqrt((shares @ found + alike / self._own) / (shares @ expected + alike))
+        found, expected = found.mean(axis=1, keepdims=True), expected.mean(axis=1, keepdims=True)
+        levels = self._levels * np.sqrt((found + _AS_STATED / self._levels) / (expected + _AS_STATED))
+        middle = np.median(own)
+        self._levels, self._own = levels * middle, own / middle
 
 
 class _Fit:
@@ -171,25 +212,21 @@ class _Fit:
         self.sizes = np.minimum(self.sizes * np.sqrt(_ratios(self._data, precision, self._patterns)), self._most)
         return seen, precision
 
-    def find_noise(self, stated: Floats) -> Floats:
-        """Each channel's noise in each part, (parts, channels): a level for the part times one for the channel."""
-        levels, own = np.ones(self._shares.shape), np.ones(len(stated))
-        shares, alike = self._shares[:, 0], _ALIKE + 10 / self._samples
-        for _ in range(_STEPS if len(stated) < _MANY else _STEPS_IF_MANY):
-            noise = self._shares * levels * own * stated
-            seen, precision = self._step(noise[:, :, None] * np.eye(len(stated)))
-            found = noise * np.abs(seen.diagonal(axis1=1, axis2=2))
-            expected = noise * precision.diagonal(axis1=1, axis2=2)
-            own *= np.sqrt((shares @ found + alike / own) / (shares @ expected + alike))
-            found, expected = found.mean(axis=1, keepdims=True), expected.mean(axis=1, keepdims=True)
-            levels *= np.sqrt((found + _AS_STATED / levels) / (expected + _AS_STATED))
-            middle = np.median(own)
-            levels, own = levels * middle, own / middle
-        return self._shares * levels * own * stated
+    def find_noise(self, noise: _Noise) -> None:
+        """Fit it beside an evenly active brain."""
+        channels = self._data.shape[1]
+        for _ in range(_STEPS if channels < _MANY else _STEPS_IF_MANY):
+            seen, precision = self._step(noise.variances[:, :, None] * np.eye(channels))
+            noise.update(seen, precision)
 
-    def find_sources(self, sources: Floats, noise: Floats) -> Floats:
-        """Each source's variance, summed over the parts. From here on the fit is in `brain_view`'s mixtures."""
-        disturbance = np.diag(noise.sum(axis=0)) + (self._patterns * self.sizes.sum(axis=0)) @ self._patterns.T
+    def find_sources(self, sources: Floats, noise: _Noise, refit: bool, doubt: float) -> Floats:
+        """Each source's variance, summed over the parts. From here on the fit is in `brain_view`'s mixtures.
+
+        With `refit` the noise is fitted along with them, and the room has to win its share back from them. At least
+        the share `doubt` of their power is spread evenly.
+        """
+        room = (self._patterns * self.sizes.sum(axis=0)) @ self._patterns.T
+        disturbance = np.diag(noise.variances.sum(axis=0)) + room
         view = brain_view(self._shapes.sum(axis=0), disturbance)
         self._data, self._shapes = view @ self._data @ view.T, view @ self._shapes @ view.T
         self._patterns = view @ self._patterns
@@ -197,15 +234,19 @@ class _Fit:
 
         variances = np.repeat(_SOURCE_SHARE * self.scales.sum(axis=1, keepdims=True), sources.shape[1], axis=1)
         self.scales = self.scales * (1 - _SOURCE_SHARE)
+        if refit:
+            self.sizes = self.sizes * _ROOM_RESTART
         stride = float(np.clip(np.sqrt(self._samples / _AMPLE), 0.4, 1.0))
         for _ in range(_SOURCE_STEPS):
             active = (fields * variances[:, None].astype("f4")) @ fields.T
-            unexplained = noise + MODEL_ERROR * variances @ powers
-            _, precision = self._step(active + (view * unexplained[:, None]) @ view.T)
+            unexplained = noise.variances + MODEL_ERROR * variances @ powers
+            seen, precision = self._step(active + (view * unexplained[:, None]) @ view.T)
+            if refit:
+                noise.update(view.T @ seen @ view, view.T @ precision @ view)
             variances = variances * _ratios(self._data.astype("f4"), precision.astype("f4"), fields) ** stride
             variances = np.maximum(variances, 1e-12 * variances.max())  # denormal numbers are very slow
         # Few data cannot show that the rest of the brain is silent, so some of the power is spread evenly again.
-        even = (1 - stride) / 2
+        even = max((1 - stride) / 2, doubt)
         power = variances @ powers.sum(axis=1)
         self.scales += even * power[:, None] / powers.sum() / self.scales.shape[1]
         return (1 - even) * variances.sum(axis=0)

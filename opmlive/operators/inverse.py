@@ -8,6 +8,7 @@ from opmlive.operators.hfc import Hfc
 
 LCMV_LOADING = 0.1  # of the mean variance, as in Takeda et al. (2023), equation 10
 HVB_PRIOR_WEIGHT = 1e-4  # the confidence in the even prior, against one for the data, as in the same paper
+HVB_LEARNT_WEIGHT = 1e-3  # in a learnt prior, which has seen the parts of the spectrum one by one
 _HVB_STEPS = 30
 
 
@@ -32,21 +33,26 @@ def robust_lcmv(patterns: Floats, covariance: Floats, modelled: Floats) -> Float
 
 
 def hvb_variances(
-    fields: Floats, start: Floats, covariance: Floats, disturbance: Floats, steps: int = _HVB_STEPS
+    fields: Floats,
+    prior: Floats,
+    covariance: Floats,
+    disturbance: Floats,
+    steps: int = _HVB_STEPS,
+    weight: float = HVB_PRIOR_WEIGHT,
 ) -> Floats:
-    """The sources' variances by hierarchical variational Bayes (Sato et al. 2004), under an even prior.
+    """The sources' variances by hierarchical variational Bayes (Sato et al. 2004).
 
-    `fields` is (channels, sources), and `start` holds first guesses, whose mean is the prior's. The update has the
-    fixed points of the alternating one of currents and variances, and reaches them in far fewer steps.
+    `fields` is (channels, sources), and `prior` holds the variances that are believed with this `weight`. The update
+    has the fixed points of the alternating one of currents and variances, and reaches them in far fewer steps.
     """
     view = brain_view(fields @ fields.T, disturbance)
     fields, covariance = view @ fields, view @ covariance @ view.T
-    variances, weight = start, HVB_PRIOR_WEIGHT
+    variances = prior
     for _ in range(steps):
         filters = np.linalg.inv((fields * variances) @ fields.T + np.eye(len(fields))) @ fields
         power = variances**2 * np.sum(filters * (covariance @ filters), axis=0)  # of the estimated currents
         resolved = variances * np.sum(filters * fields, axis=0)
-        variances = (weight * start.mean() + (1 - weight) * power) / (weight + (1 - weight) * resolved)
+        variances = (weight * prior + (1 - weight) * power) / (weight + (1 - weight) * resolved)
     return variances
 
 

@@ -22,12 +22,15 @@ _ODD = 12.0
 
 
 def candidates(
-    covariance: Floats, brain: Floats, noise: Floats, basis: Floats, witnesses: Sequence[Witness]
+    covariance: Floats, brain: Floats, noise: Floats, fields: Floats, witnesses: Sequence[Witness]
 ) -> tuple[Floats, Floats]:
-    """Patterns (channels, patterns), and the largest variance that each may have. See `fit_components`."""
+    """Patterns (channels, patterns), and the largest variance that each may have.
+
+    `fields` (channels, some) are those of distant sources. See `fit_components` for the rest.
+    """
     expected = brain + np.diag(noise)
-    lengths = np.linalg.norm(basis[:, :8], axis=0)
-    groups = [(basis[:, :8][:, lengths > 0] / lengths[lengths > 0], np.inf)]
+    lengths = np.linalg.norm(fields, axis=0)
+    groups = [(fields[:, lengths > 0] / lengths[lengths > 0], np.inf)]
     for witness in witnesses:
         found = standing_out(witness.covariance, expected, witness.brain)
         is_certain = np.isinf(witness.reach)  # as an empty room is

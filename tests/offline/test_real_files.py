@@ -1,5 +1,7 @@
 """Real recordings and real helmets."""
 
+import json
+
 import mne
 import numpy as np
 import pytest
@@ -110,8 +112,12 @@ def test_check_says_nothing_of_data_whose_interference_is_gone(cli, data):
     assert cli.json("check", write_session("s.toml"), data / f"{FIL}_meg.bin")["verdict"] == "undecided"
 
 
-def test_the_main_job_on_a_real_response_offline_and_live(cli, services, data):
-    """18 of 102 sensors, 10 pT of interference, the template head, and no training on this file."""
+@pytest.mark.parametrize("projected", [True, False])
+def test_the_main_job_on_a_real_response_offline_and_live(cli, services, data, projected):
+    """18 of 102 sensors, the template head, no training on this file, and 10 pT of interference.
+
+    That either went through the file's projectors, as all else in it did, or came after them.
+    """
     file = data / "evoked/left_auditory-ave.fif"
     evoked = mne.read_evokeds(file, verbose="error")[0]
     tables = {"helmet": {"file": file}, "clean": {"hfc_order": 1, "band": []}}
@@ -122,7 +128,7 @@ def test_the_main_job_on_a_real_response_offline_and_live(cli, services, data):
     room = 10e-12 * np.sin(2 * np.pi * np.outer([3, 7, 11], evoked.times) + [[0], [1], [2]])
     fields = np.array([channel["loc"][9:] for channel in spoilt.info["chs"]]) @ room
     applied = np.linalg.qr(np.concatenate([proj["data"]["data"] for proj in evoked.info["projs"][:3]]).T)[0]
-    spoilt.data += fields - applied @ (applied.T @ fields)  # as all else in the file, it went through the projectors
+    spoilt.data += fields - applied @ (applied.T @ fields) if projected else fields
     spoilt.pick(slots).save(path := services.folder / "spoilt-ave.fif", verbose="error")
     tables |= {"source": {"driver": "replay", "file": path, "loop": True}, "sensors": {"slots": slots}}
     unseen = np.ix_(~np.isin(evoked.ch_names, slots), (evoked.times >= 0.08) & (evoked.times <= 0.104))
@@ -134,8 +140,25 @@ def test_the_main_job_on_a_real_response_offline_and_live(cli, services, data):
     cli("apply", write_session("s.toml", **tables), path, "--out", ".")
     offline = read_fif("field_raw.fif").get_data()
     assert correlation(offline[unseen], evoked.data[unseen]).mean() >= 0.95
+    assert read_fif("clean_raw.fif").get_data().std() < 2 * evoked.data.std()
 
-    live = services.reader(f"{services.start(**tables).name}-field").wait(900)[0].T.astype(float)
+    # Live, it takes half a second to find out that the projectors were not applied.
+    live = services.reader(f"{services.start(**tables).name}-field").wait(1300)[0].T.astype(float)[:, 400:]
     start = np.linalg.norm(live[:, :421] - offline[:, :1], axis=0).argmin()
     assert correlation(live[:, start : start + 421][unseen], evoked.data[unseen]).mean() >= 0.95
     assert relative(live[:, start : start + 421], offline) < 1e-5
+
+
+def test_eight_sensors_give_a_real_opm_response(cli, data):
+    file = data / "opm_auditory/opm-evoked-ave.fif"
+    evoked = mne.read_evokeds(file, verbose="error")[0].pick("mag")
+    tables = {"source": {"driver": "replay", "file": file}, "helmet": {"file": file}, "clean": {"band": []}}
+    advice = cli.json("advise", write_session("s.toml", sensors={"slots": []}, **tables), "--add", 8, "--method", "ssa")
+    slots = [step["slot"] for step in advice["add"]]
+    cli("apply", write_session("s.toml", sensors={"slots": slots}, **tables), file, "--out", ".")
+    field = read_fif("field_raw.fif")
+    unseen = [name for name in evoked.ch_names if name not in json.loads(field.info["description"])["measured"]]
+    both = np.array([field.get_data(unseen), evoked.get_data(unseen)])
+    for start, stop, least in [(0.082, 0.106, 0.907), (0.042, 0.240, 0.80)]:
+        window = both[:, :, (evoked.times >= start) & (evoked.times <= stop)]
+        assert np.corrcoef(window.reshape(2, -1))[0, 1] >= least

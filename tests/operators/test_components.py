@@ -81,3 +81,15 @@ def test_hvb_ends_where_the_alternating_updates_of_currents_and_variances_stand_
     second_moment = np.mean((posterior @ fields.T @ data) ** 2, axis=1) + np.diag(posterior)
     np.testing.assert_allclose(HVB_PRIOR_WEIGHT + (1 - HVB_PRIOR_WEIGHT) * second_moment, variances, rtol=1e-4)
     assert set(np.argsort(variances)[-2:]) == {3, 11}
+
+
+def test_a_sensor_above_a_response_is_not_taken_for_a_noisy_one(priors):
+    sources = priors.sample.fields[ROWS]
+    response = priors.gain[ROWS][:, np.abs(priors.gain[ROWS[0]]).argmax()]
+    response = 3e-13 * response / np.abs(response).max()
+    noise, brain = STATED / 100, priors.covariance[np.ix_(ROWS, ROWS)]
+    covariance = np.outer(response, response) + brain / 100 + np.diag(noise)
+    arguments = covariance, 100, [brain], priors.basis[ROWS], noise, (), sources
+    ongoing, evoked = fit_components(*arguments), fit_components(*arguments, response_sensors=len(ROWS))
+    assert np.trace(evoked.disturbance) < np.trace(ongoing.disturbance)
+    assert evoked.disturbance[0, 0] < 0.03 * response[0] ** 2
