@@ -90,7 +90,7 @@ def starts():
 
 def sorm_speed():
     """Against the paper's algorithm, with one sources x sources solve per sensor."""
-    gain, roi = np.random.default_rng(0).normal(size=(144, 10_000)), np.arange(500)
+    gain, roi = np.random.default_rng(0).normal(size=(144, 3000)), np.arange(500)
     times = []
     for _ in range(5):
         start = time.perf_counter()
@@ -99,13 +99,13 @@ def sorm_speed():
     start, literal = time.perf_counter(), []
     for _ in range(10):
         matrix = gain[literal].T @ gain[literal]
-        matrix[np.diag_indices(10_000)] += 0.1 * np.vdot(gain, gain) / 10_000
+        matrix[np.diag_indices(3000)] += 0.1 * np.vdot(gain, gain) / 3000
         powers = (np.linalg.solve(matrix, gain.T)[roi] ** 2).sum(axis=0)
         powers[literal] = 0
         literal.append(int(powers.argmax()))
     ours, theirs = float(np.median(times)), time.perf_counter() - start
     table(
-        ["SORM, 10 of 144, 10,000 sources", "Literal, s", "Ratio", "Same rows"],
+        ["SORM, 10 of 144, 3,000 sources", "Literal, s", "Ratio", "Same rows"],
         [[ours, theirs, ours / theirs, chosen == literal]],
     )
 
