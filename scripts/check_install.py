@@ -37,11 +37,14 @@ def check(target, pins, folder):
     for words in (["init", "--example", "neuro1", "--overwrite"], ["advise", "session.toml", "--report", "r.html"]):
         subprocess.run([programs / "opmlive", *words], check=True, stdout=subprocess.DEVNULL, **options)
     subprocess.run([programs / "python", "-c", API], check=True, **options)  # from the cached head
-    command = [programs / "opmlive", "demo", "--name", "install-check", "--duration", "20"]
+    command = [programs / "opmlive", "demo", "--name", "install-check", "--duration", "120"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, **options) as demo:
         address = next(line.split()[-1] for line in demo.stderr if line.startswith("Dashboard:"))
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         pages = [opener.open(address + name).read() for name in ("", "app.js", "style.css")]
+        if os.name != "nt":  # there a signal would end it without its summary
+            time.sleep(12)
+            demo.terminate()
         summary, errors = demo.communicate()
     if demo.returncode or "Accuracy of the field" not in summary or not all(pages):
         sys.exit(f"The demo from {target} failed:\n{summary}{errors}")
