@@ -7,7 +7,7 @@ import numpy as np
 import psutil
 import pytest
 from driver_tools import collect, make_driver, offsets, read_until, running, steps
-from emulators.fieldline import Chassis, install_sdk
+from emulators.fieldline import Chassis, installed_sdk
 from live_tools import until
 from tools import even_slots
 
@@ -114,7 +114,7 @@ def test_fieldline_warns_of_an_assumed_calibration_and_of_an_sdk_that_lags(monke
 )
 def test_an_sdk_that_cannot_be_imported_gives_the_remedy(monkeypatch, text, remedy):
     settings = {"driver": "fieldline", "addresses": ["127.0.0.1"]}
-    with install_sdk(monkeypatch, "0.3", text), make_driver(settings) as driver:
+    with installed_sdk(monkeypatch, "0.3", text), make_driver(settings) as driver:
         for attempt in (driver.check, driver.open):
             with pytest.raises(OpmliveError, match=f"{remedy}.*protobuf<3.21"):
                 attempt()

@@ -16,17 +16,20 @@ from . import Device, field
 MODULES = {"0.3": "fieldline_api.fieldline_service", "0.4": "fieldline.fieldline_api.fieldline_service"}
 
 
-def install_sdk(monkeypatch, version, text):
-    """Make `text` importable as the SDK. Returns its folder, to be cleaned up."""
-    folder = tempfile.TemporaryDirectory()
-    path = Path(folder.name, *MODULES[version].split(".")).with_suffix(".py")
-    path.parent.mkdir(parents=True)
-    path.write_text(text, encoding="utf-8")
-    monkeypatch.syspath_prepend(folder.name)
-    monkeypatch.setenv("PYTHONPATH", folder.name, prepend=os.pathsep)
-    for name in [name for name in sys.modules if name.startswith("fieldline")]:
-        del sys.modules[name]
-    return folder
+@contextlib.contextmanager
+def installed_sdk(monkeypatch, version, text):
+    """Make `text` importable as the SDK, here and in the processes that start meanwhile."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, *MODULES[version].split(".")).with_suffix(".py")
+        path.parent.mkdir(parents=True)
+        path.write_text(text, encoding="utf-8")
+        monkeypatch.syspath_prepend(folder)
+        monkeypatch.setenv("PYTHONPATH", folder, prepend=os.pathsep)
+        try:
+            yield
+        finally:
+            for name in [name for name in sys.modules if name.startswith("fieldline")]:
+                del sys.modules[name]
 
 
 class Chassis(Device):
@@ -44,7 +47,9 @@ class Chassis(Device):
         self.off, self.reports_calibration, self.paused = set(), True, False
         self._listener, self._held = socket.create_server(("127.0.0.1", 0)), []
         sdk = Path(__file__).with_name("fieldline_sdk.py").read_text(encoding="utf-8")
-        self._folder = install_sdk(monkeypatch, version, f"{sdk}\nPORT = {self._listener.getsockname()[1]}\n")
+        sdk += f"\nPORT = {self._listener.getsockname()[1]}\n"
+        self._installed = contextlib.ExitStack()
+        self._installed.enter_context(installed_sdk(monkeypatch, version, sdk))
         threading.Thread(target=self._accept, daemon=True).start()
         self.start(0.001)
 
@@ -52,7 +57,7 @@ class Chassis(Device):
         super().stop()
         self._listener.shutdown(socket.SHUT_RDWR)
         self._listener.close()
-        self._folder.cleanup()
+        self._installed.close()
 
     def _accept(self):
         with contextlib.suppress(OSError):
