@@ -173,7 +173,7 @@ def operator_at_work(browser):
     page = browser.new_page(viewport={"width": 1440, "height": 860})
     for _ in range(50):
         with contextlib.suppress(Exception):
-            page.goto(f"http://127.0.0.1:{ENDPOINTS.first_port + Port.DASHBOARD}/")
+            page.goto(f"http://127.0.0.1:{ENDPOINTS.first_port + Port.DASHBOARD}/#record")
             break
         time.sleep(0.2)
     page.wait_for_selector("#traces .strip[data-column]")
