@@ -26,7 +26,7 @@ STEPS = ("restart_sensors", "coarse_zero_sensors", "fine_zero_sensors")
 _MODULES = ("fieldline.fieldline_api.fieldline_service", "fieldline_api.fieldline_service")
 _HELD = 30_000  # samples that wait for a service that does not read; the chassis' clock shows a loss
 _BURST = 0.001  # s for the rest of a packet's samples to follow its first
-_SHORTEST_BLOCK = 0.005  # s
+_SHORTEST_BLOCK = 0.009  # s; just under a packet of ten samples, so that the service takes each packet once
 _HEARTBEAT = 0.1  # s
 
 
