@@ -38,10 +38,6 @@ class Publisher:
         self._prefixes: set[bytes] = set()  # of those topics, that somebody has subscribed to
         self._event_seq = 0
 
-    @property
-    def has_subscribers(self) -> bool:
-        return self.wants("roi")
-
     def wants(self, topic: str) -> bool:
         """Whether anybody subscribed to the topic, as of the last `poll`."""
         return self._topics[topic].wanted
