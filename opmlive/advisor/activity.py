@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from opmlive.advisor.activity_map import describe_source, map_of
 from opmlive.advisor.request import Request
-from opmlive.advisor.runs import Run, make_run
+from opmlive.advisor.runs import Run, TellsNothing, make_run
 from opmlive.advisor.site import Sensor, Site
 from opmlive.core.arrays import Floats, Ints
 from opmlive.core.errors import OpmliveError, listing
@@ -29,7 +29,6 @@ from opmlive.placement.sources import locate
 
 FALSE_ALARMS = 0.01  # how often runs without a response are taken to show one
 LEAST_TRIALS = 12  # with fewer, turning trials round cannot make a response so improbable
-LEAST_CHANNELS = 5  # three go to homogeneous fields, and one alone shows no pattern
 EVOKED_BAND = (1.0, 40.0)  # Hz, for a session that does not filter
 EVOKED_WINDOW, POWER_WINDOW = (0.0, 0.5), (0.25, 1.25)  # s from the event
 MOST_CODES = 8
@@ -64,7 +63,7 @@ class Finding:
     aim: Aim | None  # None unless there is a reliable response in the regions
     description: dict[str, Any]  # "activity" in the advice
     notes: list[str]
-    slots: dict[str, str]  # by sensor, in the last run
+    slots: dict[str, str] = field(default_factory=dict)  # by sensor, in the last file
 
 
 def band_of(site: Site, request: Request) -> tuple[float, float]:
@@ -78,20 +77,32 @@ def study_files(site: Site, request: Request) -> Finding:
     if not len(site.regions):
         raise OpmliveError("--from looks for activity in the regions, and the session has none. Name them in [rois].")
     paths = dict.fromkeys(Path(run).resolve() for run in request.runs)  # a run named twice is no more evidence
-    return study(site, [_read(site, path, request) for path in paths], request)
+    runs, left_out = [], []
+    for path in paths:
+        recording = _open(path)
+        array = _array_of(site, recording)
+        try:
+            runs.append(_read(site, recording, array, request))
+        except TellsNothing as reason:
+            left_out.append(str(reason))
+    finding = study(site, runs, request)
+    return replace(finding, notes=left_out + finding.notes, slots=array.slots)
 
 
-def _read(site: Site, path: Path, request: Request) -> Run:
+def _open(path: Path) -> Recording:
     recording = open_recording(path)
     if recording.tmin is not None:
         raise OpmliveError(
             f"{path.name} is an average, which tells neither the noise nor whether the response is reliable. "
             "Give --from the continuous run."
         )
-    array, band = _array_of(site, recording), band_of(site, request)
-    saturation = site.setup.tables.health.saturation
+    return recording
+
+
+def _read(site: Site, recording: Recording, array: Array, request: Request) -> Run:
+    band, saturation = band_of(site, request), site.setup.tables.health.saturation
     spoilt, bad = recording.spoilt(), recording.bad_channels()
-    run = make_run(path.name, array, recording.chunks(), band, request.trigger, spoilt, bad, saturation)
+    run = make_run(recording.path.name, array, recording.chunks(), band, request.trigger, spoilt, bad, saturation)
     if request.trigger is None and not any(len(found.codes) for found in run.events.values()):
         run = replace(run, events=_numbered_markers(recording, run.sfreq) or run.events)
     return replace(run, notes=[*recording.notes, *array.notes, *run.notes])
@@ -139,10 +150,12 @@ def study(site: Site, runs: Sequence[Run], request: Request) -> Finding:
         reason = f"No reliable {sought} in {description['trials']} trials"
         if reliable:
             reason = f"There is a reliable {sought}, but it seems to come from outside the regions"
+        elif not runs:
+            reason = "No run is long enough, with channels enough, to show a response"
         elif not by_code:
             reason = f"No run has {LEAST_TRIALS} whole trials of one event code"
         message = f"{reason}, so this advice is for activity anywhere in the regions."
-        return Finding(None, {**description, "message": message}, notes, runs[-1].slots)
+        return Finding(None, {**description, "message": message}, notes)
 
     likely = np.mean([source for _, source in sources], axis=0)
     described = [{"event": code, **describe_source(site, source)} for code, source in sources]
@@ -151,7 +164,7 @@ def study(site: Site, runs: Sequence[Run], request: Request) -> Finding:
     description |= {"reliable": True, "message": message, "sources": described, **map_of(site, likely)}
     last = [response for responses in reliable.values() for response in responses if response.rows is runs[-1].rows]
     background = np.mean([response.background for response in last], axis=0) if last else None
-    return Finding(_aim(site, runs, background, likely), description, notes, runs[-1].slots)
+    return Finding(_aim(site, runs, background, likely), description, notes)
 
 
 def _in_words(source: dict[str, Any], name_event: bool) -> str:
@@ -168,11 +181,6 @@ def _responses(site: Site, runs: Sequence[Run], request: Request) -> dict[int, l
     baseline_stop = min(start, 0.0)
     windows = [(baseline_stop - (stop - start), baseline_stop), (start, stop)] if request.band else [(start, stop)]
     for run in runs:
-        if len(run.rows) < LEAST_CHANNELS:
-            raise OpmliveError(
-                f"{run.name} has {len(run.rows)} working channels, and it takes {LEAST_CHANNELS} to tell where "
-                "activity is. Ask for advice without --from."
-            )
         brain = matters[np.ix_(run.rows, run.rows)]
         for code, onsets in _onsets(run, request.event).items():
             epochs = run.epochs(onsets, windows)

@@ -14,12 +14,17 @@ from opmlive.geometry.array import Array
 from opmlive.operators.noise import noise_floor
 
 MAX_VALUES = 60_000_000  # channels times samples at the low rate: half an hour of 128 channels
+LEAST_CHANNELS = 5  # three go to homogeneous fields, and one alone shows no pattern
 _MOST_EPOCH_VALUES = 20_000_000  # a thousand seconds of trials on 200 channels
 _LEAST_RATE = 200.0  # Hz, to keep the band in which the sensors' own noise is measured
 _FLOOR_SECONDS = 20.0
 _TOO_QUIET = 0.2  # of the stated noise
 _SHORTEST = 2.0  # s of unbroken samples that are worth filtering
 _MAINS = (50.0, 60.0)  # Hz
+
+
+class TellsNothing(OpmliveError):
+    """The run is too short, or has too few channels, to show a response. Advice can go on without it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +77,9 @@ def make_run(
     samples, lines, notes = _decimated(array, chunks, factor, columns, saturation)
     for start, stop in spoilt:
         samples[start // factor : stop // factor + 1] = np.nan
+    too_short = TellsNothing(f"{name} was left out: it has no {_SHORTEST:g} s of unbroken samples.")
+    if np.isfinite(samples).any(axis=1).sum() < _SHORTEST * sfreq:
+        raise too_short
     events = {}
     for column, line in zip(columns, lines.T, strict=True):
         found = find_onsets(line.astype(float), source.channels[column], source.sfreq)[0]
@@ -79,15 +87,18 @@ def make_run(
 
     usable = _usable(samples) & [not (channel.bad or channel.name in bad) for channel in array.channels]
     channels = [channel for channel, good in zip(array.channels, usable, strict=True) if good]
-    if not channels:
-        raise OpmliveError(f"{name} has no channel that works. See `opmlive inspect` on it.")
+    if len(channels) < LEAST_CHANNELS:
+        raise TellsNothing(
+            f"{name} was left out: {len(channels)} of its channels work, and it takes {LEAST_CHANNELS} to tell where "
+            "activity is."
+        )
     if not usable.all():
         names = [channel.name for channel in array.channels if channel not in channels]
         notes.append(f"left out as bad, flat or saturated: {listing(names)}.")
     samples = samples[:, usable]
     stretches = _stretches(np.isfinite(samples.sum(axis=1)), round(_SHORTEST * sfreq))
     if not stretches:
-        raise OpmliveError(f"{name} has no {_SHORTEST:g} s of unbroken samples. Record a longer run.")
+        raise too_short
 
     longest = max(stretches, key=lambda stretch: stretch.stop - stretch.start)
     helmet = source.helmet

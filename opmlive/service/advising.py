@@ -46,6 +46,7 @@ class Advising:
             runs = recording["runs"] if recording else []
         else:
             runs = live.ended_runs()
+        runs = [run for run in runs if run["samples"]]
         if not runs:
             raise OpmliveError("No run has ended yet on this machine. Record one, `stop` it, and ask again.")
         return tuple(run["file"] for run in runs[-count:])

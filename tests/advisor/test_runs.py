@@ -108,6 +108,24 @@ def test_without_a_response_the_advice_is_that_without_the_run(cli, world, slots
     assert {**advice, "activity": None} == cli.json("advise", session, "--move", 3)
 
 
+@pytest.mark.parametrize(
+    ("samples", "working", "reason"),
+    [(1, 12, "no 2 s"), (300, 12, "no 2 s"), (2000, 4, "4 of its"), (2000, 0, "0 of its")],
+)
+def test_a_run_that_can_tell_nothing_is_left_out(cli, slots, tones, samples, working, reason):
+    session = write_session("s.toml", rois=ROIS, sensors={"slots": slots})
+    poor = tones[1][:samples].copy()
+    poor[:, working:12] = 0
+    advise = ["advise", session, "--from", write_xdf("poor.xdf", tones[0], poor)]
+    alone = cli.json(*advise)
+    assert alone["activity"]["message"].startswith("No run is long enough")
+    assert any(note.startswith("poor.xdf was left out") and reason in note for note in alone["notes"])
+    assert alone["array"] == cli.json("advise", session, "--move", 3)["array"]
+    if samples == 300:
+        both = cli.json(*advise, write_xdf("a.xdf", *tones), "--event", 1)
+        assert (both["activity"]["reliable"], both["activity"]["trials"]) == (True, 61)
+
+
 def test_a_change_of_the_mu_rhythm_is_found(site, world, slots):
     request = Request(runs=("run",), event=3, band=(8.0, 13.0))
     finding = study(site, [run_of(site, *recorded(world, slots, 200), band=request.band)], request)
