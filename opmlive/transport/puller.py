@@ -5,7 +5,7 @@ from collections import Counter
 
 import numpy as np
 
-from opmlive.core.arrays import Floats
+from opmlive.core.arrays import Floats, Ints
 from opmlive.transport.lsl import Inlet
 
 _OBSERVED = 12  # chunks from which their size is judged
@@ -26,7 +26,8 @@ class Puller:
         self.size = size
         self._inlet, self._sfreq, self._learns = inlet, sfreq, size is None
         self._most = max(round(sfreq / 4), 2 * (size or 1))
-        self._sizes: list[int] = []  # samples between pauses; the last is still growing
+        self._pauses: list[float] = []  # s
+        self._counts: list[int] = []  # samples after each pause; the last is still growing
         self._pulled = self._misses = 0  # since the size was judged
 
     def pull(self, timeout: float) -> tuple[Floats, Floats]:
@@ -58,16 +59,34 @@ class Puller:
         self.size = None
         was_empty, asked_at = not self._inlet.samples_available(), time.perf_counter()
         data, times = self.pull_any(timeout)
-        paused = was_empty and time.perf_counter() - asked_at > 0.25 / self._sfreq
-        if paused and len(times):
-            self._sizes.append(0)
-        if self._sizes:
-            self._sizes[-1] += len(times)
-        if len(self._sizes) > _OBSERVED:
-            self.size = _common_size(self._sizes[:-1])
-            # A last chunk that is only partly read will count as a miss.
-            self._sizes, self._pulled, self._misses = [], 0, 0
+        waited = time.perf_counter() - asked_at
+        paused = was_empty and len(times) and waited > 0.25 / self._sfreq
+        if paused:
+            self._pauses.append(waited)
+            self._counts.append(0)
+        if self._counts:
+            self._counts[-1] += len(times)
+        if paused and len(self._pauses) % (_OBSERVED + 1) == 0:
+            self._judge()
         return data, times
+
+    def _judge(self) -> None:
+        sizes = _chunk_sizes(np.array(self._pauses), np.array(self._counts))
+        if len(sizes) >= _OBSERVED:
+            self.size = _common_size(sizes)
+            # A last chunk that is only partly read will count as a miss.
+            self._pauses, self._counts, self._pulled, self._misses = [], [], 0, 0
+
+
+def _chunk_sizes(pauses: Floats, counts: Ints) -> list[int]:
+    """The samples from one long pause to the next.
+
+    A wide chunk takes a while to arrive, and has short pauses within it. Those between chunks take most of the time.
+    """
+    rising = np.sort(pauses)
+    usual = rising[np.searchsorted(np.cumsum(rising), rising.sum() / 2)]
+    before = np.cumsum(counts) - counts
+    return np.diff(before[pauses > usual / 4]).tolist()
 
 
 def _common_size(sizes: list[int]) -> int | None:

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import threading
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pylsl
@@ -141,29 +142,48 @@ def test_markers_on_a_wrong_clock_get_their_arrival_time_and_a_new_sender_is_fou
 
 
 class PacedInlet:
-    """Chunks of the given sizes, each after a pause. A read for whatever is there gets only a part."""
+    """Samples come in turn as `arrivals` say: (seconds of pause, how many). A read for whatever is there gets a part."""
 
-    def __init__(self, *sizes):
-        self.sizes, self._waiting, self._pushes = sizes, 0, 0
+    def __init__(self, monkeypatch):
+        self.arrivals, self._waiting, self._pushes, self._now = (), 0, 0, 0.0
+        monkeypatch.setattr("opmlive.transport.puller.time", SimpleNamespace(perf_counter=lambda: self._now))
 
     def samples_available(self):
         return self._waiting
 
     def pull_chunk(self, timeout, most, min_samples=None):
         while self._waiting < (min_samples or most) and timeout > 0.001:
-            time.sleep(0.0003)
-            self._waiting += self.sizes[self._pushes % len(self.sizes)]
-            self._pushes += 1
+            pause, count = self.arrivals[self._pushes % len(self.arrivals)]
+            self._now, self._waiting, self._pushes = self._now + pause, self._waiting + count, self._pushes + 1
         count = min(self._waiting, 3 if min_samples else most)
         self._waiting -= count
         return np.zeros((count, 1)), np.zeros(count)
 
+    def pull_sample(self, timeout):
+        return self.pull_chunk(timeout, 1)[0][0], 0.0
 
-def test_the_chunk_size_is_learnt_and_learnt_anew():
-    inlet = PacedInlet(10, 10, 10, 20)
+
+@pytest.mark.parametrize(
+    ("arrivals", "size"),
+    [
+        ([(0.008, 1), (0.0002, 49)], 50),  # the reader wakes at a wide chunk's first sample
+        ([(0.008, 1), (0.0001, 1), (0.0003, 20), (0.0001, 28)], 50),
+        ([(0.03, 1)] + 1000 * [(0.0002, 1)], 1),  # one stall is not the sender's pace
+    ],
+)
+def test_pauses_within_a_chunk_do_not_end_it(monkeypatch, arrivals, size):
+    inlet = PacedInlet(monkeypatch)
+    inlet.arrivals, puller = arrivals, Puller(inlet, 5000.0)
+    for _ in range(500):
+        puller.pull(1.0)
+    assert puller.size == size
+
+
+def test_the_chunk_size_is_learnt_and_learnt_anew(monkeypatch):
+    inlet = PacedInlet(monkeypatch)
     puller = Puller(inlet, 1000.0)
-    for sizes, learnt in ((inlet.sizes, 10), ((7,), 7), ((4, 5, 6, 9), None)):
-        inlet.sizes = sizes
+    for sizes, learnt in (((10, 10, 10, 20), 10), ((7,), 7), ((4, 5, 6, 9), None)):
+        inlet.arrivals = [(size / 1000, size) for size in sizes]
         lengths = [len(puller.pull(1.0)[1]) for _ in range(100)]
         assert puller.size == learnt
         assert learnt is None or all(length % learnt == 0 for length in lengths[-10:])
