@@ -88,7 +88,8 @@ class ChannelStates:
 
     def tick(self) -> None:
         """Call when `samples` is full."""
-        self.at_tick = self._over_tick @ self.at_tick + self._responses @ self.samples
+        driven = self._responses.reshape(-1, len(self.samples)) @ self.samples  # one product serves all bands
+        self.at_tick = self._over_tick @ self.at_tick + driven.reshape(self.at_tick.shape)
         self.filled = 0
 
     def present(self) -> Floats:

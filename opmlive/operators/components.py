@@ -15,6 +15,7 @@ from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.operators.hfc import make_hfc
 from opmlive.operators.patterns import candidates, standing_out
 from opmlive.operators.prior import MODEL_ERROR
+from opmlive.operators.whitening import precision_of, whitener
 from opmlive.operators.witnesses import Witness
 
 _STEPS, _STEPS_IF_MANY, _MANY = 25, 12, 96  # with so many channels the fit settles sooner, and each step is dear
@@ -158,7 +159,7 @@ def split_empty_room(covariance: Floats) -> Components:
 
 def brain_view(brain: Floats, disturbance: Floats) -> Floats:
     """Mixtures (some, channels) in which the disturbance is white: of many channels, those that see most brain."""
-    view = np.linalg.inv(np.linalg.cholesky(disturbance))
+    view = whitener(disturbance)
     if len(view) <= _SOURCE_MODES:
         return view
     return np.linalg.eigh(view @ brain @ view.T)[1][:, -_SOURCE_MODES:].T @ view
@@ -205,7 +206,7 @@ class _Fit:
         flat = len(rest), -1
         shapes = self._shapes.reshape(len(self._shapes), -1)
         room = (self._patterns * self.sizes[:, None]) @ self._patterns.T
-        precision = np.linalg.inv((self.scales @ shapes).reshape(rest.shape) + room + rest)
+        precision = precision_of((self.scales @ shapes).reshape(rest.shape) + room + rest)
         seen = precision @ self._data @ precision
         ratios = (seen.reshape(flat) @ shapes.T) / (precision.reshape(flat) @ shapes.T)
         self.scales = self.scales * np.sqrt(np.abs(ratios))

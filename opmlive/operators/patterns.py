@@ -10,6 +10,7 @@ import numpy as np
 
 from opmlive.core.arrays import Floats
 from opmlive.operators.prior import MODEL_ERROR
+from opmlive.operators.whitening import whitener
 from opmlive.operators.witnesses import Witness
 
 _MOST_PATTERNS = 12  # from one covariance
@@ -48,11 +49,10 @@ def _shared(patterns: Floats) -> Floats:
 
 def standing_out(covariance: Floats, expected: Floats, factor: float) -> Floats:
     """The patterns (channels, patterns) with over `factor` times their expected power, each at the excess's size."""
-    root = np.linalg.cholesky(expected)
-    inverse = np.linalg.inv(root)
-    powers, vectors = np.linalg.eigh(inverse @ covariance @ inverse.T)
+    white = whitener(expected)
+    powers, vectors = np.linalg.eigh(white @ covariance @ white.T)
     strong = np.flatnonzero(powers > factor)[-_MOST_PATTERNS:]
-    return root @ vectors[:, strong] * np.sqrt(powers[strong] - factor)
+    return expected @ (white.T @ vectors[:, strong]) * np.sqrt(powers[strong] - factor)
 
 
 def _is_not_brain(patterns: Floats, brain: Floats) -> np.ndarray:

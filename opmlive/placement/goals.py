@@ -7,6 +7,7 @@ import numpy as np
 
 from opmlive.core.arrays import Floats, Ints
 from opmlive.operators.prior import MODEL_ERROR
+from opmlive.operators.whitening import whitener
 from opmlive.placement.problem import Layout, Problem
 from opmlive.placement.residual import with_interference
 
@@ -44,16 +45,16 @@ class Goal(ABC):
 
     def explained(self, layout: Layout) -> Floats:
         """`c' C⁻¹ c` of each target."""
-        rows, whitener = self._whitener(layout)
-        return ((whitener @ self._targets[rows]) ** 2).sum(axis=0)
+        rows, white = self._whitener(layout)
+        return ((white @ self._targets[rows]) ** 2).sum(axis=0)
 
     def score(self, layout: Layout) -> float:
         return float(self._score(self.explained(layout)))
 
     def scores_with(self, layout: Layout, noise: Floats) -> Floats:
         """For every slot at once, the score with one more sensor in it, of `noise` (3,) on its axes."""
-        rows, whitener = self._whitener(layout)
-        channels, targets = whitener @ self._covariance[rows], whitener @ self._targets[rows]
+        rows, white = self._whitener(layout)
+        channels, targets = white @ self._covariance[rows], white @ self._targets[rows]
         axes = np.isfinite(noise)
         new_rows = self._problem.rows[:, axes]
         # What the layout does not tell already: of each slot's channels, and of their share in the targets.
@@ -75,7 +76,7 @@ class Goal(ABC):
         """The measured channels, and the matrix that decorrelates them."""
         rows, noise = self._problem.channels(layout)
         covariance = self._covariance[np.ix_(rows, rows)] + np.diag(noise)
-        return rows, np.linalg.inv(np.linalg.cholesky(covariance))
+        return rows, whitener(covariance)
 
 
 class FieldShare(Goal):

@@ -1,0 +1,32 @@
+"""Inverses of covariances by Cholesky's factor, which for hundreds of channels takes a third of the usual time."""
+
+import numpy as np
+
+from opmlive.core.arrays import Floats
+
+_SMALL = 64  # channels, up to which NumPy's general inverse is as quick
+
+
+def whitener(covariance: Floats) -> Floats:
+    """The lower triangular W with W C W' = I, for each C in `covariance` (..., channels, channels)."""
+    return _triangular_inverse(np.linalg.cholesky(covariance))
+
+
+def precision_of(covariance: Floats) -> Floats:
+    """The inverse of each positive definite matrix in `covariance` (..., channels, channels)."""
+    if covariance.shape[-1] <= _SMALL:
+        return np.linalg.inv(covariance)
+    white = whitener(covariance)
+    return white.mT @ white
+
+
+def _triangular_inverse(lower: Floats) -> Floats:
+    """By halves, so that matrix products do most of the work. SciPy has this, but takes seconds to import."""
+    if lower.shape[-1] <= _SMALL:
+        return np.linalg.inv(lower)
+    half = lower.shape[-1] // 2
+    first, second = _triangular_inverse(lower[..., :half, :half]), _triangular_inverse(lower[..., half:, half:])
+    inverse = np.zeros_like(lower)
+    inverse[..., :half, :half], inverse[..., half:, half:] = first, second
+    inverse[..., half:, :half] = -second @ (lower[..., half:, :half] @ first)
+    return inverse
