@@ -1,4 +1,4 @@
-"""The processes of the live benchmark: the source, a consumer, and opmlive's three peers.
+"""The processes of the live benchmark: the source, a consumer, and opmlive's peers.
 
     python actors.py ROLE FOLDER CHANNELS SFREQ CHUNK [STREAM]
 
@@ -91,6 +91,23 @@ def relay():
         out = outlet("bench-roi", CHANNELS)
     for data, stamp in chunks_of(inlet("bench-source")):
         out.push_chunk(data, stamp)
+
+
+def plumbing():
+    """All four outputs, with no arithmetic at all: the least that any contender can cost."""
+    with patient_threads():
+        outlets = {name: outlet(f"bench-{name}", width) for name, width in WIDTHS.items()}
+    batch = CHUNK * max(int(float(JOB["batch"]) * SFREQ + 1e-6) // CHUNK, 1)
+    zeros, gathered = {name: np.zeros((batch, width), "f4") for name, width in WIDTHS.items()}, 0
+    for data, stamp in chunks_of(inlet("bench-source")):
+        for name in ("roi", "bands"):
+            outlets[name].push_chunk(zeros[name][: len(data)], stamp)
+        gathered += len(data)
+        if gathered + len(data) > batch:
+            time.sleep(PAUSE)
+            for name in ("clean", "field"):
+                outlets[name].push_chunk(zeros[name][:gathered], stamp)
+            gathered = 0
 
 
 class Filter:

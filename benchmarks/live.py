@@ -1,11 +1,12 @@
 """Latency, CPU, memory and loss of opmlive beside a bare relay, a hand-written loop and mne-lsl.
 
-    python benchmarks/live.py [--cases 0 1 2 3] [--only NAME ...] [--rounds 1] [--seconds 30] [--realtime]
+    python benchmarks/live.py [--cases 0 1 2 3] [--only NAME ...] [--rounds 1] [--seconds 60] [--realtime]
     python benchmarks/live.py --busy
     python benchmarks/live.py --limit
 
 One source feeds each contender in turn. opmlive is measured once its first, frequent fits are over, and for long
-enough to include later ones. The peers take short turns before and after it, so that all meet the same machine.
+enough to include a whole round of later ones. The peers take short turns before and after it, so that all meet the
+same machine. The relay takes the most and the nearest, because every delay is divided by its own.
 Latency runs from the source's push of a chunk to a consumer's receipt of that chunk's last sample. CPU and memory
 include a contender's child processes. Figures are medians over the turns.
 
@@ -33,7 +34,7 @@ from opmlive.transport.control import request
 from opmlive.transport.endpoints import Endpoints, Port
 
 CASES = [(32, 1000, 1), (32, 1000, 10), (192, 1000, 10), (432, 5000, 50)]  # channels, Hz, samples per chunk
-CONTENDERS = ["relay", "by_hand", "with_mne_lsl", "opmlive"]
+CONTENDERS = ["relay", "plumbing", "by_hand", "with_mne_lsl", "opmlive"]
 BUSY = ["relay_busy", "opmlive_busy"]
 OUTPUTS = ["roi", "bands", "clean", "field"]
 BANDS = "[bands]\nmu = [8, 13]\nbeta = { edges = [15, 29], phase = true }\n"
@@ -47,11 +48,12 @@ class Figures(NamedTuple):
     bands: float
     field: float
     cpu: float  # % of a core
+    early_cpu: float  # the same, while it settles
     megabytes: int
     lost: int  # samples, on the output that lost most
 
 
-HEADINGS = ["Currents, ms", "p99", "Bands, ms", "Field, ms", "CPU, %", "MB", "Lost"]
+HEADINGS = ["Currents, ms", "p99", "Bands, ms", "Field, ms", "CPU, %", "At first", "MB", "Lost"]
 
 
 class Case:
@@ -103,9 +105,10 @@ class Case:
             self.await_outputs(contender, received, pushed)
             if contender in BUSY:
                 running.enter_context(advice_beside() if contender == "relay_busy" else operator_at_work(browser))
+            early_cpu = cpu_seconds(process)
             time.sleep(settling)
             first, began, cpu = self.now(pushed), time.monotonic(), cpu_seconds(process)
-            megabytes = 0
+            early_share, megabytes = (cpu - early_cpu) / settling if contender.startswith("opmlive") else np.nan, 0
             while time.monotonic() < began + seconds:
                 time.sleep(1)
                 megabytes = max(megabytes, sum(map(memory, family(process))))
@@ -122,7 +125,7 @@ class Case:
         shutil.rmtree(SCRATCH / "runs", ignore_errors=True)
         lost = max(round((self.chunk - log[window, 1]).sum()) for log in received.values())
         delays = delay("roi"), delay("roi", 99), delay("bands"), delay("field")
-        return Figures(*delays, 100 * share, round(megabytes), lost)
+        return Figures(*delays, 100 * share, 100 * early_share, round(megabytes), lost)
 
     def await_outputs(self, contender, received, pushed):
         deadline = time.monotonic() + 90
@@ -137,12 +140,13 @@ class Case:
     def run(self, contenders, rounds, seconds, browser=None):
         ours = [name for name in contenders if name.startswith("opmlive")]
         peers = [name for name in contenders if name not in ours]
+        peers = [name for name in peers if name != "relay"] + 3 * ["relay"] * ("relay" in peers)
         pushed, turns = self.shared("pushed", 1), {name: [] for name in contenders}
         with self.start("source"):
             while not pushed[0, 0]:
                 time.sleep(0.1)
-            for name in peers + rounds * (ours + peers):
-                settling, measured = (seconds, seconds) if name in ours else (0.5, seconds * 0.1)
+            for name in peers + rounds * (ours + peers[::-1]):
+                settling, measured = (seconds, seconds) if name in ours else (0.5, max(seconds / 15, 2))
                 turns[name].append(self.measure(name, pushed, settling, measured, browser))
         figures = {}
         for name, rows in turns.items():
@@ -213,7 +217,7 @@ def chromium():
 
 def compare(options):
     contenders = options.only or (BUSY if options.busy else CONTENDERS)
-    unknown, rows = Figures(*[np.nan] * 7), []
+    unknown, rows = Figures(*[np.nan] * 8), []
     with chromium() if "opmlive_busy" in contenders else contextlib.nullcontext() as browser:
         for index in options.cases or ([2] if options.busy else range(len(CASES))):
             figures = Case(*CASES[index], options.realtime).run(contenders, options.rounds, options.seconds, browser)
@@ -240,7 +244,7 @@ def find_limit(options):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--rounds", type=int, default=1)
-    parser.add_argument("--seconds", type=float, default=30.0, help="for opmlive to settle, and then to be measured")
+    parser.add_argument("--seconds", type=float, default=60.0, help="for opmlive to settle, and then to be measured")
     parser.add_argument("--cases", type=int, nargs="+", choices=range(len(CASES)))
     parser.add_argument("--only", nargs="+", choices=CONTENDERS + BUSY)
     parser.add_argument("--busy", action="store_true")
