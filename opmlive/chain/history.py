@@ -95,7 +95,7 @@ class Statistics:
     It goes through the windows a few at a time: a copy of all would double the memory of a large array.
     """
 
-    def __init__(self, windows: Sequence[Window], channels: Bools, ongoing: bool) -> None:
+    def __init__(self, windows: Sequence[Window], channels: Bools, ongoing: bool, is_average: bool = False) -> None:
         """`ongoing` says that more data will follow these, and be more like the last than the first."""
         self._windows, self._channels = windows, channels
         sizes = np.array([len(window.samples) for window in windows])
@@ -110,7 +110,9 @@ class Statistics:
         sums = np.array([window.sums[:, channels] for window in windows])
         slow = slow_changes(sums[:, 0], np.array([window.follows for window in windows]))
         witness_weights = weights * sizes * trust(slow**2, ongoing)
-        self.witnesses = make_witnesses(slow, sums[:, 1:], witness_weights / witness_weights.sum())
+        movement, mains = make_witnesses(slow, sums[:, 1:], witness_weights / witness_weights.sum())
+        # Averaging shrinks movement and keeps the response, so what is slow and strong there is the brain's.
+        self.witnesses = [mains] if is_average else [movement, mains]
         # The sensors' offsets, if no high-pass has taken them.
         offsets = self._weights @ [self._samples(window).sum(axis=0) for window in windows]
         if offsets @ offsets > _OFFSET_SHARE * np.average(totals, weights=weights):

@@ -94,7 +94,8 @@ class Fitter:
     def whole(self, windows: Sequence[Window], channels: Bools, rate: float, trials: int) -> Learnt | None:
         """From all of a file, which may be an average of so many `trials`, for that same file."""
         seconds = sum(len(window.samples) for window in windows) / rate
-        learnt = self._fit(Statistics(windows, channels, ongoing=False), channels, seconds, rate, trials)
+        data = Statistics(windows, channels, ongoing=False, is_average=trials > 1)
+        learnt = self._fit(data, channels, seconds, rate, trials)
         return self._calibrated(learnt) if learnt else None
 
     def _fit(self, data: Statistics, channels: Bools, seconds: float, rate: float, trials: int = 1) -> Learnt | None:

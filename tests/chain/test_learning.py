@@ -134,6 +134,19 @@ def test_the_brain_is_not_learnt_away(moving, kind):
     assert correlation(passed, pattern) > 0.85
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_strong_slow_wave_in_an_average_is_not_taken_for_movement(still, seed):
+    rng, rows = np.random.default_rng(seed), still.array.rows
+    gain = still.setup.priors.gain[rows]
+    pattern = gain[:, rng.choice(np.argsort(np.linalg.norm(gain, axis=0))[-500:])]
+    wave = np.exp(-(((np.arange(RATE) / RATE - 0.6) / 0.1) ** 2) / 2)
+    response = np.outer(wave, 4e-12 * pattern / np.abs(pattern).max())
+    average = np.c_[response + 1e-14 * rng.standard_normal(response.shape), np.zeros(RATE)]
+    chain = still.chain(clean={"band": []})
+    chain.learn_from([Chunk(average, np.arange(RATE) / RATE)], trials=100)
+    assert relative(feed(chain, average)[:, rows], response) < 0.15
+
+
 @pytest.mark.parametrize("channels", [slice(16), slice(1)], ids=["room", "one sensor"])
 def test_one_artefact_does_not_throw_it(still, channels):
     spoilt = still.samples.copy()
