@@ -90,18 +90,28 @@ def good_slots(priors, count, rng):
     return chosen
 
 
-def correlations(setup, slots, data, trials, learn):
-    """Of the chain's field with the average on the unseen channels, at the peak and over the response."""
+def unseen(setup, slots, data, times, trials, learn):
+    """The chain's field and the average `data` on the channels that the slots lack, (2, samples, channels)."""
     helmet = setup.geometry.helmet
-    array = Sensors(SensorsTable(), helmet, None).bind(mount(helmet, slots).info(RATE), {slot: slot for slot in slots})
+    source = mount(helmet, slots).info(round(1 / (times[1] - times[0])))
+    array = Sensors(SensorsTable(), helmet, None).bind(source, {slot: slot for slot in slots})
     settings = ChainSettings(clean={"band": []}, learn={"enabled": learn})
     chain = Chain(array, setup.priors, settings, lambda *event, **details: None)
-    chunk = Chunk(np.c_[data[:, array.rows], np.zeros(len(data))], TIMES)
+    chunk = Chunk(np.c_[data[:, array.rows], np.zeros(len(data))], times)
     chain.learn_from([chunk], trials)
     field = np.concatenate([output.data[:, :-1] for _, output in chain.process(chunk, "field".__eq__)])
-    both = np.delete([field, data], array.rows, axis=2)
-    windows = [both[:, (start <= TIMES) & (stop >= TIMES)] for start, stop in (PEAK, RESPONSE)]
-    return [np.corrcoef(window.reshape(2, -1))[0, 1] for window in windows]
+    return np.delete([field, data], array.rows, axis=2)
+
+
+def pooled(both, times, window):
+    """Their correlation over all channels and all samples of the window."""
+    return np.corrcoef(both[:, (window[0] <= times) & (times <= window[1])].reshape(2, -1))[0, 1]
+
+
+def correlations(setup, slots, data, trials, learn):
+    """At the peak and over the response."""
+    both = unseen(setup, slots, data, TIMES, trials, learn)
+    return [pooled(both, TIMES, window) for window in (PEAK, RESPONSE)]
 
 
 def main():

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import mne
 import numpy as np
+from averages import RESPONSE, good_slots, helmet_of, pooled, unseen
 from common import OPMLIVE, SCRATCH, machine, session, table
 
 from opmlive.chain.chain import Chain
@@ -24,7 +25,6 @@ RESPONSES = {  # the file, how many sensors are kept, and the M100's window in s
     "OPM, 8 of 43 sensors": ("opm_auditory/opm-evoked-ave.fif", 8, (0.082, 0.106)),
     "SQUID, 18 of 102": ("evoked/left_auditory-ave.fif", 18, (0.080, 0.104)),
 }
-RESPONSE = (0.042, 0.240)  # s
 FIXED = "[learn]\nenabled = false\n"
 
 
@@ -65,12 +65,25 @@ def correlations(file, count, peak):
         opmlive("apply", path, file, "--out", SCRATCH / "out", "--overwrite")
         field = mne.io.read_raw_fif(SCRATCH / "out/field_raw.fif", verbose="error")
         measured = json.loads(field.info["description"])["measured"]
-        unseen = [name for name in evoked.ch_names if name not in measured + evoked.info["bads"]]
-        both = np.array([field.get_data(unseen), evoked.get_data(unseen)])
+        names = [name for name in evoked.ch_names if name not in measured + evoked.info["bads"]]
+        both = np.array([field.get_data(names), evoked.get_data(names)])
         windows = [both[:, :, (evoked.times >= start) & (evoked.times <= stop)] for start, stop in (peak, RESPONSE)]
-        pooled = [np.corrcoef(window.reshape(2, -1))[0, 1] for window in windows]
+        whole = [np.corrcoef(window.reshape(2, -1))[0, 1] for window in windows]
         by_sample = [np.mean([np.corrcoef(maps)[0, 1] for maps in window.transpose(2, 0, 1)]) for window in windows]
-        yield [operators, *(f"{value:.3f}" for value in pooled + by_sample)]
+        yield [operators, *(f"{value:.3f}" for value in whole + by_sample)]
+
+
+def other_arrays(file, count, peak):
+    """The same with 40 other good arrays: the means, and the share of them on which learning wins at the peak."""
+    evoked, setup = mne.read_evokeds(file, verbose="error")[0], helmet_of(file)[0]
+    data = evoked.get_data(setup.geometry.helmet.names).T
+    rng, scores = np.random.default_rng(0), []
+    for _ in range(40):
+        slots = good_slots(setup.priors, count, rng)
+        fields = [unseen(setup, slots, data, evoked.times, evoked.nave, learn) for learn in (False, True)]
+        scores.append([pooled(both, evoked.times, window) for window in (peak, RESPONSE) for both in fields])
+    wins = np.mean(np.diff(scores)[:, 0] > 0)
+    return [*(f"{mean:.3f}" for mean in np.mean(scores, axis=0)), f"{wins:.0%}"]
 
 
 def main():
@@ -84,6 +97,9 @@ def main():
     table(["Cerca, clean.band", "50 Hz left by HFC order 1, fT", "With clean.learnt, fT", "Ratio"], rows)
     rows = [[name, *row] for name, (file, *more) in RESPONSES.items() for row in correlations(folder / file, *more)]
     table(["Response", "Operators", "M100", "42-240 ms", "M100, by sample", "42-240 ms, by sample"], rows)
+    rows = [[name, *other_arrays(folder / file, *more)] for name, (file, *more) in RESPONSES.items()]
+    headings = ["M100, fixed", "M100, learnt", "42-240 ms, fixed", "42-240 ms, learnt", "Learning wins at the M100"]
+    table(["Response, 40 other arrays", *headings], rows)
 
 
 if __name__ == "__main__":
