@@ -29,7 +29,7 @@ from opmlive.simulation.lab import EVOKED, MU, LabWorld
 from opmlive.simulation.task import RIGHT_HAND, TONE, TONE_EVERY, TRIAL, patch, task_at
 from opmlive.transport.description import header
 
-TUNING, SCORING = range(24), range(1000, 1040)
+TUNING, SCORING = range(64), range(1000, 1040)
 SESSION = '[source]\ndriver = "simulator"\n[rois]\npre = "precentral-lh"\npost = "postcentral-lh"\n'
 SFREQ, TRIALS, COUNTS = 200.0, 60, (8, 16)
 EVOKED_TASK = Request(move=3, runs=("run",), event=TONE)
@@ -114,8 +114,8 @@ def without_a_run(seeds):
 def knowing_the_source(seed, sensors, request, aim):
     """Three moves for the source's true field, amid the noise that the advisor assumes, with or without an `aim`."""
     source = world(seed).brain.mu[0] if request.band else world(seed).brain.evoked[0]
-    problem, covariance = (aim.problem, aim.covariance) if aim else (site().problem, site().priors.sources.channels)
-    goal = Detectability(problem, covariance, source.pattern[None], np.ones(1))
+    problem, brain, room = (aim.problem, aim.brain, aim.room) if aim else (site().problem, site().resting_brain, 0.0)
+    goal = Detectability(problem, brain, source.pattern[None], np.ones(1), room)
     layout = layout_of(aim.as_measured(sensors) if aim else sensors)
     moves = dict(swaps.best_moves(goal, layout, list(layout), site().allowed, 3))
     return [replace(sensor, slot=moves.get(sensor.slot, sensor.slot)) for sensor in sensors]

@@ -44,7 +44,8 @@ class Aim:
 
     goal: Detectability
     problem: Problem
-    covariance: Floats  # (channels, channels), T²: brain and interference over the whole helmet
+    brain: Floats  # (channels, channels), T²: the resting brain, as loud as it was in the run
+    room: Floats  # (channels, channels), T²: all else that the run showed, over the whole helmet
     likely: Floats  # (patches,): the probability of each of the site's patches
     noise: dict[str, Floats]  # by sensor, as in `Sensor`
     typical_noise: Floats  # (3,)
@@ -226,9 +227,10 @@ def _aim(site: Site, runs: Sequence[Run], background: Floats | None, likely: Flo
     bandwidth = run.band[1] - run.band[0]
     if background is None:
         background = usable.T @ usable / len(usable)
-    covariance = _on_all_slots(site, run, background, 2 * bandwidth * len(usable) / run.sfreq)
+    loudness, room = _on_all_slots(site, run, background, 2 * bandwidth * len(usable) / run.sfreq)
     # Sensors' noise is counted in the session's band throughout, so the rest is scaled to match.
-    covariance *= site.clean.variance(1e15) / bandwidth
+    scale = site.clean.variance(1e15) / bandwidth
+    brain, room = scale * loudness * site.resting_brain, scale * room
 
     typical = np.where(np.isfinite(site.problem.noise), site.clean.variance(np.median(run.floors) * 1e15), np.inf)
     noise: dict[str, Floats] = {}
@@ -239,12 +241,12 @@ def _aim(site: Site, runs: Sequence[Run], background: Floats | None, likely: Flo
             noise[key(sensor)][axis] = site.clean.variance(floor * 1e15)
     problem = replace(site.problem_for(hfc=False), noise=typical)
     weights = (1 - _DOUBT) * likely + _DOUBT * site.patches.weights
-    goal = Detectability(problem, covariance, site.patches.fields, weights)
-    return Aim(goal, problem, covariance, likely, noise, typical)
+    goal = Detectability(problem, brain, site.patches.fields, weights, room)
+    return Aim(goal, problem, brain, room, likely, noise, typical)
 
 
-def _on_all_slots(site: Site, run: Run, measured: Floats, samples: float) -> Floats:
-    """The covariance of brain and interference over the whole helmet, T², from that `measured` in a run."""
+def _on_all_slots(site: Site, run: Run, measured: Floats, samples: float) -> tuple[float, Floats]:
+    """From the covariance `measured` in a run: the brain's power over the prior's, and the rest on all slots, T²."""
     rows, brain, basis = run.rows, site.priors.sources.channels, site.priors.basis[:, : hfc_cost(2)]
     among = np.ix_(rows, rows)
     noise = run.floors**2 * (run.band[1] - run.band[0])
@@ -258,4 +260,4 @@ def _on_all_slots(site: Site, run: Run, measured: Floats, samples: float) -> Flo
     # What the model misses, such as alpha and the heart, reaches the empty slots as the model's own fields would.
     expected = modelled[among] + np.diag(noise)
     spread = np.linalg.solve(expected, modelled[rows]).T
-    return modelled + spread @ (measured - expected) @ spread.T
+    return float(parts.scales[0]), interference @ interference.T + spread @ (measured - expected) @ spread.T

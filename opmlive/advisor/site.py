@@ -97,10 +97,15 @@ class Site:
         return make_patches(self.priors.gain, positions, self.head.normals, self.regions.members, coils)
 
     @cached_property
+    def resting_brain(self) -> Floats:
+        """Its covariance (channels, channels), T², with the part that is unlike the model's."""
+        brain = self.priors.sources.channels
+        return brain + _UNLIKE_THE_MODEL * np.diag(np.diag(brain))
+
+    @cached_property
     def detectability(self) -> Detectability:
         """Of a patch anywhere in the regions, amid a resting brain and after HFC."""
-        brain = self.priors.sources.channels
-        background = brain + _UNLIKE_THE_MODEL * np.diag(np.diag(brain))
+        background = self.resting_brain
         if self.clean.hfc_order == 1:
             # Where a moving head meets homogeneous fields, it meets gradients too, about as strong as the brain.
             background = background + self.like_the_brain(self.priors.basis[:, hfc_cost(1) : hfc_cost(2)])

@@ -20,13 +20,15 @@ class Goal(ABC):
 
     Parameters
     ----------
-    covariance : (channels, channels), T². All but sensor noise and the fields that HFC removes.
+    covariance : (channels, channels), T². The model's, less sensor noise and the fields that HFC removes.
     targets : (targets, channels). The vectors c.
+    room : (channels, channels), T². What a run has shown beyond that. It gets no allowance for the model's error:
+        sensors' errors only change its few patterns, and a spatial filter takes those out however strong they are.
     """
 
-    def __init__(self, problem: Problem, covariance: Floats, targets: Floats) -> None:
+    def __init__(self, problem: Problem, covariance: Floats, targets: Floats, room: Floats | float = 0.0) -> None:
         self._problem = problem
-        full = with_interference(covariance + MODEL_ERROR * np.diag(np.diag(covariance)), problem.interference)
+        full = with_interference(covariance + MODEL_ERROR * np.diag(np.diag(covariance)) + room, problem.interference)
         # A last channel that sees nothing stands in for the axes that are not there.
         self._covariance = np.pad(full, (0, 1))
         self._targets = np.pad(targets.T, ((0, 1), (0, 0)))
@@ -117,8 +119,10 @@ class Detectability(Goal):
     `fields` (sources, channels) may have any scale, and `weights` (sources,) say how likely each is.
     """
 
-    def __init__(self, problem: Problem, covariance: Floats, fields: Floats, weights: Floats) -> None:
-        super().__init__(problem, covariance, fields)
+    def __init__(
+        self, problem: Problem, covariance: Floats, fields: Floats, weights: Floats, room: Floats | float = 0.0
+    ) -> None:
+        super().__init__(problem, covariance, fields, room)
         self.weights = weights / weights.sum()
         self._guard: tuple[Floats, Floats] | None = None  # weights (sources, groups), and each group's least score
         full = self.explained(dict.fromkeys(range(len(problem.rows)), problem.noise))

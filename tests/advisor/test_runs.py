@@ -171,6 +171,17 @@ def test_faults_in_a_run_cost_only_what_they_touch(site, world, tones):
     assert distance(site, finding.description["sources"][0], world.brain.evoked[0]) < 0.02
 
 
+def test_strong_interference_does_not_hide_which_sensors_are_quiet(site, world, slots):
+    info, samples = recorded(world, slots, movement=3.0)
+    aim = study(site, [run_of(site, info, samples)], TONES).aim
+    layout = {site.slots.index(slot): aim.typical_noise for slot in slots}
+    noisy = {slot: 25 * noise for slot, noise in layout.items()}
+    run = world.run(slots, SFREQ, movement=3.0, evoked=0.0)
+    parts, field = run.covariances(design([1, 40], [], SFREQ)), run.patterns[:, 0]
+    quiet, loud = (field @ np.linalg.solve(parts.measured + more * parts.noise, field) for more in (0, 24))
+    assert aim.goal.score(noisy) / aim.goal.score(layout) == pytest.approx(np.sqrt(loud / quiet), rel=0.25)
+
+
 def test_a_fif_with_hfc_applied_by_mne_gives_the_same_place(cli, site, world, slots, tones):
     info = to_mne_info(site.setup.sensors.bind(tones[0]).source)
     raw = mne.io.RawArray(tones[1].T, info, verbose="error")

@@ -142,7 +142,7 @@ def test_markers_on_a_wrong_clock_get_their_arrival_time_and_a_new_sender_is_fou
 
 
 class PacedInlet:
-    """Samples come in turn as `arrivals` say: (seconds of pause, how many). A read for whatever is there gets a part."""
+    """Samples come in turn as `arrivals` say: (seconds of pause, how many). A read for any gets only a part."""
 
     def __init__(self, monkeypatch):
         self.arrivals, self._waiting, self._pushes, self._now = (), 0, 0, 0.0
