@@ -1,6 +1,6 @@
 """Latency, CPU, memory and loss of opmlive beside a bare relay, a hand-written loop and mne-lsl.
 
-    python benchmarks/live.py [--cases 0 1 2 3] [--only NAME ...] [--rounds 1] [--seconds 60] [--realtime]
+    python benchmarks/live.py [--cases 0 1 2 3] [--only NAME ...] [--rounds 1] [--seconds 60] [--realtime] [--awake]
     python benchmarks/live.py --busy
     python benchmarks/live.py --limit
 
@@ -12,10 +12,12 @@ include a contender's child processes. Figures are medians over the turns.
 
 --busy has opmlive also record, serve an open dashboard and give advice without a pause, beside a relay that has only
 that advice running. --realtime starts all but the browser through `chrt --fifo`, and needs Linux and root.
+--awake keeps every core busy at Linux's idle priority. A virtual core that sleeps can take milliseconds to come back.
 """
 
 import argparse
 import contextlib
+import os
 import shutil
 import subprocess
 import sys
@@ -215,6 +217,15 @@ def chromium():
         yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=quiet)
 
 
+@contextlib.contextmanager
+def cores_awake():
+    with contextlib.ExitStack() as running:
+        for core in os.sched_getaffinity(0):
+            command = ["taskset", "-c", str(core), "chrt", "--idle", "0", sys.executable, "-c", "while True: pass"]
+            running.callback(running.enter_context(subprocess.Popen(command)).kill)
+        yield
+
+
 def compare(options):
     contenders = options.only or (BUSY if options.busy else CONTENDERS)
     unknown, rows = Figures(*[np.nan] * 8), []
@@ -249,7 +260,11 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", choices=CONTENDERS + BUSY)
     parser.add_argument("--busy", action="store_true")
     parser.add_argument("--realtime", action="store_true")
+    parser.add_argument("--awake", action="store_true")
     parser.add_argument("--limit", action="store_true", help="find the largest rate instead")
     arguments = parser.parse_args()
     machine()
-    (find_limit if arguments.limit else compare)(arguments)
+    psutil.cpu_times_percent()
+    with cores_awake() if arguments.awake else contextlib.nullcontext():
+        (find_limit if arguments.limit else compare)(arguments)
+    print(f"A virtual machine's host took {getattr(psutil.cpu_times_percent(), 'steal', 0):.0f} % of the time.")
