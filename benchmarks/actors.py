@@ -1,6 +1,6 @@
-"""The processes of the live benchmark: the source, a consumer, and opmlive's peers.
+"""The processes of the live benchmarks: the source, a consumer, and opmlive's peers.
 
-    python actors.py ROLE FOLDER CHANNELS SFREQ CHUNK [STREAM]
+    python actors.py ROLE FOLDER CHANNELS SFREQ CHUNK NAME...
 
 The peers get each trick that opmlive uses, as far as it applies to them:
 - liblsl's settings, and sending threads that do not preempt the one that pushes
@@ -27,6 +27,7 @@ import pylsl
 from opmlive.core.priority import patient_threads, share_one_heap
 
 FOLDER, CHANNELS, SFREQ, CHUNK = Path(sys.argv[2]), int(sys.argv[3]), float(sys.argv[4]), int(sys.argv[5])
+NAME = sys.argv[6]  # of a peer, or of a consumer's stream. The source takes those of all contenders.
 JOB = np.load(FOLDER / "job.npz")
 REGIONS = 8
 WIDTHS = {"roi": REGIONS, "bands": 3 * REGIONS, "clean": CHANNELS, "field": int(JOB["helmet"])}
@@ -61,21 +62,23 @@ def chunks_of(stream):
 
 def source():
     """Stamps samples on an even grid, and notes in a shared file when each chunk was really pushed."""
-    out = outlet("bench-source", CHANNELS, JOB["names"].tolist())
+    outlets = [outlet(f"{name}-source", CHANNELS, JOB["names"].tolist()) for name in sys.argv[6:]]
+    turn = np.asarray(np.memmap(FOLDER / "turn", int, "r"))
     chunks = JOB["samples"].reshape(-1, CHUNK, CHANNELS)
     pushed = np.memmap(FOLDER / "pushed", "f8", "r+")
     pushed[0] = start = pylsl.local_clock()
     for number in range(1, len(pushed)):
         due = start + number * CHUNK / SFREQ
         time.sleep(max(due - pylsl.local_clock(), 0))
+        out = outlets[turn.item()]
         pushed[number] = pylsl.local_clock()
         out.push_chunk(chunks[number % len(chunks)], due)
 
 
 def consumer():
     """Notes when the last sample of each chunk came, and how many samples came with it."""
-    stream, start = inlet(sys.argv[6]), float(np.memmap(FOLDER / "pushed", "f8", "r")[0])
-    received = np.asarray(np.memmap(FOLDER / sys.argv[6], "f8", "r+")).reshape(-1, 2)
+    stream, start = inlet(NAME), float(np.memmap(FOLDER / "pushed", "f8", "r")[0])
+    received = np.asarray(np.memmap(FOLDER / NAME, "f8", "r+")).reshape(-1, 2)
     wanted = CHUNK
     while True:
         _, times = stream.pull_chunk(1.0, wanted)
@@ -88,18 +91,18 @@ def consumer():
 
 def relay():
     with patient_threads():
-        out = outlet("bench-roi", CHANNELS)
-    for data, stamp in chunks_of(inlet("bench-source")):
+        out = outlet(f"{NAME}-roi", CHANNELS)
+    for data, stamp in chunks_of(inlet(f"{NAME}-source")):
         out.push_chunk(data, stamp)
 
 
 def plumbing():
     """All four outputs, with no arithmetic at all: the least that any contender can cost."""
     with patient_threads():
-        outlets = {name: outlet(f"bench-{name}", width) for name, width in WIDTHS.items()}
+        outlets = {name: outlet(f"{NAME}-{name}", width) for name, width in WIDTHS.items()}
     batch = CHUNK * max(int(float(JOB["batch"]) * SFREQ + 1e-6) // CHUNK, 1)
     zeros, gathered = {name: np.zeros((batch, width), "f4") for name, width in WIDTHS.items()}, 0
-    for data, stamp in chunks_of(inlet("bench-source")):
+    for data, stamp in chunks_of(inlet(f"{NAME}-source")):
         for name in ("roi", "bands"):
             outlets[name].push_chunk(zeros[name][: len(data)], stamp)
         gathered += len(data)
@@ -178,9 +181,9 @@ class Pipeline:
 
 def by_hand():
     with patient_threads():
-        outlets = {name: outlet(f"bench-{name}", width) for name, width in WIDTHS.items()}
+        outlets = {name: outlet(f"{NAME}-{name}", width) for name, width in WIDTHS.items()}
     pipeline = Pipeline(lambda name, values, stamp: outlets[name].push_chunk(values, stamp), filtered=False)
-    for data, stamp in chunks_of(inlet("bench-source")):
+    for data, stamp in chunks_of(inlet(f"{NAME}-source")):
         pipeline.handle(data, stamp)
 
 
@@ -191,7 +194,7 @@ def with_mne_lsl():
     outlets = {}
     with patient_threads():
         for name, width in WIDTHS.items():
-            info = mne_lsl.lsl.StreamInfo(f"bench-{name}", "MEG", width, SFREQ, "float32", f"bench-{name}")
+            info = mne_lsl.lsl.StreamInfo(f"{NAME}-{name}", "MEG", width, SFREQ, "float32", f"{NAME}-{name}")
             outlets[name] = mne_lsl.lsl.StreamOutlet(info, chunk_size=CHUNK, max_buffered=5)
 
     def push(name, values, stamp):
@@ -207,7 +210,7 @@ def with_mne_lsl():
 
     pipeline = Pipeline(push, filtered=True)
     # Its ring buffer is copied at every poll, so a short one is best; 1 ms is its default poll.
-    stream = mne_lsl.stream.StreamLSL(bufsize=0.25, name="bench-source").connect(acquisition_delay=0.001, timeout=30)
+    stream = mne_lsl.stream.StreamLSL(bufsize=0.25, name=f"{NAME}-source").connect(acquisition_delay=0.001, timeout=30)
     stream.filter(1.0, 40.0).add_callback(publish)
     time.sleep(3600)
 
