@@ -42,9 +42,8 @@ def read_runs(path: Path) -> list[dict[str, str]]:
     """Slots by sensor, for each run of the plan."""
     if not path.is_file():
         raise OpmliveError(f"There is no plan {path}. Make it with `opmlive plan SESSION --write`.")
-    not_a_plan = OpmliveError(f"{path} is not a plan. Make one with `opmlive plan SESSION --write`.")
     if path.stat().st_size > MAX_BYTES:
-        raise not_a_plan
+        raise _not_a_plan(path, f"it is over {MAX_BYTES // 10**6} MB")
     with reading(path, "a plan"):
         content = path.read_bytes()
     try:
@@ -52,5 +51,14 @@ def read_runs(path: Path) -> list[dict[str, str]]:
         if plan["version"] > VERSION:
             raise OpmliveError(f"{path} was written by a newer opmlive. Upgrade this one.")
         return [{sensor: str(slot) for sensor, slot in run["sensors"].items()} for run in plan["runs"]]
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise OpmliveError(f"{path}, line {line}: this is not Unicode. Save the file as UTF-8.") from error
+    except json.JSONDecodeError as error:
+        raise _not_a_plan(path, f"line {error.lineno} is not JSON ({error.msg})") from error
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
-        raise not_a_plan from error
+        raise _not_a_plan(path, 'it needs a number as "version", and "runs" that each have "sensors"') from error
+
+
+def _not_a_plan(path: Path, reason: str) -> OpmliveError:
+    return OpmliveError(f"{path} is not a plan: {reason}. Correct it, or make one with `opmlive plan SESSION --write`.")

@@ -1,6 +1,5 @@
 """The detectability goal, and what is made of it: instructions, `evaluate` and plans."""
 
-import json
 from dataclasses import replace
 from pathlib import Path
 
@@ -163,6 +162,20 @@ def test_a_plan_is_kept_with_a_map_of_each_run_and_can_be_followed(cli):
     assert set(read_run(Path("s_plan.json"), 4, others).values()) == set(helmet.values())
     with pytest.raises(OpmliveError, match="runs 1 to 4"):
         read_run(Path("s_plan.json"), 5, names)
-    Path("s_plan.json").write_text(json.dumps({"version": 1, "runs": [3]}))
-    with pytest.raises(OpmliveError, match="not a plan"):
-        read_run(Path("s_plan.json"), 1, names)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b'{"version": 1, "runs": [3]}', 'not a plan: .* each have "sensors"'),
+        (b'{"version": 1,\n"runs": [],}', "not a plan: line 2 is not JSON"),
+        (
+            '{"version": 1,\n"runs": [{"sensors": {"Hör": "L101"}}]}'.encode("cp1252"),
+            "line 2: .* Save the file as UTF-8",
+        ),
+    ],
+)
+def test_a_spoilt_plan_is_refused_with_the_cause(tmp_path, content, cause):
+    (tmp_path / "plan.json").write_bytes(content)
+    with pytest.raises(OpmliveError, match=cause):
+        read_run(tmp_path / "plan.json", 1, {})
