@@ -151,7 +151,7 @@ class Chain:
         if not self.settings.learn.enabled:
             return
         learner, good = self.rehearse(chunks)
-        self.supervisor.settle_on(learner.fit_whole(good, trials or 1))
+        self.supervisor.settle_on(learner.fit_whole(good, trials))
         self._use(self.supervisor.operators)
         if self.bands:
             self.bands.freeze(True)

@@ -16,6 +16,7 @@ UNUSUAL = 3.0  # times the usual power
 RECENT = 8  # windows; a change that fills nearly all of the last ones is taken to be lasting
 _FEWEST_TO_COMPARE = 6  # windows
 _OFFSET_SHARE = 0.1  # of the power
+_BASELINE_PARTS = 5  # of an average's first window, the first of which is taken to come before the response
 _BLOCK = 20  # windows
 _EDGES = (4.0, 8.0, 14.0)  # Hz: between movement, theta, alpha and the rest
 
@@ -115,7 +116,10 @@ class Statistics:
         self.witnesses = [mains] if is_average else [movement, mains]
         # The sensors' offsets, if no high-pass has taken them.
         offsets = self._weights @ [self._samples(window).sum(axis=0) for window in windows]
-        if offsets @ offsets > _OFFSET_SHARE * np.average(totals, weights=weights):
+        level = offsets
+        if is_average:  # a response has a mean too, but is not there from the start
+            level = np.array_split(self._samples(windows[0]), _BASELINE_PARTS)[0].mean(axis=0)
+        if min(offsets @ offsets, level @ level) > _OFFSET_SHARE * np.average(totals, weights=weights):
             self.witnesses.append(Witness(np.outer(offsets, offsets), brain=10.0, reach=2.0))
 
     def _samples(self, window: Window) -> Floats:

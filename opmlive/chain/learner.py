@@ -145,7 +145,7 @@ class Learner:
             self._windows = (*self._windows, rest)
         return self._choose(good)
 
-    def fit_whole(self, good: Bools, trials: int) -> Learnt | None:
+    def fit_whole(self, good: Bools, trials: int | None) -> Learnt | None:
         windows, channels = self.gathered(good)
         return self.fitter.whole(windows, channels, self._gatherer.rate, trials) if windows else None
 

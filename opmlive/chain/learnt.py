@@ -91,11 +91,11 @@ class Fitter:
         learnt = replace(learnt, components=learnt.components.widened(self._basis[channels], unseen))
         return self._calibrated(learnt) if calibrated else learnt
 
-    def whole(self, windows: Sequence[Window], channels: Bools, rate: float, trials: int) -> Learnt | None:
-        """From all of a file, which may be an average of so many `trials`, for that same file."""
+    def whole(self, windows: Sequence[Window], channels: Bools, rate: float, trials: int | None) -> Learnt | None:
+        """From all of a file, for that same file. `trials` is None unless it is an average."""
         seconds = sum(len(window.samples) for window in windows) / rate
-        data = Statistics(windows, channels, ongoing=False, is_average=trials > 1)
-        learnt = self._fit(data, channels, seconds, rate, trials)
+        data = Statistics(windows, channels, ongoing=False, is_average=trials is not None)
+        learnt = self._fit(data, channels, seconds, rate, trials or 1)
         return self._calibrated(learnt) if learnt else None
 
     def _fit(self, data: Statistics, channels: Bools, seconds: float, rate: float, trials: int = 1) -> Learnt | None:

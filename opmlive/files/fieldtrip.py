@@ -58,7 +58,7 @@ class Reader(Recording):
         grad = timelock["grad"] if isinstance(timelock.get("grad"), dict) else {"label": []}
         described = [_channel(name, grad) for name in names]
         self._data = data.T * [scale for _, scale in described]
-        self.samples, self.tmin = len(times), float(times[0])
+        self.samples, self.tmin, self.is_average = len(times), float(times[0]), True
         helmet = helmet_of(grad) if "chanori" in grad or "coilori" in grad else None
         sfreq = round((len(times) - 1) / float(times[-1] - times[0]), 6)
         self._describe([channel for channel, _ in described], sfreq, helmet)

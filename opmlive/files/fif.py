@@ -90,6 +90,7 @@ class _Epochs(_FromMne):
         super().__init__(path, instance.info)
         self._data = data
         self.samples, self.tmin, self.trials = len(data) * len(instance.times), float(instance.times[0]), trials
+        self.is_average = isinstance(instance, mne.Evoked)
 
     def _read(self) -> Iterator[tuple[Floats, None]]:
         return ((self._scaled(epoch.T.copy()), None) for epoch in self._data)

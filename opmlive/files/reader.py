@@ -28,7 +28,8 @@ class Recording(ABC):
     info: SourceInfo
     samples: int
     conditions: tuple[str, ...] = ()
-    tmin: float | None = None  # of an average; None for continuous data
+    tmin: float | None = None  # of an average or of epochs; None for continuous data
+    is_average = False
     trials: int | None = None  # of an average, if the file tells
     # What the file knows of the measurement, to be carried into whatever is made from it.
     mne_info: Any = None  # of a FIF

@@ -75,7 +75,7 @@ class Processing:
         recording, sfreq = self.recording, self.recording.info.sfreq
         if recording.live is None:
             if recording.tmin is not None or recording.samples < SHORT * sfreq:
-                self.chain.learn_from(recording.chunks(), recording.trials)
+                self.chain.learn_from(recording.chunks(), (recording.trials or 1) if recording.is_average else None)
         elif Action(0, "frozen", True) in recording.live.actions:
             beginning = takewhile(lambda pair: pair[0] < _RELEARNT_FROM * sfreq, recording.numbered_chunks())
             self.chain.learn_from(chunk for _, chunk in beginning)

@@ -69,6 +69,18 @@ def test_a_real_response_from_8_sensors_equals_apply(cli, data):
     assert relative(field.get_data("mag"), applied.get_data("mag")) < 1e-4
 
 
+@pytest.mark.parametrize("offset", [0, 1e-9])
+def test_a_slow_wave_passes_in_an_average_that_does_not_state_its_trials(helmet, offset):
+    pattern = setup_of(**TABLES).priors.gain[mne.pick_channels(helmet.ch_names, SLOTS), 3922]
+    wave = np.exp(-(((np.arange(200) / 200 - 0.6) / 0.1) ** 2) / 2)
+    response = np.outer(4e-12 * pattern / np.abs(pattern).max(), wave)
+    rng = np.random.default_rng(0)
+    noise = 1e-14 * rng.standard_normal(response.shape) + offset * rng.standard_normal((len(SLOTS), 1))
+    evoked = mne.EvokedArray(response + noise, mne.create_info(SLOTS, 200, "mag"))
+    expected = response - response.mean(axis=1, keepdims=True) if offset else response  # offsets take its mean along
+    assert relative(opmlive.reconstruct(evoked).get_data(SLOTS), expected) < 0.15
+
+
 def test_epochs_keep_their_events_and_are_not_filtered_unasked(raw):
     raw.filter(2, 40, verbose="error")
     events = mne.find_events(raw, shortest_event=1, verbose="error")
