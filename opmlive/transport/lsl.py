@@ -18,7 +18,7 @@ from opmlive.core.priority import patient_threads
 from opmlive.core.stream import Stream
 from opmlive.transport.description import describe
 from opmlive.transport.discovery import QueryRelay, confine
-from opmlive.transport.lsl_config import config_text, own_file
+from opmlive.transport.lsl_config import SERVICE_PORTS, config_text, own_file
 
 Inlet: TypeAlias = pylsl.StreamInlet
 LOST = (pylsl.util.LostError, pylsl.util.TimeoutError)
@@ -153,17 +153,23 @@ def _open_outlet(info: pylsl.StreamInfo, buffered: int) -> tuple[pylsl.StreamOut
         with patient_threads():
             outlet = pylsl.StreamOutlet(info, max_buffered=buffered)
     except RuntimeError as error:
-        raise OpmliveError(
-            f"The LSL stream {info.name()} cannot be opened; all of LSL's ports may be taken. Close other "
-            "streams, or raise PortRange in an lsl_api.cfg."
-        ) from error
+        raise _no_port(info) from error
     header = _header(outlet.get_info())
     data_port, service_port = (int(header.findtext(f"v4{kind}_port") or 0) for kind in ("data", "service"))
     if _process.scope == "machine":
         confine(data_port, service_port)
+        if service_port not in SERVICE_PORTS:  # no query would reach it
+            raise _no_port(info)
     if _process.scope:
         _process.relay.start()
     return outlet, data_port
+
+
+def _no_port(info: pylsl.StreamInfo) -> OpmliveError:
+    return OpmliveError(
+        f"The LSL stream {info.name()} cannot be opened; all of LSL's ports may be taken. Close other streams, or "
+        "raise PortRange in an lsl_api.cfg."
+    )
 
 
 def _copy(source: Element, target: pylsl.info.XMLElement) -> None:

@@ -1,6 +1,7 @@
 """Which settings liblsl runs with: the lab's own lsl_api.cfg if there is one, else ours for the session's scope."""
 
 import os
+import sys
 from pathlib import Path
 
 from opmlive.core.errors import OpmliveError
@@ -19,7 +20,9 @@ _TUNING: dict[str, object] = {
 _LAB: _Sections = {"tuning": _TUNING}
 # Discovery by unicast to 127.0.0.1 alone. liblsl's default is multicast and broadcast on every interface.
 _MACHINE: _Sections = {
-    "ports": {"IPv6": "disable", "PortRange": len(SERVICE_PORTS), "AllowRandomPorts": 0},
+    # A closed stream's TCP port stays taken for a minute, so many quick moves would use up the range. Only Linux can
+    # tie any other port to loopback.
+    "ports": {"IPv6": "disable", "PortRange": len(SERVICE_PORTS), "AllowRandomPorts": int(sys.platform == "linux")},
     "multicast": {
         "ResolveScope": "machine",
         "ListenAddress": "127.0.0.1",

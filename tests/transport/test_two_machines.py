@@ -99,3 +99,23 @@ for transport in ("lsl", "zeromq"):
     assert list(map(json.loads, output.splitlines())) == [[[500, 2], True]] * 2
     status = json.loads(subprocess.check_output([*hosts[1], *OPMLIVE, "ctl", path, "status", "--json"]))
     assert (status["role"], status["source"]["lost"]) == ("process", 0)
+
+
+REOPENING = """
+import pylsl, pytest
+from opmlive.core.errors import OpmliveError
+from opmlive.transport import lsl
+lsl.configure("machine")
+for number in range(70):
+    outlet = lsl.MarkerOutlet(f"again-{number}")
+    inlet = pylsl.StreamInlet(lsl.resolve(f"again-{number}", 30), recover=False)
+    inlet.open_stream(30)
+    del outlet, inlet
+with pytest.raises(OpmliveError, match="ports may be taken"):
+    [lsl.MarkerOutlet(f"together-{number}") for number in range(70)]
+"""
+
+
+def test_streams_reopen_more_often_than_lsl_has_ports_and_none_opens_that_cannot_be_found(hosts, environment):
+    done = subprocess.run([*hosts[0], sys.executable, "-c", REOPENING], env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
