@@ -97,3 +97,19 @@ def test_the_report_stands_alone_and_names_its_slots(cli, tmp_path, page):
     assert page.locator(".filled text").count() == 11
     assert MARKUP in page.locator(".slot text").all_text_contents()
     assert (page.locator("svg").count(), page.locator("img").count(), len(page.requested)) == (3, 0, 1)
+
+
+def test_a_run_whose_file_is_not_there_yet_is_shown(serve, page):
+    def without_the_file(route):
+        state = route.fetch().json()
+        if state["status"]:
+            state["status"]["recording"]["file"] = None
+        route.fulfill(json=state)
+
+    _, port = serve(sensors={"slots": SLOTS})
+    page.route("**/api/state*", without_the_file)
+    page.goto(f"http://127.0.0.1:{port}/#record")
+    expect(page.locator("#file")).to_have_text("Opening the file …")
+    page.get_by_role("button", name="Stop run").click()
+    expect(page.get_by_text("Its file will be closed")).to_be_visible()
+    page.unroute_all(behavior="ignoreErrors")

@@ -77,10 +77,10 @@ async function start() {
 }
 
 async function stop() {
-  const detail = `${fileName(session.status.recording.file)} will be closed. The streams go on.`;
+  const detail = `${fileName(session.status.recording.file ?? "Its file")} will be closed. The streams go on.`;
   if (!(await ask("Stop this run?", detail, "Stop and save", "Keep recording"))) return;
   const { file } = await command("stop");
-  toast(`Saved ${fileName(file)}.`);
+  if (file) toast(`Saved ${fileName(file)}.`);
   if (location.hash === "#record") location.hash = "between";
 }
 

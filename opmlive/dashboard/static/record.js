@@ -47,7 +47,7 @@ function showRun() {
   $("participant").placeholder = running ? "none" : "code";
   $("label").placeholder = running ? "none" : "optional";
   const saved = recording?.runs?.at(-1), off = recording?.state === "off" ? 'To record, set directory = "data" under [record].' : "";
-  show("file", running ? fileName(recording.file) : saved ? `Last saved: ${fileName(saved.file)}` : off);
+  show("file", running ? fileName(recording.file ?? "Opening the file …") : saved ? `Last saved: ${fileName(saved.file)}` : off);
   $("file").title = (running ? recording.file : saved?.file) ?? "";
   $("note").disabled = $("add-note").disabled = !running;
   $("note").placeholder = running ? "Note, saved as an annotation" : "Notes are taken during a run";
