@@ -92,7 +92,7 @@ def study_files(site: Site, request: Request) -> Finding:
 
 def _open(path: Path) -> Recording:
     recording = open_recording(path)
-    if recording.tmin is not None:
+    if recording.is_average:
         raise OpmliveError(
             f"{path.name} is an average, which tells neither the noise nor whether the response is reliable. "
             "Give --from the continuous run."

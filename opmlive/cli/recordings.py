@@ -74,16 +74,16 @@ def merge(
     opened = [open_recording(path, condition) for path in recordings]
     setup, runs = Setup.offline(load_session(session)), []
     epochs = Epochs(trigger, event, edge, *job.window(opened, tmin, tmax))
-    any_continuous = any(recording.tmin is None for recording in opened)
+    any_continuous = any(not recording.is_average for recording in opened)
     for index, recording in enumerate(opened):
         own = setup.rearranged(load_session(arrays[index]), recording.info) if arrays else setup
         array = array_of(own, recording, stated=bool(arrays))
         for note in dict.fromkeys([*recording.warnings(), *array.notes]):
             log.warning(f"{recording.path.name}: {note}")
-        if recording.tmin is None:
-            runs.append(average(own, recording, array, epochs))
-        else:
+        if recording.is_average:
             runs.append(take_average(own.tables, recording, array, epochs, alike=any_continuous))
+        else:
+            runs.append(average(own, recording, array, epochs))
         click.echo(f"{recording.path.name}: {runs[-1].trials} trials on {len(runs[-1].rows)} channels.")
     job.merge(setup, runs, epochs, out)
     click.echo(f"Wrote {out}.")

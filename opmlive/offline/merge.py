@@ -41,7 +41,7 @@ def window(recordings: Sequence[Recording], tmin: float | None, tmax: float | No
             spans.append((start, start + recording.samples - 1))
     first = max(start for start, _ in spans) if tmin is None else round(tmin * sfreq)
     last = min(stop for _, stop in spans) if tmax is None else round(tmax * sfreq)
-    if first > last or (first > 0 and any(recording.tmin is None for recording in recordings)):
+    if first > last or (first > 0 and any(not recording.is_average for recording in recordings)):
         raise OpmliveError("The runs cover different times around the trigger. Average them over the same times.")
     return first, last
 
@@ -162,7 +162,7 @@ def merge(setup: Setup, runs: list[Average], epochs: Epochs, out: Path) -> None:
     source = SourceInfo(channels, sfreq, helmet, Projectors(helmet.names, vectors) if len(vectors) else None)
     infos = [measurement_info(run.recording) for run in runs]
     low, high = max(info["highpass"] for info in infos), min(info["lowpass"] for info in infos)
-    if clean.band and any(run.recording.tmin is None for run in runs):
+    if clean.band and any(not run.recording.is_average for run in runs):
         low, high = max(low, clean.band[0]), min(high, clean.band[1])
     info = to_mne_info(with_best_head(source, setup, runs[0].recording), infos[0], (low, high), "HFC")
     comment, nave = f"{len(runs)} runs merged", int(trials[trials > 0].min())

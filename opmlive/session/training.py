@@ -82,8 +82,8 @@ class Trainer:
         """The chain's field output: it puts back what HFC took, and fills in for bad and missing channels."""
         from opmlive.chain.chain import Chain  # scipy.signal loads slowly, and a cached model needs none of it
 
-        is_average = recording.tmin is not None  # and so clean already
-        clean = CleanTable(hfc_order=0, band=[]) if is_average else self._settings.clean
+        # An average is clean already.
+        clean = CleanTable(hfc_order=0, band=[]) if recording.is_average else self._settings.clean
         sensors = Sensors(SensorsTable(gain=gains), geometry.helmet, recording.info)
         priors = make_priors(geometry, recording.info.projectors, sensors.slots)
         settings = ChainSettings(clean=clean, health=self._settings.health, learn=LearnTable(enabled=False))
