@@ -116,10 +116,11 @@ class Statistics:
         self.witnesses = [mains] if is_average else [movement, mains]
         # The sensors' offsets, if no high-pass has taken them.
         offsets = self._weights @ [self._samples(window).sum(axis=0) for window in windows]
-        level = offsets
+        offset_power = offsets @ offsets
         if is_average:  # a response has a mean too, but is not there from the start
-            level = np.array_split(self._samples(windows[0]), _BASELINE_PARTS)[0].mean(axis=0)
-        if min(offsets @ offsets, level @ level) > _OFFSET_SHARE * np.average(totals, weights=weights):
+            baseline = np.array_split(self._samples(windows[0]), _BASELINE_PARTS)[0].mean(axis=0)
+            offset_power = min(offset_power, baseline @ baseline)
+        if offset_power > _OFFSET_SHARE * np.average(totals, weights=weights):
             self.witnesses.append(Witness(np.outer(offsets, offsets), brain=10.0, reach=2.0))
 
     def _samples(self, window: Window) -> Floats:
