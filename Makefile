@@ -19,7 +19,9 @@ lint: .venv/dev
 wheel: .venv/dev
 	$(BIN)/python scripts/check_install.py
 
+# Delay, then CPU and memory. ARGS are options of live.py, which then runs alone.
 benchmark: .venv/dev
+	$(if $(ARGS),,$(BIN)/python benchmarks/delay.py)
 	$(BIN)/python benchmarks/live.py $(ARGS)
 
 $(BIN)/python:
