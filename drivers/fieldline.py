@@ -12,7 +12,7 @@ from opmlive.driver import Channel, OpmliveError, SourceInfo, SourceLost, listin
 
 from .fieldline_blocks import SFREQ, Decoder
 from .fieldline_host import STEPS, service_class
-from .fieldline_link import Link
+from .fieldline_link import SdkLink
 from .pumped import Pumped
 
 Sensor = tuple[int, int]  # chassis, and the sensor's number there
@@ -34,7 +34,7 @@ class FieldLine(Pumped):
 
     def __init__(self, settings: Settings, context: driver.Context) -> None:
         super().__init__(settings, context)
-        self._link: Link | None = None
+        self._link: SdkLink | None = None
         self._decoder: Decoder | None = None
         self._channels: tuple[Channel, ...] = ()
         self._sensors = set[Sensor]()
@@ -46,7 +46,7 @@ class FieldLine(Pumped):
 
     def open(self) -> SourceInfo:
         settings = self.settings
-        self._link, self._decoder = Link(), None
+        self._link, self._decoder = SdkLink(), None
         self.start_pump()
         self._call("load", list(settings.addresses), timeout=_LOADING)
         self._call("open")

@@ -15,7 +15,7 @@ from opmlive.driver import OpmliveError, SourceLost
 from . import fieldline_host
 
 
-class Link:
+class SdkLink:
     """One thread must keep calling `receive`, which also completes the others' calls."""
 
     def __init__(self) -> None:

@@ -10,12 +10,12 @@ import numpy as np
 
 from opmlive.advisor.activity_map import describe_source, map_of
 from opmlive.advisor.request import Request
-from opmlive.advisor.runs import Run, TellsNothing, make_run
+from opmlive.advisor.runs import FilteredRun, TellsNothing, make_run
 from opmlive.advisor.site import Sensor, Site
 from opmlive.core.arrays import Floats, Ints
 from opmlive.core.errors import OpmliveError, listing
 from opmlive.core.names import key
-from opmlive.core.triggers import Events
+from opmlive.core.triggers import TriggerOnsets
 from opmlive.files.recordings import Recording, open_recording
 from opmlive.files.triggers import choose_onsets
 from opmlive.geometry.array import Array, own_slots
@@ -100,7 +100,7 @@ def _open(path: Path) -> Recording:
     return recording
 
 
-def _read(site: Site, recording: Recording, array: Array, request: Request) -> Run:
+def _read(site: Site, recording: Recording, array: Array, request: Request) -> FilteredRun:
     band, saturation = band_of(site, request), site.setup.tables.health.saturation
     spoilt, bad = recording.spoilt(), recording.bad_channels()
     run = make_run(recording.path.name, array, recording.chunks(), band, request.trigger, spoilt, bad, saturation)
@@ -109,7 +109,7 @@ def _read(site: Site, recording: Recording, array: Array, request: Request) -> R
     return replace(run, notes=[*recording.notes, *array.notes, *run.notes])
 
 
-def _numbered_markers(recording: Recording, sfreq: float) -> dict[str, Events]:
+def _numbered_markers(recording: Recording, sfreq: float) -> dict[str, TriggerOnsets]:
     """The markers and annotations whose text is a whole number, for a lab that sends no triggers by wire."""
     marks = [mark for mark in recording.annotations if re.fullmatch(r"\d{1,9}", mark.text.strip())]
     if not marks:
@@ -118,7 +118,7 @@ def _numbered_markers(recording: Recording, sfreq: float) -> dict[str, Events]:
     numbers = np.concatenate([first + np.arange(len(chunk)) for first, chunk in recording.numbered_chunks()])
     samples = np.searchsorted(numbers, [round(mark.onset * recording.info.sfreq) for mark in marks])
     codes = np.array([int(mark.text) for mark in marks])
-    return {"markers": Events((samples * sfreq / recording.info.sfreq).astype(int), codes)}
+    return {"markers": TriggerOnsets((samples * sfreq / recording.info.sfreq).astype(int), codes)}
 
 
 def _array_of(site: Site, recording: Recording) -> Array:
@@ -129,7 +129,7 @@ def _array_of(site: Site, recording: Recording) -> Array:
     return bind_recording(site.setup, recording)
 
 
-def study(site: Site, runs: Sequence[Run], request: Request) -> Finding:
+def study(site: Site, runs: Sequence[FilteredRun], request: Request) -> Finding:
     """Each event code is studied by itself, over all runs. The advice serves every source that is found."""
     notes = [note for run in runs for note in run.notes]
     by_code = _responses(site, runs, request)
@@ -173,7 +173,7 @@ def _in_words(source: dict[str, Any], name_event: bool) -> str:
     return f"{source['region']}{event}, give or take {source['spread'] * 1e3:.0f} mm"
 
 
-def _responses(site: Site, runs: Sequence[Run], request: Request) -> dict[int, list[Response]]:
+def _responses(site: Site, runs: Sequence[FilteredRun], request: Request) -> dict[int, list[Response]]:
     """By event code, of each run that has trials enough."""
     rng, by_code = np.random.default_rng(0), dict[int, list[Response]]()
     fields = site.patches.fields
@@ -199,7 +199,7 @@ def _responses(site: Site, runs: Sequence[Run], request: Request) -> dict[int, l
     return by_code
 
 
-def _onsets(run: Run, event: int | None) -> dict[int, Ints]:
+def _onsets(run: FilteredRun, event: int | None) -> dict[int, Ints]:
     if event is not None:
         return {event: choose_onsets(run.events, event, run.name)}
     codes, counts = np.unique(np.concatenate([[], *(found.codes for found in run.events.values())]), return_counts=True)
@@ -220,7 +220,7 @@ def _sources(site: Site, responses: list[Response]) -> list[Floats]:
     return [probabilities / probabilities.sum() for probabilities in inside if probabilities.sum() > _ELSEWHERE]
 
 
-def _aim(site: Site, runs: Sequence[Run], background: Floats | None, likely: Floats) -> Aim:
+def _aim(site: Site, runs: Sequence[FilteredRun], background: Floats | None, likely: Floats) -> Aim:
     """`background` is the last run's covariance without the response, if it had trials enough to tell."""
     run = runs[-1]
     usable = run.samples[np.isfinite(run.samples[:, 0])].astype(float)
@@ -245,7 +245,7 @@ def _aim(site: Site, runs: Sequence[Run], background: Floats | None, likely: Flo
     return Aim(goal, problem, brain, room, likely, noise, typical)
 
 
-def _on_all_slots(site: Site, run: Run, measured: Floats, samples: float) -> tuple[float, Floats]:
+def _on_all_slots(site: Site, run: FilteredRun, measured: Floats, samples: float) -> tuple[float, Floats]:
     """From the covariance `measured` in a run: the brain's power over the prior's, and the rest on all slots, T²."""
     rows, brain, basis = run.rows, site.priors.sources.channels, site.priors.basis[:, : hfc_cost(2)]
     among = np.ix_(rows, rows)

@@ -8,7 +8,7 @@ import numpy as np
 from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.core.chunk import Chunk
 from opmlive.core.errors import OpmliveError, listing
-from opmlive.core.triggers import Events, find_onsets
+from opmlive.core.triggers import TriggerOnsets, find_onsets
 from opmlive.files.triggers import trigger_columns
 from opmlive.geometry.array import Array
 from opmlive.operators.noise import noise_floor
@@ -28,7 +28,7 @@ class TellsNothing(OpmliveError):
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class FilteredRun:
     name: str
     slots: dict[str, str]  # by sensor
     rows: Ints  # the usable helmet channels
@@ -37,7 +37,7 @@ class Run:
     band: tuple[float, float]  # Hz
     samples: Floats  # (samples, rows), T, band-passed; NaN where they cannot be used
     floors: Floats  # (rows,), T/√Hz: each channel's own noise
-    events: dict[str, Events]  # by trigger channel, in samples at `sfreq`
+    events: dict[str, TriggerOnsets]  # by trigger channel, in samples at `sfreq`
     notes: list[str]
 
     def epochs(self, onsets: Ints, windows: Sequence[tuple[float, float]]) -> list[Floats]:
@@ -61,7 +61,7 @@ def make_run(
     spoilt: Sequence[tuple[int, int]] = (),
     bad: Collection[str] = (),
     saturation: float = np.inf,
-) -> Run:
+) -> FilteredRun:
     """Read all `chunks` of `array.source`.
 
     `spoilt` spans of samples and `bad` channels are left out. `saturation` is in T.
@@ -83,7 +83,7 @@ def make_run(
     events = {}
     for column, line in zip(columns, lines.T, strict=True):
         found = find_onsets(line.astype(float), source.channels[column], source.sfreq)[0]
-        events[source.names[column]] = Events(found.samples // factor, found.codes)
+        events[source.names[column]] = TriggerOnsets(found.samples // factor, found.codes)
 
     usable = _usable(samples) & [not (channel.bad or channel.name in bad) for channel in array.channels]
     channels = [channel for channel, good in zip(array.channels, usable, strict=True) if good]
@@ -114,7 +114,7 @@ def make_run(
         filtered[stretch] = band_pass(samples[stretch], band, sfreq)
     sensors = [channel.sensor for channel in channels]
     notes = [f"{name}: {note}" for note in notes]
-    return Run(name, array.slots, rows, sensors, sfreq, band, filtered, floors, events, notes)
+    return FilteredRun(name, array.slots, rows, sensors, sfreq, band, filtered, floors, events, notes)
 
 
 def _decimated(

@@ -13,7 +13,7 @@ from opmlive.core.events import log
 from opmlive.files.fif import recording_of
 from opmlive.files.fif_writer import annotation_fields
 from opmlive.files.reader import Recording
-from opmlive.offline.processing import Processing
+from opmlive.offline.processing import OfflineChain
 from opmlive.session.setup import Setup
 
 Instance = TypeVar("Instance", bound="mne.io.BaseRaw | mne.BaseEpochs | mne.Evoked")
@@ -121,7 +121,7 @@ def _recording(inst: Any) -> Recording:
 
 def _process(inst: Any, recording: Recording, setup: Setup, outputs: list[str]) -> Any:
     """The outputs side by side, in an object like `inst`."""
-    processing = Processing(setup, recording)
+    processing = OfflineChain(setup, recording)
     for note in dict.fromkeys([*recording.warnings(), *processing.chain.array.notes, *setup.geometry.notes]):
         log.warning(note)
     data = {output: np.zeros((processing.info(output)["nchan"], recording.samples)) for output in outputs}

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from opmlive.chain.bands import NO_BASELINE, BandStage
-from opmlive.chain.fast_path import FastPath
-from opmlive.chain.guard import Guard
-from opmlive.chain.learner import Learner, Submit
-from opmlive.chain.operators import Operators
+from opmlive.chain.bands.stage import NO_BASELINE, BandStage
+from opmlive.chain.learning.learner import Learner, Submit
+from opmlive.chain.learning.operators import Operators
+from opmlive.chain.monitors.supervisor import Supervisor, channel_origins
 from opmlive.chain.settings import ChainSettings
-from opmlive.chain.supervisor import Supervisor, channel_origins
+from opmlive.chain.stages.fast_path import FastPath
+from opmlive.chain.stages.repair import SampleRepair
 from opmlive.core.arrays import Bools, Floats, Ints, column_index
 from opmlive.core.chunk import Chunk
 from opmlive.core.errors import OpmliveError
@@ -36,7 +36,7 @@ def at_once(job: Callable[[], Any]) -> Future[Any]:
 
 
 class Chain:
-    """Guard, filter, HFC, field and currents. The output does not depend on how the input is chunked.
+    """Repair, filter, HFC, field and currents. The output does not depend on how the input is chunked.
 
     The filter runs on each channel by itself, before anything mixes them. So new operators are exact from
     their first sample, and a broken channel leaves nothing behind in the others.
@@ -68,7 +68,7 @@ class Chain:
         self.filter = BlockFilter(self.sos)
         # A channel's own limit is in the source's units; the session's is in tesla, and so holds after the gain.
         limits = np.minimum([channel.limit for channel in array.channels], health.saturation / np.abs(array.gains))
-        self.guard = Guard(limits * np.abs(array.gains), health.jump if health.enabled else np.inf)
+        self.guard = SampleRepair(limits * np.abs(array.gains), health.jump if health.enabled else np.inf)
         before = previous.supervisor if previous else None
         self.supervisor: Supervisor = Supervisor(array, priors, settings, limits, report, submit, before)
         self._columns, self._trigger_columns = column_index(array.columns), column_index(self.triggers)

@@ -58,7 +58,9 @@ def _device(session: Session, seconds: float, save: Path | None) -> list[dict[st
     if save:
         save.parent.mkdir(parents=True, exist_ok=True)
         contact.save(heard, findings, setup, save)
-        findings.append(contact.Finding("saved", "ok", f"{save} has what the device sent, and the keys of [source]."))
+        findings.append(
+            contact.ContactFinding("saved", "ok", f"{save} has what the device sent, and the keys of [source].")
+        )
     return [finding._asdict() for finding in findings]
 
 

@@ -1,4 +1,4 @@
-"""Events: what happened, for the log and for whoever listens."""
+"""EventLog: what happened, for the log and for whoever listens."""
 
 import logging
 import threading
@@ -19,7 +19,7 @@ def log_event(kind: str, message: str, level: str = "info", **details: Any) -> N
     log.log(logging.getLevelNamesMapping()[level.upper()], message)
 
 
-class Events:
+class EventLog:
     """Hands each event to the log and to every sink. Any thread may report."""
 
     def __init__(self, clock: Callable[[], float]) -> None:

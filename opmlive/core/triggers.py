@@ -24,7 +24,7 @@ _ENOUGH = 20  # onsets after which a stream's line is judged again only if it le
 Edge = Literal["rising", "falling"]
 
 
-class Events(NamedTuple):
+class TriggerOnsets(NamedTuple):
     samples: Ints
     codes: Ints
 
@@ -117,7 +117,7 @@ class _Debouncer:
         self._unsteady_since: int | None = None
         self._passing: Counter[int] = Counter()  # the samples spent on each code since then
 
-    def find(self, codes: Ints) -> Events:
+    def find(self, codes: Ints) -> TriggerOnsets:
         """Samples count from the first of `codes`."""
         found: list[tuple[int, int]] = []
         changes = np.flatnonzero(np.diff(codes, prepend=self._code))
@@ -132,7 +132,7 @@ class _Debouncer:
         self._since -= len(codes)
         if self._unsteady_since is not None:
             self._unsteady_since -= len(codes)
-        return Events(*np.array(found, dtype=np.int64).reshape(-1, 2).T)
+        return TriggerOnsets(*np.array(found, dtype=np.int64).reshape(-1, 2).T)
 
     def _settle(self, now: int) -> list[tuple[int, int]]:
         """The onset, if there is one, once the present code has lasted."""
@@ -152,7 +152,9 @@ def _settling_samples(sfreq: float) -> int:
     return max(round(SETTLING * sfreq), 2)
 
 
-def find_onsets(values: Floats, channel: Channel, sfreq: float, edge: Edge | None = None) -> tuple[Events, Line | None]:
+def find_onsets(
+    values: Floats, channel: Channel, sfreq: float, edge: Edge | None = None
+) -> tuple[TriggerOnsets, Line | None]:
     """All the events in the whole of a trigger channel, (samples,), and how its line was read.
 
     `edge` says at which edge a pulse begins, in place of the judgement.
@@ -163,7 +165,7 @@ def find_onsets(values: Floats, channel: Channel, sfreq: float, edge: Edge | Non
         values = _held(values, finite, values[finite.argmax()])
         line = judge_line(values, channel, sfreq)
     if line is None:
-        return Events(np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64)), None
+        return TriggerOnsets(np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64)), None
     settling = _settling_samples(sfreq)
     levels = line.levels(values, before=0)
     highest = max(int(levels.max()), 0)
@@ -189,7 +191,7 @@ class OnsetFinder:
         self._level = 0
         self._debouncer = _Debouncer(_settling_samples(sfreq), 0)
 
-    def find(self, values: Floats) -> Events:
+    def find(self, values: Floats) -> TriggerOnsets:
         """The events that the next samples confirm, counted from the first of them.
 
         A code must outlast SETTLING to be confirmed, so an event may lie in earlier samples, at a negative index.

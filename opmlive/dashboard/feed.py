@@ -9,7 +9,7 @@ import numpy as np
 
 from opmlive.core.arrays import Floats
 from opmlive.dashboard.layout import Layout
-from opmlive.dashboard.traces import Window, new_columns
+from opmlive.dashboard.traces import TracePlot, new_columns
 from opmlive.transport.tap import Tap
 
 _RATE = 24  # frames a second
@@ -27,12 +27,12 @@ def ticks() -> Iterator[None]:
         time.sleep(max(due - time.monotonic(), 0))
 
 
-class Feed:
+class PageFeed:
     """`query` has SECONDS,COLUMNS for each stream to be traced, and may have one `slot` and a `field`: now or rms."""
 
     def __init__(self, taps: Mapping[str, Tap], query: Mapping[str, str]) -> None:
         self._taps = taps
-        self._windows = {stream: Window.parse(query[stream]) for stream in _TRACED if stream in query}
+        self._windows = {stream: TracePlot.parse(query[stream]) for stream in _TRACED if stream in query}
         self._slot, self._map = query.get("slot"), query.get("field")
         self._frames = self._trust_due = 0
 

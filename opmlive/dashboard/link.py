@@ -34,7 +34,7 @@ _COMMANDS = {
 }
 
 
-class Link:
+class ServiceLink:
     """`status` is None while the service does not answer. `refresh` renews it, with `layout` and `check`."""
 
     def __init__(self, endpoints: Endpoints) -> None:

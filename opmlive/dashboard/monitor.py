@@ -12,11 +12,11 @@ from opmlive.advisor.plan_file import plan_path, read_run, read_runs
 from opmlive.core.chunk import Chunk, SourceInfo
 from opmlive.core.errors import OpmliveError
 from opmlive.dashboard import responses, traces
-from opmlive.dashboard.feed import Feed, ticks
+from opmlive.dashboard.feed import PageFeed, ticks
 from opmlive.dashboard.frames import rounded
 from opmlive.dashboard.layout import Layout
-from opmlive.dashboard.link import Link
-from opmlive.dashboard.responses import Average
+from opmlive.dashboard.link import ServiceLink
+from opmlive.dashboard.responses import RunningAverage
 from opmlive.dashboard.sensors import Survey
 from opmlive.transport.endpoints import Endpoints
 from opmlive.transport.tap import Tap
@@ -35,7 +35,7 @@ class Monitor:
 
     def __init__(self, name: str, endpoints: Endpoints, bands: dict[str, bool], session: Path | None) -> None:
         """`bands` says of each band whether it has values relative to a baseline. `session` is the session's file."""
-        self._name, self._link, self._bands = name, Link(endpoints), bands
+        self._name, self._link, self._bands = name, ServiceLink(endpoints), bands
         self._plan = plan_path(session) if session else None
         self._asked = self._raw_asked = self._opened = -np.inf  # when a page last asked, and when it first did
         self._lock = threading.Lock()
@@ -154,10 +154,10 @@ class Monitor:
 
     def frames(self, query: Query) -> Iterator[dict[str, Any]]:
         """What moves, for as long as it is read. A faulty query is refused at once."""
-        feed = Feed(self._taps, query)
+        feed = PageFeed(self._taps, query)
         return (self._next_frame(feed, "raw" in query) for _ in ticks())
 
-    def _next_frame(self, feed: Feed, has_raw: bool) -> dict[str, Any]:
+    def _next_frame(self, feed: PageFeed, has_raw: bool) -> dict[str, Any]:
         if has_raw:
             self._raw_asked = time.monotonic()
         frame = feed.next(self._link.layout)
@@ -174,7 +174,9 @@ class Monitor:
         return _describe_average(self._responses.averages(query.get("trigger", "")), self._link.layout, latency)
 
 
-def _describe_average(averages: dict[str, Average], layout: Layout | None, latency: float | None) -> dict[str, Any]:
+def _describe_average(
+    averages: dict[str, RunningAverage], layout: Layout | None, latency: float | None
+) -> dict[str, Any]:
     """The sensors' and the regions' curves, and the field at `latency` (s), or else where it is strongest."""
     reply: dict[str, Any] = {"trials": 0, "span": [-responses.BEFORE, responses.AFTER]}
     if "clean" not in averages:

@@ -29,7 +29,7 @@ class Trigger(NamedTuple):
 
 
 @dataclass
-class Average:
+class RunningAverage:
     """The sum of one stream's epochs (points, channels), each less its mean before the trigger."""
 
     info: SourceInfo
@@ -52,7 +52,7 @@ class Average:
 
 
 @dataclass
-class _Waiting:
+class _OpenTrial:
     time: float
     trigger: Trigger
     streams: set[str]  # that have yet to deliver the epoch
@@ -82,8 +82,8 @@ class Responses:
         self._finders: list[OnsetFinder] = []
         self._onsets: deque[tuple[float, Trigger]] = deque(maxlen=_MOST_ONSETS)
         self._counts: Counter[Trigger] = Counter()
-        self._waiting: list[_Waiting] = []
-        self._averages: dict[str, dict[str, Average]] = {}  # by trigger's label, then by stream
+        self._waiting: list[_OpenTrial] = []
+        self._averages: dict[str, dict[str, RunningAverage]] = {}  # by trigger's label, then by stream
         self.revision = 0  # changes whenever an average does
 
     def add(self, info: SourceInfo, chunk: Chunk) -> None:
@@ -104,7 +104,9 @@ class Responses:
         self._counts[trigger] += 1
         if trigger.label in self._averages or len(self._averages) < _MOST_AVERAGES:
             self._averages.setdefault(trigger.label, {})
-            self._waiting.append(_Waiting(time, trigger, {name for name, tap in self._taps.items() if tap.age < HELD}))
+            self._waiting.append(
+                _OpenTrial(time, trigger, {name for name, tap in self._taps.items() if tap.age < HELD})
+            )
 
     def _average(self, now: float) -> None:
         due = [waiting for waiting in self._waiting if now > waiting.time + AFTER + 0.1]
@@ -116,15 +118,15 @@ class Responses:
                     self._add_epoch(waiting, stream, *latest)
         self._waiting = [x for x in self._waiting if x.streams and abs(now - x.time) < AFTER + _PATIENCE]
 
-    def _add_epoch(self, waiting: _Waiting, stream: str, info: SourceInfo, held: Chunk) -> None:
+    def _add_epoch(self, waiting: _OpenTrial, stream: str, info: SourceInfo, held: Chunk) -> None:
         epoch = cut_epoch(held, waiting.time, info.sfreq)
         if epoch is None:
             return
         averages = self._averages[waiting.trigger.label]
         average = averages.get(stream)
         if average is None or average.info.channels != info.channels or average.total.shape != epoch.shape:
-            average = Average(info, np.zeros_like(epoch))
-        averages[stream] = Average(info, average.total + epoch, average.trials + 1)
+            average = RunningAverage(info, np.zeros_like(epoch))
+        averages[stream] = RunningAverage(info, average.total + epoch, average.trials + 1)
         self.revision += 1
 
     def reset(self) -> None:
@@ -158,6 +160,6 @@ class Responses:
                 found.append((time, trigger.code))
         return sorted(found)
 
-    def averages(self, label: str) -> dict[str, Average]:
+    def averages(self, label: str) -> dict[str, RunningAverage]:
         with self._lock:
             return dict(self._averages.get(label, {}))

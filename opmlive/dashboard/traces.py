@@ -20,7 +20,7 @@ _GAP = 0.02  # s without samples that are drawn as a gap
 
 
 @dataclass(frozen=True)
-class Window:
+class TracePlot:
     """A plot of `count` columns over `span` seconds, which has those up to `last` of these `channels` already."""
 
     span: float
@@ -29,7 +29,7 @@ class Window:
     last: int = 0
 
     @classmethod
-    def parse(cls, text: str) -> "Window":
+    def parse(cls, text: str) -> "TracePlot":
         try:
             span, count = text.split(",")
             window = cls(float(span), int(count))
@@ -63,7 +63,7 @@ def extremes(chunk: Chunk, edges: Floats, sfreq: float) -> Floats:
     return result
 
 
-def new_columns(tap: Tap, window: Window, slot: str | None = None) -> dict[str, Any] | None:
+def new_columns(tap: Tap, window: TracePlot, slot: str | None = None) -> dict[str, Any] | None:
     """The columns that a plot lacks, of every channel or of one slot's. None if it lacks nothing.
 
     Columns are numbered by the clock, so that a trace does not shimmer.

@@ -25,7 +25,7 @@ _VOLTS_PER_NT = 2.7  # at gain 1x
 _LABVIEW_EPOCH = datetime.datetime(1904, 1, 1, tzinfo=datetime.UTC)
 
 
-class Reader(Recording):
+class CercaRecording(Recording):
     format = "Cerca"
     coil = QUSPIN_COIL
 

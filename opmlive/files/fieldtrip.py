@@ -38,7 +38,7 @@ def helmet_of(grad: dict[str, Any]) -> Helmet:
     return make_helmet([names[row] for row in rows], positions[rows], normals[rows], to_head=to_head)
 
 
-class Reader(Recording):
+class FieldTripRecording(Recording):
     format = "FieldTrip"
 
     def __init__(self, path: Path, condition: str | None = None) -> None:

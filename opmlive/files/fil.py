@@ -16,7 +16,7 @@ from opmlive.files.reader import Recording
 from opmlive.files.sidecars import read_channels, read_sidecar
 
 
-class Reader(Recording):
+class FilRecording(Recording):
     format = "UCL/FIL"
 
     def __init__(self, path: Path) -> None:

@@ -21,7 +21,7 @@ SATURATION = 32_700e-12  # saturated channels sit at about 32768.5 pT
 _RATES = (375.0, 750.0, 1500.0)
 
 
-class Reader(Recording):
+class LvmRecording(Recording):
     format = "Neuro-1"
     coil = QUSPIN_COIL
 

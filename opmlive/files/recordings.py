@@ -10,11 +10,11 @@ from opmlive.files.reader import Recording, implausible_values
 __all__ = ["Recording", "implausible_values", "is_recording", "open_recording"]
 
 _READERS: dict[str, Callable[[Path], Recording]] = {
-    ".bin": fil.Reader,
-    ".cmeg": cerca.Reader,
-    ".lvm": lvm.Reader,
-    ".xdf": xdf.Reader,
-    ".xdfz": xdf.Reader,
+    ".bin": fil.FilRecording,
+    ".cmeg": cerca.CercaRecording,
+    ".lvm": lvm.LvmRecording,
+    ".xdf": xdf.XdfRecording,
+    ".xdfz": xdf.XdfRecording,
 }
 
 
@@ -37,7 +37,7 @@ def _open(path: Path, condition: str | None) -> Recording:
     if suffix in _READERS:
         return _READERS[suffix](path)
     if suffix == ".mat":
-        return fieldtrip.Reader(path, condition)
+        return fieldtrip.FieldTripRecording(path, condition)
     if suffix in (".fif", ".gz"):
         from opmlive.files import fif  # MNE is slow to import
 

@@ -11,7 +11,7 @@ from opmlive.core.arrays import Ints
 from opmlive.core.chunk import SourceInfo
 from opmlive.core.errors import OpmliveError, listing, suggest
 from opmlive.core.events import log
-from opmlive.core.triggers import Edge, Events, find_onsets
+from opmlive.core.triggers import Edge, TriggerOnsets, find_onsets
 from opmlive.files.reader import Recording
 
 _IN_MEMORY = 1 << 23  # bytes of each line; the rest waits on disk
@@ -29,7 +29,7 @@ def trigger_columns(source: SourceInfo, name: str | None = None) -> list[int]:
 
 def find_events(
     recording: Recording, columns: Sequence[int] | None = None, in_file: bool = False, edge: Edge | None = None
-) -> dict[str, Events]:
+) -> dict[str, TriggerOnsets]:
     """The events of each trigger channel, or of `columns`.
 
     Samples count through `recording.chunks()`, or `in_file` as MNE counts them, with those of pauses.
@@ -54,7 +54,7 @@ def find_events(
             if in_file:
                 paused = np.subtract(firsts, counts[:-1])
                 samples = samples + paused[np.searchsorted(counts, samples, "right") - 1]
-            found[channel.name] = Events(samples, codes)
+            found[channel.name] = TriggerOnsets(samples, codes)
     return found
 
 
@@ -65,7 +65,7 @@ def count_events(recording: Recording) -> dict[str, dict[int, int]]:
     return {name: dict(sorted(codes.items())) for name, codes in counts.items() if codes}
 
 
-def choose_onsets(found: dict[str, Events], code: int | None, where: str) -> Ints:
+def choose_onsets(found: dict[str, TriggerOnsets], code: int | None, where: str) -> Ints:
     """The samples of the events that `--event` means, on the only channel that has such events."""
     if not found:
         raise OpmliveError(

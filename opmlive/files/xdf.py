@@ -74,7 +74,7 @@ class _Marker(NamedTuple):
     in_gap: bool
 
 
-class Reader(Recording):
+class XdfRecording(Recording):
     format = "XDF"
 
     def __init__(self, path: Path) -> None:

@@ -18,7 +18,7 @@ _STAMP = 8  # bytes
 _LONGEST = 1 << 31  # bytes of a chunk: a greater length can only be damage
 
 
-class Piece(NamedTuple):
+class XdfChunk(NamedTuple):
     tag: int
     stream: int
     content: bytes
@@ -31,7 +31,7 @@ class ChunkFile:
         self._path = path
         self.is_cut = False  # known once the file has been read through
 
-    def read(self, wanted: Callable[[int, int], int | None]) -> Iterator[Piece]:
+    def read(self, wanted: Callable[[int, int], int | None]) -> Iterator[XdfChunk]:
         """`wanted` says by tag and stream how many bytes of a chunk to read: None for all.
 
         Of a chunk that is cut, only samples are given.
@@ -53,7 +53,7 @@ class ChunkFile:
                     self.is_cut |= following > end or file.seek(following) < following
                     whole = following <= end and file.tell() == following
                     if most != 0 and (whole or tag == SAMPLES):
-                        yield Piece(tag, stream, content)
+                        yield XdfChunk(tag, stream, content)
                     if not whole:
                         return
             except EOFError:

@@ -15,7 +15,7 @@ from opmlive.core.chunk import Chunk
 _OUTLIER = 1e-4  # s: an offset that is further from the fit pulls at it no harder
 
 
-class _Stretch(NamedTuple):
+class _ClockSegment(NamedTuple):
     """A stream's clock between two resets, from `start` to `end` on that clock."""
 
     start: float
@@ -62,7 +62,7 @@ def _unusual(values: Floats, deviations: float, seconds: float) -> Bools:
     return distances > max(deviations * float(np.median(distances)), seconds)
 
 
-def _fit(times: Floats, offsets: Floats) -> _Stretch:
+def _fit(times: Floats, offsets: Floats) -> _ClockSegment:
     """Huber's regression, by reweighting: a slow network gives the odd offset that is far out."""
     design = np.c_[np.ones(len(times)), times - times[0]]
     level = np.median(offsets)
@@ -70,7 +70,7 @@ def _fit(times: Floats, offsets: Floats) -> _Stretch:
     for _ in range(50 if len(times) > 2 else 1):
         line = np.linalg.lstsq(design * weights[:, None], (offsets - level) * weights)[0]
         weights = np.sqrt(_OUTLIER / np.maximum(np.abs(design @ line - (offsets - level)), _OUTLIER))
-    return _Stretch(float(times[0]), float(times[-1]), float(level + line[0]), float(line[1]))
+    return _ClockSegment(float(times[0]), float(times[-1]), float(level + line[0]), float(line[1]))
 
 
 class Places(NamedTuple):

@@ -14,7 +14,7 @@ from opmlive.files.fif_writer import FifWriter
 from opmlive.files.output import claim, write_table
 from opmlive.files.reader import Recording
 from opmlive.offline.binding import bind_recording
-from opmlive.offline.processing import Processing
+from opmlive.offline.processing import OfflineChain
 from opmlive.session.schema import Session
 from opmlive.session.setup import Setup
 
@@ -24,7 +24,7 @@ class _Journal:
 
     def __init__(self, sfreq: float) -> None:
         self.rows: list[tuple[float, str, str]] = []
-        self.processing: Processing | None = None
+        self.processing: OfflineChain | None = None
         self._sfreq = sfreq
 
     def __call__(self, kind: str, message: str, level: str = "info", **details: Any) -> None:
@@ -52,7 +52,7 @@ def apply(
         journal("note", note, "warning")
 
     with threadpool_limits(1):  # a second BLAS thread would spin, and gain no time
-        processing = Processing(setup, recording, journal, array)
+        processing = OfflineChain(setup, recording, journal, array)
         for note in dict.fromkeys(setup.geometry.notes):
             if note not in recording.notes:
                 log.warning(note)
@@ -71,7 +71,7 @@ def apply(
     return [*paths.values(), *tables]
 
 
-def _write_outputs(processing: Processing, paths: dict[str, Path], advance: Callable[[int], None]) -> None:
+def _write_outputs(processing: OfflineChain, paths: dict[str, Path], advance: Callable[[int], None]) -> None:
     recording = processing.recording
     with ExitStack() as files:
         writers = {}

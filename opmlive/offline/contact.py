@@ -32,7 +32,7 @@ _NOISY = 4.0  # times the stated noise
 _MOST_AGE = 0.5  # s from a sample's timestamp to its arrival
 
 
-class Finding(NamedTuple):
+class ContactFinding(NamedTuple):
     check: str
     level: str  # ok, info, warning or error
     message: str
@@ -46,7 +46,7 @@ class Contact:
     chunks: list[Chunk] = field(default_factory=list)
     arrivals: list[float] = field(default_factory=list)  # of each chunk, on the LSL clock
     sent: list[tuple[float, str, bytes]] = field(default_factory=list)  # arrival, line, and the bytes undecoded
-    problems: list[Finding] = field(default_factory=list)  # that the driver met or reported
+    problems: list[ContactFinding] = field(default_factory=list)  # that the driver met or reported
 
 
 def listen(setup: Setup, seconds: float) -> Contact:
@@ -55,7 +55,7 @@ def listen(setup: Setup, seconds: float) -> Contact:
 
     def report(kind: str, message: str, level: str = "info", **details: Any) -> None:
         if level in ("warning", "error"):
-            contact.problems.append(Finding("driver", level, message))
+            contact.problems.append(ContactFinding("driver", level, message))
 
     context = make_context(lambda: setup, report)
     context.capture = lambda line, content: contact.sent.append((local_clock(), line, content))
@@ -72,17 +72,17 @@ def listen(setup: Setup, seconds: float) -> Contact:
             return contact
         except OpmliveError as error:
             lost = isinstance(error, SourceLost) and contact.info is not None
-            contact.problems.append(Finding("device", "error", f"{'The source was lost: ' * lost}{error}"))
+            contact.problems.append(ContactFinding("device", "error", f"{'The source was lost: ' * lost}{error}"))
     return contact
 
 
-def judge(contact: Contact, setup: Setup) -> Iterator[Finding]:
+def judge(contact: Contact, setup: Setup) -> Iterator[ContactFinding]:
     yield from dict.fromkeys(contact.problems)
     info = contact.info
     if info is None:
         return
     if sum(map(len, contact.chunks)) < info.sfreq / 2:
-        yield Finding("device", "error", "It connects, but sends next to no samples. Check that it is running.")
+        yield ContactFinding("device", "error", "It connects, but sends next to no samples. Check that it is running.")
         return
     data = np.concatenate([chunk.data for chunk in contact.chunks]).astype(float)
     yield _rate(contact, info.sfreq)
@@ -91,48 +91,52 @@ def judge(contact: Contact, setup: Setup) -> Iterator[Finding]:
     try:
         array = Setup(setup.session, info).sensors.bind(info)
     except OpmliveError as error:
-        yield Finding("array", "error", str(error))
+        yield ContactFinding("array", "error", str(error))
     else:
         gains[array.columns] = array.gains
         placed = f"{len(array)} of {len(info.columns('mag'))} magnetometers have a slot."
-        yield Finding("array", "warning" if array.notes else "ok", " ".join([placed, *array.notes]))
+        yield ContactFinding("array", "warning" if array.notes else "ok", " ".join([placed, *array.notes]))
     yield from _values(data, gains, info, setup.tables.sensors.noise)
     yield _triggers(data, info)
 
 
-def _rate(contact: Contact, sfreq: float) -> Finding:
+def _rate(contact: Contact, sfreq: float) -> ContactFinding:
     """By this computer's clock, since timestamps only repeat what the driver assumes."""
     counts = np.cumsum([chunk.lost + len(chunk) for chunk in contact.chunks])
     arrivals = np.array(contact.arrivals)
     settled = np.flatnonzero(arrivals >= min(arrivals[0] + _SETTLING, np.median(arrivals)))
     if len(settled) < 6:
-        return Finding("rate", "warning", f"Only {len(counts)} deliveries came, too few to measure the rate.")
+        return ContactFinding("rate", "warning", f"Only {len(counts)} deliveries came, too few to measure the rate.")
     # Deliveries are late by a varying amount, so the promptest one near each end marks the true time.
     lateness = arrivals - np.polyval(np.polyfit(counts[settled], arrivals[settled], 1), counts)
     first, _, last = (part[lateness[part].argmin()] for part in np.array_split(settled, 3))
     rate = (counts[last] - counts[first]) / (arrivals[last] - arrivals[first])
     if abs(rate / sfreq - 1) > _RATE_TOLERANCE:
         remedy = "Filters and times would be wrong. Check the device's rate, and that this computer keeps up."
-        return Finding("rate", "error", f"{rate:.1f} samples a second arrive, but {sfreq:g} Hz is assumed. {remedy}")
-    return Finding("rate", "ok", f"{rate:.1f} samples a second arrive, and {sfreq:g} Hz is assumed.")
+        return ContactFinding(
+            "rate", "error", f"{rate:.1f} samples a second arrive, but {sfreq:g} Hz is assumed. {remedy}"
+        )
+    return ContactFinding("rate", "ok", f"{rate:.1f} samples a second arrive, and {sfreq:g} Hz is assumed.")
 
 
-def _clock(contact: Contact, sfreq: float) -> Finding:
+def _clock(contact: Contact, sfreq: float) -> ContactFinding:
     times = np.concatenate([chunk.times for chunk in contact.chunks])
     age = float(np.median(np.array(contact.arrivals) - [chunk.times[-1] for chunk in contact.chunks]))
     lost = sum(chunk.lost for chunk in contact.chunks)
     if (np.diff(times) <= 0).any():
-        return Finding("clock", "error", "Timestamps stand still or run backwards. Check the sender's clock.")
+        return ContactFinding("clock", "error", "Timestamps stand still or run backwards. Check the sender's clock.")
     if not -0.05 < age < _MOST_AGE:
         when = f"{abs(age):.2f} s {'after' if age > 0 else 'before'} their timestamps"
-        return Finding("clock", "error", f"Samples arrive {when}. Check the sender's clock, and the network.")
+        return ContactFinding("clock", "error", f"Samples arrive {when}. Check the sender's clock, and the network.")
     if lost:
         share = f"{lost} samples ({lost / sfreq:.2f} s) were lost"
-        return Finding("clock", "warning", f"{share}. Check the cable, and close other programs.")
-    return Finding("clock", "ok", f"No sample is lost, and they arrive {age * 1e3:.0f} ms after their timestamps.")
+        return ContactFinding("clock", "warning", f"{share}. Check the cable, and close other programs.")
+    return ContactFinding(
+        "clock", "ok", f"No sample is lost, and they arrive {age * 1e3:.0f} ms after their timestamps."
+    )
 
 
-def _values(data: Floats, gains: Floats, info: SourceInfo, stated_noise: float) -> Iterator[Finding]:
+def _values(data: Floats, gains: Floats, info: SourceInfo, stated_noise: float) -> Iterator[ContactFinding]:
     """`data` is (samples, channels) as delivered, and `gains` (channels,) are the session's."""
     columns = info.columns("mag")
     names, values = np.array(info.names)[columns], data[:, columns]
@@ -142,38 +146,38 @@ def _values(data: Floats, gains: Floats, info: SourceInfo, stated_noise: float) 
     flat = (values == values[0]).all(axis=0) & ~saturated
     for found, what in ((missing, "deliver nothing"), (saturated, "are saturated"), (flat, "are flat")):
         if found.any():
-            yield Finding("channels", "warning", f"These {what}: {listing(names[found])}. Start and zero them.")
+            yield ContactFinding("channels", "warning", f"These {what}: {listing(names[found])}. Start and zero them.")
     alive = ~(missing | saturated | flat) & np.isfinite(values).all(axis=0)
     if not alive.any():
-        yield Finding("units", "error", "No magnetometer delivers a changing field. Start and zero the sensors.")
+        yield ContactFinding("units", "error", "No magnetometer delivers a changing field. Start and zero the sensors.")
         return
     fields = values[:, alive] * gains[columns][alive]
     floors = 1e15 * noise_floor(fields, np.zeros((alive.sum(), 0)), info.sfreq)
     typical = float(np.median(floors))
     if not _PLAUSIBLE_NOISE[0] < typical < _PLAUSIBLE_NOISE[1]:
         gain = 1000.0 ** round(np.log(stated_noise / max(typical, 1e-30)) / np.log(1000))
-        yield Finding(
+        yield ContactFinding(
             "units",
             "error",
             f"The noise would be {typical:.3g} fT/√Hz, which no working OPM has. Check the unit or gain under "
             f'[source]; "*" = {gain:g} under [sensors.gain] would make it plausible.',
         )
         return
-    yield Finding("units", "ok", f"Values fit tesla: the largest is {np.abs(fields).max() * 1e12:.3g} pT.")
+    yield ContactFinding("units", "ok", f"Values fit tesla: the largest is {np.abs(fields).max() * 1e12:.3g} pT.")
     measured = f"The median is {typical:.0f} fT/√Hz, the room included; sensors.noise is {stated_noise:g}."
     noisy = [
         f"{name} ({floor:.0f})" for name, floor in zip(names[alive], floors, strict=True) if floor > _NOISY * typical
     ]
     if noisy or typical > _NOISY * stated_noise:
         culprits = f" Far noisier: {listing(noisy)}." if noisy else ""
-        yield Finding(
+        yield ContactFinding(
             "noise", "warning", f"{measured}{culprits} Shut the door and zero again, then run `opmlive check`."
         )
     else:
-        yield Finding("noise", "ok", measured)
+        yield ContactFinding("noise", "ok", measured)
 
 
-def _triggers(data: Floats, info: SourceInfo) -> Finding:
+def _triggers(data: Floats, info: SourceInfo) -> ContactFinding:
     told = []
     for column in info.columns("stim"):
         channel = info.channels[column]
@@ -186,14 +190,14 @@ def _triggers(data: Floats, info: SourceInfo) -> Finding:
             kind = ("inverted " if line.rest else "") + ("analogue" if line.thresholds else "digital")
             told.append(f"{channel.name}, {kind}: {listing(counts)}.")
     if told:
-        return Finding("triggers", "ok", " ".join(told))
+        return ContactFinding("triggers", "ok", " ".join(told))
     if not len(info.columns("stim")):
-        return Finding("triggers", "info", "The source has no trigger channel. Its driver's keys can add one.")
+        return ContactFinding("triggers", "info", "The source has no trigger channel. Its driver's keys can add one.")
     quiet = listing(info.names[column] for column in info.columns("stim"))
-    return Finding("triggers", "info", f"No event came on {quiet}. Send some while this command listens.")
+    return ContactFinding("triggers", "info", f"No event came on {quiet}. Send some while this command listens.")
 
 
-def save(contact: Contact, findings: list[Finding], setup: Setup, path: Path) -> None:
+def save(contact: Contact, findings: list[ContactFinding], setup: Setup, path: Path) -> None:
     """An XDF with the decoded samples, the findings, and the device's own bytes, compressed and in base64."""
     name = setup.session.name
     with closing(XdfWriter(path)) as writer:

@@ -184,8 +184,8 @@ def _recording(recording: Recording) -> Result:
 
 def _session(setup: Setup) -> Result:
     # SciPy loads slowly, and only a session needs it.
-    from opmlive.chain.band_accuracy import band_accuracy
-    from opmlive.chain.band_stream import check_bands
+    from opmlive.chain.bands.accuracy import band_accuracy
+    from opmlive.chain.bands.stream import check_bands
     from opmlive.geometry.view import head_view
     from opmlive.operators.filters import design, group_delay
 

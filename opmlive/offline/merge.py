@@ -17,7 +17,7 @@ from opmlive.files.fif_tags import saved_bytes
 from opmlive.files.mne_info import measurement_info, to_mne_info
 from opmlive.files.reader import Recording
 from opmlive.offline.head_position import with_best_head
-from opmlive.offline.runs import Average, Epochs
+from opmlive.offline.runs import Epochs, RunAverage
 from opmlive.operators.hfc import hfc_cost
 from opmlive.session.setup import Setup
 
@@ -42,14 +42,14 @@ def window(recordings: Sequence[Recording], tmin: float | None, tmax: float | No
     first = max(start for start, _ in spans) if tmin is None else round(tmin * sfreq)
     last = min(stop for _, stop in spans) if tmax is None else round(tmax * sfreq)
     if first > last or (first > 0 and any(not recording.is_average for recording in recordings)):
-        raise OpmliveError("The runs cover different times around the trigger. Average them over the same times.")
+        raise OpmliveError("The runs cover different times around the trigger. RunAverage them over the same times.")
     return first, last
 
 
 class _Losses:
     """The patterns on the helmet of which the runs say nothing, through HFC and their files' own projectors."""
 
-    def __init__(self, runs: list[Average], helmet: Helmet, basis: Floats, order: int) -> None:
+    def __init__(self, runs: list[RunAverage], helmet: Helmet, basis: Floats, order: int) -> None:
         applied = [_applied_patterns(run, helmet) for run in runs]
         first = applied[0]
         alike = all(p.shape == first.shape and np.allclose(p, first @ (first.T @ p), atol=_GONE) for p in applied)
@@ -69,7 +69,7 @@ class _Losses:
         return vectors[:, np.count_nonzero(strengths > _GONE) :]
 
 
-def _applied_patterns(run: Average, helmet: Helmet) -> Floats:
+def _applied_patterns(run: RunAverage, helmet: Helmet) -> Floats:
     """An orthonormal basis, (helmet channels, patterns), of the projectors that a run's file has had applied."""
     projectors = run.array.source.projectors
     if projectors is None:
@@ -84,7 +84,7 @@ def _applied_patterns(run: Average, helmet: Helmet) -> Floats:
     return orth(patterns, rcond=1e-6)
 
 
-def _head_movements(runs: list[Average], losses: _Losses) -> list[str]:
+def _head_movements(runs: list[RunAverage], losses: _Losses) -> list[str]:
     """Warnings for the runs in which the anchors saw another response than in the first."""
     anchors = sorted(set.intersection(*(set(run.rows.tolist()) for run in runs)))
     # HFC over the anchors alone also removes what each run's own HFC added to them.
@@ -92,7 +92,7 @@ def _head_movements(runs: list[Average], losses: _Losses) -> list[str]:
     if len(runs) > 1 and kept.shape[1] < 2:
         return [f"The runs share {len(anchors)} channels, too few to tell whether the head moved."]
 
-    def seen(run: Average) -> tuple[Floats, float]:
+    def seen(run: RunAverage) -> tuple[Floats, float]:
         columns = [run.rows.tolist().index(row) for row in anchors]
         return run.mean[:, columns] @ kept, float(((run.noise[:, columns] @ kept) ** 2).sum())
 
@@ -113,7 +113,7 @@ def _head_movements(runs: list[Average], losses: _Losses) -> list[str]:
     return warnings
 
 
-def _join(runs: list[Average], losses: _Losses, prior: Floats) -> tuple[Floats, Floats]:
+def _join(runs: list[RunAverage], losses: _Losses, prior: Floats) -> tuple[Floats, Floats]:
     """The field (helmet channels, samples) that explains every run, and the patterns that no run has measured.
 
     Each run has lost its own few patterns. The anchors tie the runs together, and the prior settles the rest.
@@ -138,7 +138,7 @@ def _join(runs: list[Average], losses: _Losses, prior: Floats) -> tuple[Floats, 
     return np.linalg.solve(precision, evidence), patterns
 
 
-def merge(setup: Setup, runs: list[Average], epochs: Epochs, out: Path) -> None:
+def merge(setup: Setup, runs: list[RunAverage], epochs: Epochs, out: Path) -> None:
     helmet, clean = setup.priors.helmet, setup.tables.clean
     for run in runs:
         clean.check_order(len(run.rows))

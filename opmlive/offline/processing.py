@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from opmlive.chain.chain import Chain, Wanted
-from opmlive.chain.learner import SHORT
+from opmlive.chain.learning.learner import SHORT
+from opmlive.chain.monitors.projectors import WARNING
 from opmlive.chain.outputs import field_channels, output_streams
-from opmlive.chain.projector_check import WARNING
 from opmlive.chain.settings import ChainSettings
 from opmlive.core.annotations import Annotation, gap_annotations
 from opmlive.core.chunk import Chunk
@@ -32,7 +32,7 @@ _RELEARNT_FROM = 30.0  # s
 _PROJECTORS = {"clean": "HFC", "field": "beyond the field's rank"}
 
 
-class Processing:
+class OfflineChain:
     """Call `run` once. `info` and `annotations` are complete after it."""
 
     def __init__(

@@ -13,7 +13,7 @@ from opmlive.files.reader import Recording
 from opmlive.files.triggers import choose_onsets, find_events, trigger_columns
 from opmlive.geometry.array import Array, own_slots
 from opmlive.offline.binding import bind_recording
-from opmlive.offline.processing import Processing
+from opmlive.offline.processing import OfflineChain
 from opmlive.operators.averaging import Averager, clear_of
 from opmlive.operators.filters import BlockFilter, design
 from opmlive.session.setup import Setup
@@ -31,7 +31,7 @@ class Epochs:
 
 
 @dataclass(frozen=True, eq=False)
-class Average:
+class RunAverage:
     """One run's response, on the channels that were good throughout."""
 
     recording: Recording
@@ -58,7 +58,7 @@ def array_of(setup: Setup, recording: Recording, stated: bool) -> Array:
     return setup.sensors.bind(recording.info, slots)
 
 
-def average(setup: Setup, recording: Recording, array: Array, epochs: Epochs) -> Average:
+def average(setup: Setup, recording: Recording, array: Array, epochs: Epochs) -> RunAverage:
     """Filter and correct a continuous run as the session says, and average it."""
     name, before, after = recording.path.name, -epochs.first, epochs.last + 1
     events = find_events(recording, trigger_columns(recording.info, epochs.trigger), edge=epochs.edge)
@@ -67,7 +67,7 @@ def average(setup: Setup, recording: Recording, array: Array, epochs: Epochs) ->
     if len(onsets) < len(found):
         log.warning(f"{name}: {len(found) - len(onsets)} trials touch stretches that are marked bad, and are left out.")
 
-    processing = Processing(setup, recording, array=array, settings=_plain_hfc(setup.tables, recording))
+    processing = OfflineChain(setup, recording, array=array, settings=_plain_hfc(setup.tables, recording))
     averager, good, count = Averager(before, after, len(array)), np.ones(len(array), dtype=bool), 0
     for _, _, clean in processing.run(lambda output: output == "clean"):
         here = onsets[(onsets >= count) & (onsets < count + len(clean))] - count
@@ -76,7 +76,9 @@ def average(setup: Setup, recording: Recording, array: Array, epochs: Epochs) ->
         count += len(clean)
     if not averager.count:
         raise OpmliveError(f"{name} has no whole epoch to average among its {len(found)} events. Check --tmin, --tmax.")
-    return _on_good_channels(Average(recording, array, array.rows, averager.mean, averager.noise, averager.count), good)
+    return _on_good_channels(
+        RunAverage(recording, array, array.rows, averager.mean, averager.noise, averager.count), good
+    )
 
 
 def _plain_hfc(settings: ChainSettings, recording: Recording) -> ChainSettings:
@@ -88,7 +90,9 @@ def _plain_hfc(settings: ChainSettings, recording: Recording) -> ChainSettings:
     return ChainSettings(clean=clean, health=settings.health, learn=learn)
 
 
-def take_average(settings: ChainSettings, recording: Recording, array: Array, epochs: Epochs, alike: bool) -> Average:
+def take_average(
+    settings: ChainSettings, recording: Recording, array: Array, epochs: Epochs, alike: bool
+) -> RunAverage:
     """A run that is an average already. It is left as it is, unless it must be made `alike` to runs averaged here."""
     assert recording.tmin is not None
     name, sfreq = recording.path.name, recording.info.sfreq
@@ -117,10 +121,10 @@ def take_average(settings: ChainSettings, recording: Recording, array: Array, ep
             mean = mean - offsets
     if recording.trials is None:
         log.warning(f"{name} does not say how many trials it holds, and counts as one. Keep its `dof` to weight it.")
-    return _on_good_channels(Average(recording, array, array.rows, mean, noise, recording.trials or 1), good)
+    return _on_good_channels(RunAverage(recording, array, array.rows, mean, noise, recording.trials or 1), good)
 
 
-def _on_good_channels(run: Average, good: Bools) -> Average:
+def _on_good_channels(run: RunAverage, good: Bools) -> RunAverage:
     if not good.any():
         raise OpmliveError(f"{run.name} has no channel that was good throughout. Leave that run out.")
     if not good.all():

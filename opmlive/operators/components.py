@@ -13,10 +13,10 @@ import numpy as np
 
 from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.operators.hfc import make_hfc
+from opmlive.operators.out_of_band import OutOfBand
 from opmlive.operators.patterns import candidates, standing_out
 from opmlive.operators.prior import MODEL_ERROR
 from opmlive.operators.whitening import precision_of, whitener
-from opmlive.operators.witnesses import Witness
 
 _STEPS, _STEPS_IF_MANY, _MANY = 25, 12, 96  # with so many channels the fit settles sooner, and each step is dear
 _SOURCE_STEPS = 25  # stopping early is what keeps the sources' variances smooth
@@ -92,7 +92,7 @@ class Components:
 
 
 @dataclass(frozen=True, eq=False)
-class Spectrum:
+class BandCovariances:
     """A covariance, split by frequency. Rhythms and movement lie in different parts, and so do not hide each other."""
 
     covariances: Floats  # (parts, channels, channels), T²
@@ -100,12 +100,12 @@ class Spectrum:
 
 
 def fit_components(
-    covariance: Floats | Spectrum,
+    covariance: Floats | BandCovariances,
     samples: float,
     brain: Sequence[Floats],
     basis: Floats,
     noise: Floats,
-    witnesses: Sequence[Witness] = (),
+    out_of_band: Sequence[OutOfBand] = (),
     sources: Floats | None = None,
     *,
     plain_basis: Floats | None = None,
@@ -121,10 +121,10 @@ def fit_components(
     `plain_basis` is `basis` without a recording's projectors. `response_sensors` says that the data are one evoked
     response, and from how many places it was measured.
     """
-    spectrum = covariance if isinstance(covariance, Spectrum) else Spectrum(covariance[None], np.ones(1))
+    spectrum = covariance if isinstance(covariance, BandCovariances) else BandCovariances(covariance[None], np.ones(1))
     noise = _plausible(noise, spectrum.covariances.sum(axis=0), samples)
     fields = basis[:, :8] if plain_basis is None else np.c_[basis[:, :8], plain_basis[:, :8]]
-    patterns, most = candidates(spectrum.covariances.sum(axis=0), np.mean(brain, axis=0), noise, fields, witnesses)
+    patterns, most = candidates(spectrum.covariances.sum(axis=0), np.mean(brain, axis=0), noise, fields, out_of_band)
     shapes = np.array([shape + MODEL_ERROR * np.diag(np.diag(shape)) for shape in brain])
     fit = _Fit(spectrum, samples, shapes, patterns, most)
     sensor_noise = _Noise(noise, spectrum.shares, samples)
@@ -192,7 +192,9 @@ class _Noise:
 class _Fit:
     """The sizes of the brain's shapes and of the room's patterns, in each part of a spectrum."""
 
-    def __init__(self, spectrum: Spectrum, samples: float, shapes: Floats, patterns: Floats, most: Floats) -> None:
+    def __init__(
+        self, spectrum: BandCovariances, samples: float, shapes: Floats, patterns: Floats, most: Floats
+    ) -> None:
         self._data, self._shares, self._samples = spectrum.covariances, spectrum.shares[:, None], samples
         self._shapes, self._patterns, self._most = shapes, patterns, most
         # Sizes start too large, because the steps shrink one more readily than they revive it.

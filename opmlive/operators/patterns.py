@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from opmlive.core.arrays import Floats
+from opmlive.operators.out_of_band import OutOfBand
 from opmlive.operators.prior import MODEL_ERROR
 from opmlive.operators.whitening import whitener
-from opmlive.operators.witnesses import Witness
 
 _MOST_PATTERNS = 12  # from one covariance
 _OWN_NOISE = 0.8  # a pattern with this share of its power on one channel is that sensor's noise
@@ -23,7 +23,7 @@ _ODD = 12.0
 
 
 def candidates(
-    covariance: Floats, brain: Floats, noise: Floats, fields: Floats, witnesses: Sequence[Witness]
+    covariance: Floats, brain: Floats, noise: Floats, fields: Floats, out_of_band: Sequence[OutOfBand]
 ) -> tuple[Floats, Floats]:
     """Patterns (channels, patterns), and the largest variance that each may have.
 
@@ -32,10 +32,10 @@ def candidates(
     expected = brain + np.diag(noise)
     lengths = np.linalg.norm(fields, axis=0)
     groups = [(fields[:, lengths > 0] / lengths[lengths > 0], np.inf)]
-    for witness in witnesses:
-        found = standing_out(witness.covariance, expected, witness.brain)
-        is_certain = np.isinf(witness.reach)  # as an empty room is
-        groups.append((found if is_certain else _shared(found), witness.reach))
+    for outside in out_of_band:
+        found = standing_out(outside.covariance, expected, outside.brain)
+        is_certain = np.isinf(outside.reach)  # as an empty room is
+        groups.append((found if is_certain else _shared(found), outside.reach))
     own = _shared(standing_out(covariance, expected, _PLAIN))
     groups.append((own[:, _is_not_brain(own, brain)], np.inf))
     most = [np.full(patterns.shape[1], reach) for patterns, reach in groups]

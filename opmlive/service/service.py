@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from opmlive.core.chunk import SourceInfo
 from opmlive.core.errors import OpmliveError
-from opmlive.core.events import Events, log
+from opmlive.core.events import EventLog, log
 from opmlive.driver import Driver, SourceLost
 from opmlive.geometry.cache import cache_directory
 from opmlive.service.acquisition import Acquisition
@@ -51,7 +51,7 @@ class Service:
         self.endpoints = session.endpoints
         self.stopping = threading.Event()
         self.interrupted = False
-        self.report = Events(local_clock)
+        self.report = EventLog(local_clock)
         self._session = session
         self._recorder: Recorder | None = None
         self._stalls = StallWatch(self.report)

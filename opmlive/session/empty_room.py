@@ -71,7 +71,7 @@ def _from_recording(
 
     def compute() -> dict[str, np.ndarray]:
         from opmlive.chain.chain import Chain  # scipy.signal loads slowly, and a cached result needs none of it
-        from opmlive.chain.history import Statistics
+        from opmlive.chain.learning.history import Statistics
 
         learner, good = Chain(array, priors, plain).rehearse(_beginning(recording))
         windows, used = learner.gathered(good)

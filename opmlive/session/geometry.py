@@ -18,7 +18,7 @@ from opmlive.geometry.geometry import Geometry
 from opmlive.geometry.head import Anatomy
 from opmlive.geometry.info import helmet_from_info
 from opmlive.geometry.template import builtin_helmet
-from opmlive.session.geometry_tables import Ball, HelmetTable, Region
+from opmlive.session.geometry_tables import BallTable, HelmetTable, Region
 from opmlive.session.schema import Session, Tables
 from opmlive.session.sensors import stated_slots
 
@@ -114,6 +114,6 @@ def _stands_in(own: Helmet, builtin: Helmet, tables: Tables) -> bool:
 
 
 def _parts(region: Region, directory: Path) -> list[regions.Part]:
-    if isinstance(region, Ball):
+    if isinstance(region, BallTable):
         return [regions.Ball(region.centre, region.radius, region.frame)]
     return [directory / name.replace("\\", "/") if name.lower().endswith(".label") else name for name in region]

@@ -80,7 +80,7 @@ class SensorsTable(Settings):
         return self
 
 
-class Ball(Settings):
+class BallTable(Settings):
     centre: tuple[float, float, float]
     radius: float = Field(gt=0)
     frame: Literal["head", "mri"] = "head"
@@ -93,6 +93,6 @@ class Ball(Settings):
 
 
 Region = Annotated[
-    Annotated[Ball, Tag("<ball>")] | Annotated[Names, Field(min_length=1), Tag("<labels>")],
-    Discriminator(lambda value: "<ball>" if isinstance(value, dict | Ball) else "<labels>"),
+    Annotated[BallTable, Tag("<ball>")] | Annotated[Names, Field(min_length=1), Tag("<labels>")],
+    Discriminator(lambda value: "<ball>" if isinstance(value, dict | BallTable) else "<labels>"),
 ]

@@ -14,7 +14,7 @@ _BACKGROUND = 1e-7  # A·m, root sum of squares of all resting dipoles
 _EVOKED, _RHYTHM = 40e-9, 25e-9  # A·m: the M100's peak, and the resting mu rhythm's root mean square
 
 
-class _Noise:
+class _GaussianProcesses:
     """Independent Gaussian processes of unit variance with one spectrum."""
 
     def __init__(self, rng: np.random.Generator, count: int, sos: Floats) -> None:
@@ -76,9 +76,9 @@ class IdealRun:
         def butter(edges: object, kind: str) -> Floats:
             return signal.butter(2, edges, kind, fs=sfreq, output="sos")
 
-        self._background = _Noise(brain, int(strong.sum()), butter((2, 25), "bandpass"))
-        self._rhythm = _Noise(rhythm, 2, butter((9, 12), "bandpass"))
-        self._drift = _Noise(drift, 8, butter(1.5, "lowpass"))
+        self._background = _GaussianProcesses(brain, int(strong.sum()), butter((2, 25), "bandpass"))
+        self._rhythm = _GaussianProcesses(rhythm, 2, butter((9, 12), "bandpass"))
+        self._drift = _GaussianProcesses(drift, 8, butter(1.5, "lowpass"))
         positions = geometry.helmet.positions[self._rows]
         orientations = geometry.helmet.orientations[self._rows]
         self._room = distant_fields(positions - positions.mean(axis=0), orientations).astype("f4")

@@ -8,7 +8,7 @@ import pytest
 from tools import correlation, even_slots, setup_of, write_session
 
 from opmlive.advisor.site import Site
-from opmlive.chain.operators import OperatorBuilder
+from opmlive.chain.learning.operators import OperatorBuilder
 from opmlive.core.chunk import Channel, SourceInfo
 
 SLOTS = even_slots(12)

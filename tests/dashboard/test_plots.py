@@ -10,7 +10,7 @@ from opmlive.core.chunk import Channel, Chunk, SourceInfo
 from opmlive.dashboard import topography
 from opmlive.dashboard.responses import Responses
 from opmlive.dashboard.sensors import Survey
-from opmlive.dashboard.traces import Window, extremes, new_columns
+from opmlive.dashboard.traces import TracePlot, extremes, new_columns
 from opmlive.files.helmets import read_helmet
 from opmlive.geometry.flat import flatten
 from opmlive.geometry.template import builtin_helmet
@@ -51,14 +51,14 @@ def test_columns_hold_every_spike_and_show_a_gap(sfreq):
 
 def test_a_plot_that_follows_gets_what_a_fresh_one_gets():
     tap = Held(SourceInfo((Channel("A", slot="L101"), Channel("B", slot="L102")), 1000.0))
-    window, pieces = Window(1.0, 300), []
+    window, pieces = TracePlot(1.0, 300), []
     for chunk in chunks_of(np.random.default_rng(1).normal(size=(3000, 2)), 1000, [40, 7, 61]):
         tap.add(chunk)
         if reply := new_columns(tap, window, "L102"):
             assert ("channels" in reply) == (not pieces)
-            window = Window(1.0, 300, reply["id"], reply["last"])
+            window = TracePlot(1.0, 300, reply["id"], reply["last"])
             pieces.append(reply["values"])
-    fresh = new_columns(tap, Window(1.0, 300), "L102")
+    fresh = new_columns(tap, TracePlot(1.0, 300), "L102")
     assert [channel["name"] for channel in fresh["channels"]] == ["B"]
     assert np.array_equal(np.concatenate(pieces)[-300:], fresh["values"])
     assert "channels" in new_columns(tap, window, "L101")

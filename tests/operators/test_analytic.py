@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import linalg, signal
 
-from opmlive.chain.band_accuracy import band_accuracy
 from opmlive.chain.band_settings import Band
+from opmlive.chain.bands.accuracy import band_accuracy
 from opmlive.operators.analytic import Resonators
 
 SFREQ = 250.0

@@ -5,10 +5,10 @@ import pytest
 from scipy.fft import dct
 from tools import relative, setup_of
 
-from opmlive.chain.history import Gatherer, Statistics
+from opmlive.chain.learning.history import Gatherer, Statistics
 from opmlive.operators.components import fit_components, split_empty_room
 from opmlive.operators.inverse import HVB_PRIOR_WEIGHT, hvb_variances
-from opmlive.operators.witnesses import witnesses_of
+from opmlive.operators.out_of_band import out_of_band_covariances
 
 ROWS = np.arange(1, 144, 3)
 STATED = np.full(len(ROWS), 1e-26)
@@ -46,11 +46,11 @@ def test_the_sampled_sources_add_up_to_the_prior(priors):
     assert relative(sampled.currents, priors.sources.currents) < 0.25
 
 
-def test_the_mains_witness_shows_its_pattern_beside_large_offsets():
+def test_the_mains_shows_its_pattern_beside_large_offsets():
     rng = np.random.default_rng(0)
     pattern, time = 1e-12 * rng.normal(size=6), np.arange(4000) / 1000
     data = np.outer(np.sqrt(2) * np.sin(2 * np.pi * 60 * time), pattern) + 1e-9 * np.outer(1 + time, rng.normal(size=6))
-    assert relative(witnesses_of(data, 1000.0)[1].covariance, np.outer(pattern, pattern)) < 0.01
+    assert relative(out_of_band_covariances(data, 1000.0)[1].covariance, np.outer(pattern, pattern)) < 0.01
 
 
 def test_an_empty_room_is_split_into_own_and_shared():

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from opmlive.chain.history import RECENT, UNUSUAL, Gatherer, Window, lasting
-from opmlive.chain.learnt import Fitter, Learnt
+from opmlive.chain.learning.fit import Fitter, Learnt
+from opmlive.chain.learning.history import RECENT, UNUSUAL, Gatherer, Window, lasting
 from opmlive.chain.settings import ChainSettings
 from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.core.events import Report
 from opmlive.geometry.array import Array
 from opmlive.geometry.priors import Priors
-from opmlive.operators.witnesses import WINDOW
+from opmlive.operators.out_of_band import WINDOW
 
 Submit = Callable[[Callable[[], Any]], Future[Any]]
 

@@ -16,7 +16,7 @@ _DRIFT = 0.27  # the share of a window's mean that goes into the running mean: a
 
 
 @dataclass(frozen=True, eq=False)
-class Witness:
+class OutOfBand:
     """The channels' covariance somewhere outside the band, T²."""
 
     covariance: Floats
@@ -48,20 +48,20 @@ def slow_changes(means: Floats, follows: np.ndarray) -> Floats:
     return changes
 
 
-def make_witnesses(slow: Floats, lines: Floats, weights: Floats) -> list[Witness]:
+def movement_and_mains(slow: Floats, lines: Floats, weights: Floats) -> list[OutOfBand]:
     """From `slow` (windows, channels) and `lines` (windows, probes, channels). `weights` add up to one."""
     roots = np.sqrt(weights)
     slow = slow * roots[:, None]
     lines = (lines * roots[:, None, None]).reshape(-1, slow.shape[1])
-    return [Witness(slow.T @ slow, brain=4.0, reach=4.0), Witness(lines.T @ lines, brain=0.5, reach=2.0)]
+    return [OutOfBand(slow.T @ slow, brain=4.0, reach=4.0), OutOfBand(lines.T @ lines, brain=0.5, reach=2.0)]
 
 
-def witnesses_of(data: Floats, sfreq: float) -> list[Witness]:
-    """The witnesses in a stretch of unfiltered data, (samples, channels)."""
+def out_of_band_covariances(data: Floats, sfreq: float) -> list[OutOfBand]:
+    """The covariances of movement and of the mains in a stretch of unfiltered data, (samples, channels)."""
     length = max(round(WINDOW * sfreq), 8)
     count = len(data) // length
     if not count:
         return []
     sums = probes(length, sfreq) @ data[: count * length].reshape(count, length, -1)
     slow = slow_changes(sums[:, 0], np.ones(count, dtype=bool))
-    return make_witnesses(slow, sums[:, 1:], np.full(count, 1 / count))
+    return movement_and_mains(slow, sums[:, 1:], np.full(count, 1 / count))

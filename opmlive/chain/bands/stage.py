@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from opmlive.chain.band_baseline import Baseline
-from opmlive.chain.band_filters import ChannelStates, SignalFilters
-from opmlive.chain.band_learning import BandFitter, BandLearner, Piece
-from opmlive.chain.band_stream import band_stream
-from opmlive.chain.learner import Submit
+from opmlive.chain.bands.baseline import Baseline
+from opmlive.chain.bands.filters import ChannelStates, SignalFilters
+from opmlive.chain.bands.learning import BandFitter, BandLearner, Piece
+from opmlive.chain.bands.stream import band_stream
+from opmlive.chain.learning.learner import Submit
 from opmlive.chain.settings import ChainSettings
 from opmlive.core.arrays import Bools, Floats, Ints, column_index
 from opmlive.core.chunk import Chunk

@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from opmlive.chain.history import Statistics, Window
+from opmlive.chain.learning.history import Statistics, Window
 from opmlive.chain.settings import ChainSettings
 from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.geometry.array import Array
 from opmlive.geometry.priors import Priors
-from opmlive.operators.components import Components, Spectrum, fit_components
+from opmlive.operators.components import BandCovariances, Components, fit_components
 from opmlive.operators.hfc import make_hfc
 from opmlive.operators.inverse import HVB_LEARNT_WEIGHT, hvb_variances
-from opmlive.operators.witnesses import WINDOW, Witness
+from opmlive.operators.out_of_band import WINDOW, OutOfBand
 
 _FEWEST_CARRIED = 4  # channels; fewer say nothing about the field at the others
 _DOUBT = 0.75  # s of data after which as much interference again is expected from other directions
@@ -101,16 +101,16 @@ class Fitter:
     def _fit(self, data: Statistics, channels: Bools, seconds: float, rate: float, trials: int = 1) -> Learnt | None:
         """None if the data hold nothing to learn from, as when the source has stalled."""
         if seconds < _FEWEST_SECONDS_TO_SPLIT or channels.sum() > _MOST_CHANNELS_TO_SPLIT:
-            spectrum = Spectrum(data.covariance()[None], np.ones(1))
+            spectrum = BandCovariances(data.covariance()[None], np.ones(1))
         else:
             spectrum = data.spectrum(self._settings.clean.band, rate)
         covariance, noise = spectrum.covariances.sum(axis=0), self._noise[channels] / trials
         if not np.diag(covariance).max() > 1e-6 * noise.min():
             return None
-        witnesses = data.witnesses
+        out_of_band = data.out_of_band
         if self._empty_room:
             patterns = self._empty_room.interference[channels]
-            witnesses = [*witnesses, Witness(patterns @ patterns.T, brain=1e-3, reach=np.inf)]
+            out_of_band = [*out_of_band, OutOfBand(patterns @ patterns.T, brain=1e-3, reach=np.inf)]
         rows, samples = self._rows[channels], 2 * self._settings.clean.bandwidth * min(seconds, data.worth * WINDOW)
         brain = [shape[np.ix_(rows, rows)] for shape in self._priors.field_shapes]
         sources = self._priors.sample.fields[rows]
@@ -121,7 +121,7 @@ class Fitter:
             brain,
             self._basis[channels],
             noise,
-            witnesses,
+            out_of_band,
             sources,
             plain_basis=None if plain is None else plain[rows],
             response_sensors=len(set(self._slots[channels])) if trials > 1 else None,

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opmlive.chain.guard import Guard
+from opmlive.chain.stages.repair import SampleRepair
 from opmlive.core.arrays import Bools, Floats, column_index
 from opmlive.core.chunk import Chunk
 from opmlive.geometry.array import Array
 from opmlive.operators.filters import BLOCK, BlockFilter
 
 
-class _Workspace(NamedTuple):
+class _Buffers(NamedTuple):
     """Views and matrices for one chunk length."""
 
     steps: Floats  # (samples, channels): the chunk less the sample before it
@@ -38,7 +38,9 @@ class FastPath:
         self._fade: Floats | None = None
         self._samples_left = 0  # samples that may still run ahead
 
-    def arm(self, roi: Floats, good: Bools, fade: Floats | None, state: Floats, guard: Guard, samples: int) -> None:
+    def arm(
+        self, roi: Floats, good: Bools, fade: Floats | None, state: Floats, guard: SampleRepair, samples: int
+    ) -> None:
         """Go on from the filter's `state`, (order, channels), for at most so many samples.
 
         `roi` is (channels, regions). While old operators fade out, it has as many columns again, of which `fade`
@@ -65,14 +67,14 @@ class FastPath:
         self._columns = None if len(columns) == len(array.source.channels) else column_index(columns)
         self._weights, self._most_gain = roi[self._good] * self._gains[:, None], np.abs(self._gains).max()
         self._steps = np.zeros((BLOCK, len(columns)))
-        self._workspaces: dict[int, _Workspace] = {}
+        self._workspaces: dict[int, _Buffers] = {}
 
-    def _workspace(self, samples: int) -> _Workspace:
+    def _workspace(self, samples: int) -> _Buffers:
         order, steps = self._order, self._steps[:samples]
         linear = self._filter.maps[samples]
         whole = np.insert(linear, order, linear[:, order:].sum(axis=1), axis=1)  # adds the earlier sample back
         stack = self._stack[: order + 1 + samples]
-        space = _Workspace(steps, steps.ravel(), stack[order + 1 :], stack, whole[order:].copy(), whole[:order].copy())
+        space = _Buffers(steps, steps.ravel(), stack[order + 1 :], stack, whole[order:].copy(), whole[:order].copy())
         return self._workspaces.setdefault(samples, space)
 
     def currents(self, chunk: Chunk) -> Floats | None:

@@ -7,7 +7,7 @@ from opmlive.core.arrays import Bools, Floats
 _OUTLIER = 10  # times the median step: a jump that all channels share is the room's, not a glitch
 
 
-class Guard:
+class SampleRepair:
     """Replaces samples that are NaN, saturated or a sudden jump by what the other channels predict.
 
     The prediction is of the step from the previous sample, so sensor offsets do not matter. It includes the

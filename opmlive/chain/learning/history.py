@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from opmlive.core.arrays import Bools, Floats, Ints
-from opmlive.operators.components import Spectrum
-from opmlive.operators.witnesses import Witness, make_witnesses, probes, slow_changes
+from opmlive.operators.components import BandCovariances
+from opmlive.operators.out_of_band import OutOfBand, movement_and_mains, probes, slow_changes
 
 # What is far louder than the rest is an artefact, as long as it fills no more than this share and this many windows.
 # What goes on for longer, or keeps coming back, belongs to the room.
@@ -73,7 +73,7 @@ class Gatherer:
         return window
 
     def rest(self, good: Bools) -> Window | None:
-        """The unfinished window at the end of a file. It is too short to witness anything."""
+        """The unfinished window at the end of a file. It is too short to show movement or the mains."""
         return replace(self._window(np.zeros_like(self._sums), good), follows=False) if self._kept else None
 
     def _window(self, sums: Floats, good: Bools) -> Window:
@@ -110,10 +110,10 @@ class Statistics:
 
         sums = np.array([window.sums[:, channels] for window in windows])
         slow = slow_changes(sums[:, 0], np.array([window.follows for window in windows]))
-        witness_weights = weights * sizes * trust(slow**2, ongoing)
-        movement, mains = make_witnesses(slow, sums[:, 1:], witness_weights / witness_weights.sum())
+        slow_weights = weights * sizes * trust(slow**2, ongoing)
+        movement, mains = movement_and_mains(slow, sums[:, 1:], slow_weights / slow_weights.sum())
         # Averaging shrinks movement and keeps the response, so what is slow and strong there is the brain's.
-        self.witnesses = [mains] if is_average else [movement, mains]
+        self.out_of_band = [mains] if is_average else [movement, mains]
         # The sensors' offsets, if no high-pass has taken them.
         offsets = self._weights @ [self._samples(window).sum(axis=0) for window in windows]
         offset_power = offsets @ offsets
@@ -121,7 +121,7 @@ class Statistics:
             baseline = np.array_split(self._samples(windows[0]), _BASELINE_PARTS)[0].mean(axis=0)
             offset_power = min(offset_power, baseline @ baseline)
         if offset_power > _OFFSET_SHARE * np.average(totals, weights=weights):
-            self.witnesses.append(Witness(np.outer(offsets, offsets), brain=10.0, reach=2.0))
+            self.out_of_band.append(OutOfBand(np.outer(offsets, offsets), brain=10.0, reach=2.0))
 
     def _samples(self, window: Window) -> Floats:
         return window.samples[:, self._channels].astype(float)
@@ -135,16 +135,16 @@ class Statistics:
         blocks = (self._weighted(slice(start, start + _BLOCK)) for start in range(0, len(self._windows), _BLOCK))
         return np.asarray(sum(block.T @ block for block in blocks))
 
-    def spectrum(self, band: Sequence[float], rate: float) -> Spectrum:
+    def spectrum(self, band: Sequence[float], rate: float) -> BandCovariances:
         """The covariance in parts. `band` is the filter's, or empty, and `rate` that of the windows' samples, Hz."""
         low, high = band or (0.0, rate / 2)
         high = min(high, rate / 2)
         edges = [edge for edge in _EDGES if low + 1 < edge < high - 1]
         if not edges:
-            return Spectrum(self.covariance()[None], np.ones(1))
+            return BandCovariances(self.covariance()[None], np.ones(1))
         waves = _cosine_transform(self._weighted(slice(None)))
         parts = np.split(waves, [round(2 * edge / rate * len(waves)) for edge in edges])
-        return Spectrum(np.array([part.T @ part for part in parts]), np.diff([low, *edges, high]) / (high - low))
+        return BandCovariances(np.array([part.T @ part for part in parts]), np.diff([low, *edges, high]) / (high - low))
 
 
 def _cosine_transform(samples: Floats) -> Floats:

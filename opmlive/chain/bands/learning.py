@@ -9,15 +9,15 @@ from itertools import pairwise
 
 import numpy as np
 
-from opmlive.chain.history import trust
-from opmlive.chain.learner import Submit
+from opmlive.chain.learning.history import trust
+from opmlive.chain.learning.learner import Submit
 from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.core.events import Report
 from opmlive.geometry.array import Array
 from opmlive.geometry.priors import Priors
 from opmlive.operators.analytic import MAINS, Complexes, Resonators, Spectrum
 from opmlive.operators.components import fit_components
-from opmlive.operators.witnesses import Witness, witnesses_of
+from opmlive.operators.out_of_band import OutOfBand, out_of_band_covariances
 
 # All of these are in seconds, which is the length of a piece.
 _FIRST = 3  # of data before the first fit
@@ -103,7 +103,9 @@ class BandFitter:
         runs = _runs(pieces)
         if not filtered.any() or len(runs[0]) < 2:
             return None
-        witnesses = witnesses_of(np.concatenate([piece.samples[:, channels] for piece in runs[0]]), self._rate)
+        out_of_band = out_of_band_covariances(
+            np.concatenate([piece.samples[:, channels] for piece in runs[0]]), self._rate
+        )
         # A channel that is new has no past, so the others' must go too.
         remembered = min(before.spatial_seconds, _SPATIAL_MEMORY) if before and before.known[channels].all() else 0
         seconds = remembered + len(pieces)
@@ -115,7 +117,7 @@ class BandFitter:
                 kept = channels[before.known]
                 earlier = before.models[index].covariance[np.ix_(kept, kept)]
                 covariance = (remembered * earlier + len(pieces) * covariance) / seconds
-            modelled, cross = self._explain(index, channels, covariance, seconds, witnesses)
+            modelled, cross = self._explain(index, channels, covariance, seconds, out_of_band)
             weights = np.linalg.solve(modelled, cross)
 
             currents = {piece.number: piece.samples[:, channels] @ weights for piece in pieces}
@@ -130,16 +132,16 @@ class BandFitter:
         return LearntBands(channels, tuple(models), len(pieces) + (before.seconds if before else 0), seconds)
 
     def _explain(
-        self, band: int, channels: Bools, covariance: Floats, seconds: int, witnesses: Sequence[Witness]
+        self, band: int, channels: Bools, covariance: Floats, seconds: int, out_of_band: Sequence[OutOfBand]
     ) -> tuple[Floats, Floats]:
         """A model of one band's covariance, and of the channels' covariance with the regions' currents."""
         bank, priors, rows = self._banks[band], self._priors, self._array.rows[channels]
         brain = priors.sources.channels[np.ix_(rows, rows)]
         noise = (self._array.noise[channels] * 1e-15) ** 2 * bank.noise_bandwidth(self.typical[band])
         samples = 2 * (bank.high - bank.low) * seconds
-        witnesses = witnesses if _exposed(bank) else ()
+        out_of_band = out_of_band if _exposed(bank) else ()
         sources = priors.sample.fields[rows]
-        parts = fit_components(covariance, samples, [brain], priors.basis[rows], noise, witnesses, sources)
+        parts = fit_components(covariance, samples, [brain], priors.basis[rows], noise, out_of_band, sources)
         # A rhythm comes from a small patch, which an even prior would mix with all else that looks alike.
         active, even = priors.sample.prior(parts.sources), parts.scales[0]
         modelled = even * brain + active.channels[np.ix_(rows, rows)] + parts.disturbance
@@ -149,7 +151,7 @@ class BandFitter:
 def _exposed(bank: Resonators) -> bool:
     """Whether movement or the mains reach a band, so that their patterns are worth knowing exactly.
 
-    Elsewhere the fields of distant sources describe what little there is. A witness could then only do harm, by
+    Elsewhere the fields of distant sources describe what little there is. An out-of-band pattern could then only do harm, by
     taking a strong source for the room because it is strong at other frequencies too.
     """
     return bank.low < _MOVEMENT_REACH or any(bank.low - 5 < mains < bank.high + 5 for mains in MAINS)

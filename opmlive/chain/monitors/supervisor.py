@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from opmlive.chain.calibration import Calibration, Collector
-from opmlive.chain.health import REASONS, Health
-from opmlive.chain.learner import Learner, Submit
-from opmlive.chain.learnt import Fitter, Learnt
-from opmlive.chain.operators import OperatorBuilder, Operators
-from opmlive.chain.projector_check import WARNING, ProjectorCheck
+from opmlive.chain.learning.calibration import Calibration, Collector
+from opmlive.chain.learning.fit import Fitter, Learnt
+from opmlive.chain.learning.learner import Learner, Submit
+from opmlive.chain.learning.operators import OperatorBuilder, Operators
+from opmlive.chain.monitors.health import REASONS, Health
+from opmlive.chain.monitors.projectors import WARNING, ProjectorCheck
 from opmlive.chain.settings import ChainSettings
 from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.core.errors import listing

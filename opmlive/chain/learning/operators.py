@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from opmlive.chain.calibration import Calibration
-from opmlive.chain.learnt import Learnt
+from opmlive.chain.learning.calibration import Calibration
+from opmlive.chain.learning.fit import Learnt
 from opmlive.chain.settings import ChainSettings
 from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.geometry.array import Array

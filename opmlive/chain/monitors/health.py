@@ -3,7 +3,7 @@
 import numpy as np
 
 from opmlive.core.arrays import Bools, Floats, Ints
-from opmlive.operators.witnesses import WINDOW
+from opmlive.operators.out_of_band import WINDOW
 
 _BROKEN_SHARE = 0.1  # of a window; fewer bad samples are only repaired
 # A channel is noisy when it exceeds the median channel this many times, and a floor that no sound sensor

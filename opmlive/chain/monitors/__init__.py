@@ -1,0 +1,1 @@
+"""Beside the sample path: what watches the samples, and changes none of them."""

@@ -1,0 +1,1 @@
+"""On the sample path: what every sample passes, in the chain's thread."""
