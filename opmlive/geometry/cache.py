@@ -1,4 +1,4 @@
-"""A disk cache for arrays that are slow to compute, keyed by the content of their inputs."""
+"""A disk cache for arrays that are slow to compute, keyed by the release and the content of their inputs."""
 
 import contextlib
 import hashlib
@@ -11,8 +11,10 @@ from pathlib import Path
 import numpy as np
 import platformdirs
 
-VERSION = 1  # raise it when a cached computation changes
-KEPT_FILES = 200
+from opmlive.core.version import VERSION
+
+REVISION = 1  # raise it when a cached computation changes between two releases
+KEPT_FILES = 200  # the oldest beyond these are deleted: a lead field takes several megabytes
 
 Arrays = dict[str, np.ndarray]
 
@@ -25,14 +27,9 @@ def cached(kind: str, inputs: list[object], compute: Callable[[], Arrays]) -> Ar
     """The result of `compute`, from disk if it was computed from the same inputs before.
 
     A path among the inputs stands for its file's content. A damaged or read-only cache only costs time.
+    Releases on one computer share the folder but no entry, since they may compute or store a result differently.
     """
-    digest = hashlib.sha256(str(VERSION).encode())
-    for item in inputs:
-        if isinstance(item, Path):
-            with item.open("rb") as file:
-                digest.update(hashlib.file_digest(file, "sha256").digest())
-        else:
-            digest.update(item.tobytes() if isinstance(item, np.ndarray) else repr(item).encode())
+    digest = hashlib.sha256(b"".join(_digest(item) for item in [VERSION, REVISION, *inputs]))
     path = cache_directory() / f"{kind}-{digest.hexdigest()[:32]}.npz"
     with contextlib.suppress(OSError, ValueError, EOFError, zipfile.BadZipFile), path.open("rb") as file:
         return dict(np.load(file))
@@ -40,6 +37,15 @@ def cached(kind: str, inputs: list[object], compute: Callable[[], Arrays]) -> Ar
     with contextlib.suppress(OSError):
         _store(path, arrays)
     return arrays
+
+
+def _digest(item: object) -> bytes:
+    if isinstance(item, Path):
+        with item.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").digest()
+    if isinstance(item, np.ndarray):
+        return hashlib.sha256(f"{item.dtype}{item.shape}".encode() + item.tobytes()).digest()
+    return hashlib.sha256(repr(item).encode()).digest()
 
 
 def _store(path: Path, arrays: Arrays) -> None:

@@ -1,7 +1,7 @@
 """What stays fixed during a visit: the helmet, the head in it, and the regions."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -108,5 +108,6 @@ def load_head(helmet: Helmet, anatomy: Anatomy) -> Head:
         inputs += [helmet.digitisation.landmarks, helmet.digitisation.shape]
     if helmet.in_mri_frame:
         inputs.append("mri")
+    inputs.append([field.name for field in fields(Head)])  # what the entry holds
     kind = "own-head" if any(anatomy.files.values()) else "head"
     return Head.from_arrays(cached(kind, inputs, compute))

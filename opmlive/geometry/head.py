@@ -80,5 +80,5 @@ class Head:
             fsaverage=bool(arrays["fsaverage"]),
             front_known=bool(arrays["front_known"]),
             notes=arrays["notes"].tolist(),
-            scalp=arrays.get("scalp", np.zeros((0, 3))),
+            scalp=arrays["scalp"],
         )

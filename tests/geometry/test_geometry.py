@@ -1,5 +1,6 @@
 """Helmets, heads, regions and the cache."""
 
+import hashlib
 from dataclasses import replace
 
 import mne
@@ -202,6 +203,22 @@ def test_the_cache_goes_by_content_and_survives_damage(tmp_path, monkeypatch):
     for entry in cache_directory().glob("test-*"):
         entry.write_bytes(entry.read_bytes()[:50])
     assert (fetch(), len(calls)) == (98, 3)
+
+
+def test_no_cache_entry_is_shared_by_two_releases_or_two_shapes(tmp_path, monkeypatch):
+    monkeypatch.setenv("OPMLIVE_CACHE", str(tmp_path))
+
+    def fetch(value, shape=(2, 3)):
+        return cached("test", [np.zeros(shape)], lambda: {"x": np.array(value)})["x"]
+
+    # Releases 0.1.0 and 0.2.0 both use this name, and the first fails on arrays that it does not know.
+    theirs = tmp_path / f"test-{hashlib.sha256(b'1' + bytes(48)).hexdigest()[:32]}.npz"
+    np.savez(theirs, x=0)
+    assert (fetch(1), fetch(2), fetch(3, (3, 2))) == (1, 1, 3)
+    monkeypatch.setattr("opmlive.geometry.cache.VERSION", "99.0")
+    assert fetch(4) == 4
+    with np.load(theirs) as untouched:
+        assert untouched["x"] == 0
 
 
 def test_a_forward_solution_must_be_of_this_helmet_and_head_position(tmp_path):
