@@ -18,22 +18,29 @@ from opmlive.operators.patterns import candidates, standing_out
 from opmlive.operators.prior import MODEL_ERROR
 from opmlive.operators.whitening import precision_of, whitener
 
-_STEPS, _STEPS_IF_MANY, _MANY = 25, 12, 96  # with so many channels the fit settles sooner, and each step is dear
-_SOURCE_STEPS = 25  # stopping early is what keeps the sources' variances smooth
-_SOURCE_SHARE = 0.5  # of the brain's variance, with which the single sources start
-_SOURCE_MODES = 48  # the most mixtures of channels in which the sources are fitted
-_AMPLE = 1500  # samples, from which the sources take full steps; with fewer, steps are shorter
-# Few sensors cannot say where one response's sources lie. This number over theirs is the share of the sources' power
-# that is spread evenly again: the least with which no simulated average of 8 sensors lost 0.02 to the fixed operators.
-_DOUBTED_SENSORS, _MOST_DOUBT = 7.0, 0.9
-_ROOM_RESTART = 0.01  # of the sizes that distant fields took beside an even brain, which hold some of a response
-_LOUD_BRAIN = 4.0  # times the prior: where its fit starts, so that it does not begin by taking the room's share
-# Few channels hardly tell a sensor's noise from the brain under it. These are the weights, against one for the data,
-# of the beliefs that sensors are alike and that their level is as stated.
-_ALIKE, _AS_STATED = 0.3, 0.05
-_FIELD_SIZES = np.repeat([1.0, 0.2], [3, 5])  # of homogeneous fields and their gradients, in a usual room
-_SENSOR_ERROR = 0.03  # of gain and direction: the share of a field that a computed pattern misses
-_GUESS_ERROR = 0.1  # of the interference, on a channel for which it is guessed from the others
+# The fit of noise and interference.
+_STEPS = 25  # iterations
+_STEPS_IF_MANY, _MANY = 12, 96  # iterations from so many channels on, where the fit converges sooner and costs more
+_START_SCALE = 4.0  # times the prior, at most: a larger start would let the brain's term absorb the interference
+# Few channels hardly tell a sensor's noise from the brain under it, so two priors help. Weights, the data's being one:
+_EQUAL_NOISE_WEIGHT = 0.3  # that all sensors have the same noise
+_STATED_NOISE_WEIGHT = 0.05  # that their level is the stated one
+
+# The fit of single sources.
+_SOURCE_STEPS = 25  # iterations; stopping early keeps the sources' variances smooth
+_SOURCE_SHARE = 0.5  # of the brain's variance, with which they start, so that neither term is favoured
+_SOURCE_MODES = 48  # mixtures of channels, at most: further ones hold little brain signal, and cost time
+_FULL_STEP_SAMPLES = 1500  # independent samples; with fewer, steps are shorter, against overfitting
+
+# An evoked response. Few sensors cannot localise its sources, so a share of their power is spread over the cortex.
+_EVEN_SENSORS = 7.0  # that share is this over the number of sensors
+_MOST_EVEN = 0.9  # and at most this, so that the data still count
+_REFIT_INTERFERENCE = 0.01  # of its first fit, which has absorbed some of the response: where the second fit starts
+
+# Interference on a channel that has no data yet.
+_FIELD_SIZES = np.repeat([1.0, 0.2], [3, 5])  # relative amplitudes of homogeneous fields and gradients in a usual room
+_SENSOR_ERROR = 0.03  # share of a field that a computed pattern misses, through errors of gain and direction
+_GUESS_ERROR = 0.1  # share of the interference's amplitude that the estimate misses, and that counts as noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,12 +138,12 @@ def fit_components(
     fit.find_noise(sensor_noise)
     if sources is None:
         sources = np.zeros((len(noise), 0))
-    # A response has few sources. Beside an even brain, the sensors above them have just been taken for noisy ones.
+    # A response has few sources. The fit with a uniform brain takes the sensors above them for noisy ones.
     refit = response_sensors is not None and sources.size > 0 and len(noise) <= _SOURCE_MODES
     if refit:
         sensor_noise = _Noise(noise, spectrum.shares, samples)
-    doubt = min(_DOUBTED_SENSORS / response_sensors, _MOST_DOUBT) if response_sensors else 0.0
-    variances = fit.find_sources(sources, sensor_noise, refit, doubt) if sources.size else np.zeros(0)
+    least_even = min(_EVEN_SENSORS / response_sensors, _MOST_EVEN) if response_sensors else 0.0
+    variances = fit.find_sources(sources, sensor_noise, refit, least_even) if sources.size else np.zeros(0)
 
     scales = fit.scales.sum(axis=0)
     brain_power = scales @ [np.diag(shape) for shape in brain] + sources**2 @ variances
@@ -169,7 +176,7 @@ class _Noise:
     """Each channel's noise in each part of a spectrum: a level for the part times one for the channel."""
 
     def __init__(self, stated: Floats, shares: Floats, samples: float) -> None:
-        self._stated, self._shares, self._alike = stated, shares, _ALIKE + 10 / samples
+        self._stated, self._shares, self._alike = stated, shares, _EQUAL_NOISE_WEIGHT + 10 / samples
         self._levels, self._own = np.ones((len(shares), 1)), np.ones(len(stated))
 
     @property
@@ -184,7 +191,8 @@ class _Noise:
         shares, alike = self._shares, self._alike
         own = self._own * np.sqrt((shares @ found + alike / self._own) / (shares @ expected + alike))
         found, expected = found.mean(axis=1, keepdims=True), expected.mean(axis=1, keepdims=True)
-        levels = self._levels * np.sqrt((found + _AS_STATED / self._levels) / (expected + _AS_STATED))
+        weight = _STATED_NOISE_WEIGHT
+        levels = self._levels * np.sqrt((found + weight / self._levels) / (expected + weight))
         middle = np.median(own)
         self._levels, self._own = levels * middle, own / middle
 
@@ -197,9 +205,9 @@ class _Fit:
     ) -> None:
         self._data, self._shares, self._samples = spectrum.covariances, spectrum.shares[:, None], samples
         self._shapes, self._patterns, self._most = shapes, patterns, most
-        # Sizes start too large, because the steps shrink one more readily than they revive it.
+        # Sizes start too large, because multiplicative steps shrink a size faster than they raise it from near zero.
         powers = np.trace(self._data, axis1=1, axis2=2)[:, None]
-        self.scales = np.minimum(powers / np.trace(shapes, axis1=1, axis2=2), _LOUD_BRAIN * self._shares) / len(shapes)
+        self.scales = np.minimum(powers / np.trace(shapes, axis1=1, axis2=2), _START_SCALE * self._shares) / len(shapes)
         along = np.sum(patterns * (self._data @ patterns), axis=1)
         self.sizes = np.minimum(along / np.sum(patterns**2, axis=0) ** 2, most)
 
@@ -216,17 +224,17 @@ class _Fit:
         return seen, precision
 
     def find_noise(self, noise: _Noise) -> None:
-        """Fit it beside an evenly active brain."""
+        """Fit the noise, with a uniformly active brain."""
         channels = self._data.shape[1]
         for _ in range(_STEPS if channels < _MANY else _STEPS_IF_MANY):
             seen, precision = self._step(noise.variances[:, :, None] * np.eye(channels))
             noise.update(seen, precision)
 
-    def find_sources(self, sources: Floats, noise: _Noise, refit: bool, doubt: float) -> Floats:
+    def find_sources(self, sources: Floats, noise: _Noise, refit: bool, least_even: float) -> Floats:
         """Each source's variance, summed over the parts. From here on the fit is in `brain_view`'s mixtures.
 
-        With `refit` the noise is fitted along with them, and the room has to win its share back from them. At least
-        the share `doubt` of their power is spread evenly.
+        With `refit` the noise and the interference are fitted again along with them. At least the share
+        `least_even` of their power is spread evenly.
         """
         room = (self._patterns * self.sizes.sum(axis=0)) @ self._patterns.T
         disturbance = np.diag(noise.variances.sum(axis=0)) + room
@@ -238,8 +246,8 @@ class _Fit:
         variances = np.repeat(_SOURCE_SHARE * self.scales.sum(axis=1, keepdims=True), sources.shape[1], axis=1)
         self.scales = self.scales * (1 - _SOURCE_SHARE)
         if refit:
-            self.sizes = self.sizes * _ROOM_RESTART
-        stride = float(np.clip(np.sqrt(self._samples / _AMPLE), 0.4, 1.0))
+            self.sizes = self.sizes * _REFIT_INTERFERENCE
+        stride = float(np.clip(np.sqrt(self._samples / _FULL_STEP_SAMPLES), 0.4, 1.0))
         for _ in range(_SOURCE_STEPS):
             active = (fields * variances[:, None].astype("f4")) @ fields.T
             unexplained = noise.variances + MODEL_ERROR * variances @ powers
@@ -249,7 +257,7 @@ class _Fit:
             variances = variances * _ratios(self._data.astype("f4"), precision.astype("f4"), fields) ** stride
             variances = np.maximum(variances, 1e-12 * variances.max())  # denormal numbers are very slow
         # Few data cannot show that the rest of the brain is silent, so some of the power is spread evenly again.
-        even = max((1 - stride) / 2, doubt)
+        even = max((1 - stride) / 2, least_even)
         power = variances @ powers.sum(axis=1)
         self.scales += even * power[:, None] / powers.sum() / self.scales.shape[1]
         return (1 - even) * variances.sum(axis=0)
