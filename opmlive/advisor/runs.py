@@ -2,12 +2,14 @@
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
 from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.core.chunk import Chunk
 from opmlive.core.errors import OpmliveError, listing
+from opmlive.core.trials import Window, cut_trials
 from opmlive.core.triggers import TriggerOnsets, find_onsets
 from opmlive.files.triggers import trigger_columns
 from opmlive.geometry.array import Array
@@ -45,11 +47,11 @@ class FilteredRun:
         step = max(int(self.sfreq / (2.5 * self.band[1])), 1)  # the band needs no more
         length = max(round((windows[0][1] - windows[0][0]) * self.sfreq), 1)
         offsets = np.array([round(start * self.sfreq) + np.arange(0, length, step) for start, _ in windows])
-        onsets = onsets[(onsets + offsets.min() >= 0) & (onsets + offsets.max() < len(self.samples))]
-        missing = np.cumsum(np.r_[0, np.isnan(self.samples[:, 0])])
-        whole = missing[onsets + offsets.max() + 1] == missing[onsets + offsets.min()]
-        onsets = onsets[whole][: _MOST_EPOCH_VALUES // (offsets.size * len(self.rows))]
-        return [self.samples[onsets[:, None] + window].astype(float) for window in offsets]
+        span = Window(int(offsets.min()), int(offsets.max()))
+        trials = cut_trials([Chunk(self.samples, np.arange(len(self.samples), dtype=float))], {"": onsets}, span)
+        whole = (trial.data[offsets - span.first] for trial in trials if np.isfinite(trial.data[:, 0]).all())
+        kept = list(islice(whole, _MOST_EPOCH_VALUES // (offsets.size * len(self.rows))))
+        return list(np.array(kept, dtype=float).reshape(-1, *offsets.shape, len(self.rows)).swapaxes(0, 1))
 
 
 def make_run(

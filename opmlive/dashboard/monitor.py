@@ -3,6 +3,7 @@
 import threading
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,7 @@ _CONNECTING = 4.0  # s that a stream may take to come, when a page opens or the 
 _IDLE = 10.0  # s after a page last asked for a wide stream, at which it is let go
 _IDLE_IN_A_RUN = 90.0  # s: a browser lets a hidden page ask only once a minute, and the average must go on
 _SURVEY_EVERY = 2.0  # s
+_FIELD_HELD = 1.5  # s: the map shows the last second at most
 _LATE_TRIGGER = 0.5  # s by which a trigger may be found after its samples were drawn
 
 
@@ -41,15 +43,13 @@ class Monitor:
         self._lock = threading.Lock()
         self._run: str | None = None
         self._survey: tuple[float, Layout, Survey] | None = None
-        self._taps: dict[str, Tap] = {}
-        averaged: dict[str, Tap] = {}
-        self._responses = responses.Responses(averaged)
+        self._responses = responses.Responses()
         # The currents are narrow enough to follow all day, so triggers are counted while no page is open.
-        averaged["roi"] = self._roi = Tap(f"{name}-roi", traces.LONGEST, on_chunk=self._responses.add)
-        averaged["clean"] = Tap(f"{name}-clean", traces.LONGEST, self._is_watched, self._on_clean)
-        averaged["field"] = Tap(f"{name}-field", responses.HELD, self._is_watched)
+        self._roi = Tap(f"{name}-roi", traces.LONGEST, on_chunk=partial(self._on_chunk, "roi"))
         self._taps = {
-            **averaged,
+            "roi": self._roi,
+            "clean": Tap(f"{name}-clean", traces.LONGEST, self._is_watched, partial(self._on_chunk, "clean")),
+            "field": Tap(f"{name}-field", _FIELD_HELD, self._is_watched, partial(self._on_chunk, "field")),
             "raw": Tap(f"{name}-raw", traces.LONGEST, lambda: time.monotonic() - self._raw_asked < _IDLE),
             "bands": Tap(f"{name}-bands", traces.LONGEST, lambda: bool(bands) and self._is_watched()),
         }
@@ -57,9 +57,10 @@ class Monitor:
     def _is_watched(self) -> bool:
         return time.monotonic() - self._asked < (_IDLE_IN_A_RUN if self._run else _IDLE)
 
-    def _on_clean(self, info: SourceInfo, chunk: Chunk) -> None:
-        if self._roi.info is None:  # a session without regions
-            self._responses.add(info, chunk)
+    def _on_chunk(self, stream: str, info: SourceInfo, chunk: Chunk) -> None:
+        if stream == "roi" or (stream == "clean" and self._roi.info is None):  # a session may have no regions
+            self._responses.find_triggers(info, chunk)
+        self._responses.add(stream, info, chunk)
 
     def command(self, message: Any) -> dict[str, Any]:
         name = message.get("command") if isinstance(message, dict) else None

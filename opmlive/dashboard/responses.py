@@ -2,19 +2,18 @@
 
 import threading
 from collections import Counter, deque
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from opmlive.core.arrays import Floats
 from opmlive.core.chunk import Chunk, SourceInfo
+from opmlive.core.trials import TrialCutter, Window
 from opmlive.core.triggers import OnsetFinder
-from opmlive.transport.tap import Tap
+from opmlive.operators.averaging import Averager
 
 BEFORE, AFTER = 0.1, 0.5  # s of an epoch around its trigger
-HELD = 2.5  # s that a stream must keep for epochs to be cut from it
-_PATIENCE = 1.0  # s for the slowest stream to deliver an epoch's end
+_PATIENCE = 1.5  # s by which one stream may be ahead of that with the triggers
 _POINTS = 240  # of an average, at most
 _MOST_AVERAGES, _MOST_ONSETS = 32, 100_000
 
@@ -28,21 +27,16 @@ class Trigger(NamedTuple):
         return f"{self.channel} = {self.code}"
 
 
-@dataclass
-class RunningAverage:
-    """The sum of one stream's epochs (points, channels), each less its mean before the trigger."""
+class RunningAverage(NamedTuple):
+    """The mean of one stream's trials."""
 
     info: SourceInfo
-    total: Floats
-    trials: int = 0
-
-    @property
-    def mean(self) -> Floats:
-        return self.total / self.trials
+    mean: Floats  # (points, channels)
+    trials: int
 
     @property
     def times(self) -> Floats:
-        bounds = np.linspace(-BEFORE, AFTER, len(self.total) + 1)
+        bounds = np.linspace(-BEFORE, AFTER, len(self.mean) + 1)
         return (bounds[:-1] + bounds[1:]) / 2
 
     def curves(self) -> tuple[list[str], Floats]:
@@ -51,42 +45,36 @@ class RunningAverage:
         return [self.info.channels[column].name for column in columns], self.mean[:, columns].T
 
 
-@dataclass
-class _OpenTrial:
-    time: float
-    trigger: Trigger
-    streams: set[str]  # that have yet to deliver the epoch
+class _StreamAverages:
+    """One stream's averages, by their trigger's label. Samples are averaged in groups, to at most _POINTS."""
 
+    def __init__(self, info: SourceInfo) -> None:
+        before, after = round(BEFORE * info.sfreq), round(AFTER * info.sfreq)
+        self.info, self.cutter = info, TrialCutter(Window(-before, after - 1), info.sfreq, _PATIENCE)
+        self.averagers: dict[str, Averager] = {}
+        self._bounds = np.linspace(0, before + after, min(_POINTS, before + after) + 1).round().astype(int)
+        self._baseline = int(np.abs(self._bounds - before).argmin())
 
-def cut_epoch(held: Chunk, onset: float, sfreq: float) -> Floats | None:
-    """The samples around `onset`, in means of a few, less their baseline. None if any are missing."""
-    before, after = round(BEFORE * sfreq), round(AFTER * sfreq)
-    at = int(np.searchsorted(held.times, onset - 0.5 / sfreq))
-    if at < before or at + after > len(held) or not before:
-        return None
-    epoch = held.part(at - before, at + after)
-    if abs(epoch.times[-1] - epoch.times[0] - (len(epoch) - 1) / sfreq) > 0.02:
-        return None
-    bounds = np.linspace(0, len(epoch), min(_POINTS, len(epoch)) + 1).round().astype(int)
-    means = np.add.reduceat(epoch.data, bounds[:-1], dtype=float) / np.diff(bounds)[:, None]
-    return np.nan_to_num(means - epoch.data[:before].mean(axis=0, dtype=float), posinf=0, neginf=0)
+    def add(self, label: str, data: Floats) -> None:
+        points = np.add.reduceat(data, self._bounds[:-1], dtype=float) / np.diff(self._bounds)[:, None]
+        self.averagers.setdefault(label, Averager(self._baseline)).add(np.nan_to_num(points, posinf=0, neginf=0))
 
 
 class Responses:
-    """Finds triggers in one stream, and cuts their epochs from each of `taps`, so that all average the same trials."""
+    """Finds triggers in one stream, and cuts their trials from every stream, so that all average the same."""
 
-    def __init__(self, taps: dict[str, Tap]) -> None:
-        self._taps = taps
+    def __init__(self) -> None:
         self._lock = threading.Lock()
         self._lines: list[str] = []
         self._finders: list[OnsetFinder] = []
         self._onsets: deque[tuple[float, Trigger]] = deque(maxlen=_MOST_ONSETS)
         self._counts: Counter[Trigger] = Counter()
-        self._waiting: list[_OpenTrial] = []
-        self._averages: dict[str, dict[str, RunningAverage]] = {}  # by trigger's label, then by stream
+        self._labels: set[str] = set()  # of the triggers that are averaged
+        self._streams: dict[str, _StreamAverages] = {}
+        self._since = -np.inf  # earlier triggers are not averaged
         self.revision = 0  # changes whenever an average does
 
-    def add(self, info: SourceInfo, chunk: Chunk) -> None:
+    def find_triggers(self, info: SourceInfo, chunk: Chunk) -> None:
         columns = info.columns("stim")
         with self._lock:
             lines = [info.channels[column].name for column in columns]
@@ -97,55 +85,49 @@ class Responses:
                 for index, code in zip(*finder.find(chunk.data[:, column]), strict=True):
                     late = min(index, 0) / info.sfreq  # an onset may be confirmed only in the next chunk
                     self._note(float(chunk.times[max(index, 0)] + late), Trigger(line, int(code)))
-            self._average(float(chunk.times[-1]))
 
     def _note(self, time: float, trigger: Trigger) -> None:
         self._onsets.append((time, trigger))
         self._counts[trigger] += 1
-        if trigger.label in self._averages or len(self._averages) < _MOST_AVERAGES:
-            self._averages.setdefault(trigger.label, {})
-            self._waiting.append(
-                _OpenTrial(time, trigger, {name for name, tap in self._taps.items() if tap.age < HELD})
-            )
+        if trigger.label in self._labels or len(self._labels) < _MOST_AVERAGES:
+            self._labels.add(trigger.label)
+            for stream in self._streams.values():
+                stream.cutter.expect(trigger.label, time)
 
-    def _average(self, now: float) -> None:
-        due = [waiting for waiting in self._waiting if now > waiting.time + AFTER + 0.1]
-        for stream in {stream for waiting in due for stream in waiting.streams}:
-            latest = self._taps[stream].latest(HELD)
-            for waiting in due:
-                if latest and stream in waiting.streams and latest[1].times[-1] >= waiting.time + AFTER:
-                    waiting.streams.remove(stream)
-                    self._add_epoch(waiting, stream, *latest)
-        self._waiting = [x for x in self._waiting if x.streams and abs(now - x.time) < AFTER + _PATIENCE]
-
-    def _add_epoch(self, waiting: _OpenTrial, stream: str, info: SourceInfo, held: Chunk) -> None:
-        epoch = cut_epoch(held, waiting.time, info.sfreq)
-        if epoch is None:
-            return
-        averages = self._averages[waiting.trigger.label]
-        average = averages.get(stream)
-        if average is None or average.info.channels != info.channels or average.total.shape != epoch.shape:
-            average = RunningAverage(info, np.zeros_like(epoch))
-        averages[stream] = RunningAverage(info, average.total + epoch, average.trials + 1)
-        self.revision += 1
+    def add(self, name: str, info: SourceInfo, chunk: Chunk) -> None:
+        """Take the next samples of the stream `name`."""
+        with self._lock:
+            stream = self._streams.get(name)
+            if stream is None or (stream.info.channels, stream.info.sfreq) != (info.channels, info.sfreq):
+                stream = self._streams[name] = _StreamAverages(info)
+            stream.info = info
+            stream.cutter.add(chunk)
+            for trial in stream.cutter.completed():
+                if not trial.bad and trial.time >= self._since:
+                    stream.add(trial.name, trial.data)
+                    self.revision += 1
 
     def reset(self) -> None:
         """Begin the averages again. The triggers stay on offer."""
         with self._lock:
-            self._averages, self._waiting = {label: {} for label in self._averages}, []
-            self.revision += 1
+            self._begin_averages(np.nextafter(self._onsets[-1][0], np.inf) if self._onsets else -np.inf)
 
     def begin_run(self, since: float) -> None:
         """Count from this time on, and average anew."""
         with self._lock:
             self._counts = Counter(trigger for time, trigger in self._onsets if time >= since)
-            self._averages = {trigger.label: {} for trigger in list(self._counts)[:_MOST_AVERAGES]}
-            self._waiting = [x for x in self._waiting if x.time >= since and x.trigger.label in self._averages]
-            self.revision += 1
+            self._labels = {trigger.label for trigger in list(self._counts)[:_MOST_AVERAGES]}
+            self._begin_averages(since)
+
+    def _begin_averages(self, since: float) -> None:
+        for stream in self._streams.values():
+            stream.averagers.clear()
+        self._since = since
+        self.revision += 1
 
     def counts(self) -> list[dict[str, Any]]:
         with self._lock:
-            kept = sorted(item for item in self._counts.items() if item[0].label in self._averages)
+            kept = sorted(item for item in self._counts.items() if item[0].label in self._labels)
             others = self._counts.total() - sum(count for _, count in kept)
         listed = [{"label": trigger.label, **trigger._asdict(), "count": count} for trigger, count in kept]
         return [*listed, {"label": "others", "code": None, "count": others}] if others else listed
@@ -162,4 +144,8 @@ class Responses:
 
     def averages(self, label: str) -> dict[str, RunningAverage]:
         with self._lock:
-            return dict(self._averages.get(label, {}))
+            return {
+                name: RunningAverage(stream.info, averager.mean, averager.count)
+                for name, stream in self._streams.items()
+                if (averager := stream.averagers.get(label))
+            }

@@ -1,20 +1,23 @@
 """One run's evoked response, for `merge`: averaged here, or as a lab has averaged it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from opmlive.chain.settings import ChainSettings
 from opmlive.core.arrays import Bools, Floats, Ints
+from opmlive.core.chunk import Chunk
 from opmlive.core.errors import OpmliveError, listing
 from opmlive.core.events import log
+from opmlive.core.trials import GAP, Window, cut_trials
 from opmlive.core.triggers import Edge
 from opmlive.files.reader import Recording
 from opmlive.files.triggers import choose_onsets, find_events, trigger_columns
 from opmlive.geometry.array import Array, own_slots
 from opmlive.offline.binding import bind_recording
 from opmlive.offline.processing import OfflineChain
-from opmlive.operators.averaging import Averager, clear_of
+from opmlive.operators.averaging import Averager
 from opmlive.operators.filters import BlockFilter, design
 from opmlive.session.setup import Setup
 
@@ -60,20 +63,23 @@ def array_of(setup: Setup, recording: Recording, stated: bool) -> Array:
 
 def average(setup: Setup, recording: Recording, array: Array, epochs: Epochs) -> RunAverage:
     """Filter and correct a continuous run as the session says, and average it."""
-    name, before, after = recording.path.name, -epochs.first, epochs.last + 1
+    name = recording.path.name
     events = find_events(recording, trigger_columns(recording.info, epochs.trigger), edge=epochs.edge)
     found = choose_onsets(events, epochs.code, name)
-    onsets = clear_of(recording.spoilt(), found, before, after)
-    if len(onsets) < len(found):
-        log.warning(f"{name}: {len(found) - len(onsets)} trials touch stretches that are marked bad, and are left out.")
-
     processing = OfflineChain(setup, recording, array=array, settings=_plain_hfc(setup.tables, recording))
-    averager, good, count = Averager(before, after, len(array)), np.ones(len(array), dtype=bool), 0
-    for _, _, clean in processing.run(lambda output: output == "clean"):
-        here = onsets[(onsets >= count) & (onsets < count + len(clean))] - count
-        averager.add(clean.data[:, : len(array)], here.tolist(), gap=clean.lost > 0)
-        good &= processing.chain.operators.good
-        count += len(clean)
+    averager, good, marked = Averager(-epochs.first), np.ones(len(array), dtype=bool), 0
+
+    def cleaned() -> Iterator[Chunk]:
+        for _, _, clean in processing.run(lambda output: output == "clean"):
+            good[~processing.chain.operators.good] = False
+            yield clean
+
+    for trial in cut_trials(cleaned(), {"": found}, Window(epochs.first, epochs.last), recording.spoilt()):
+        marked += bool(set(trial.bad) - {GAP})
+        if not trial.bad:
+            averager.add(trial.data[:, : len(array)])
+    if marked:
+        log.warning(f"{name}: {marked} trials touch stretches that are marked bad, and are left out.")
     if not averager.count:
         raise OpmliveError(f"{name} has no whole epoch to average among its {len(found)} events. Check --tmin, --tmax.")
     return _on_good_channels(

@@ -19,8 +19,6 @@ from opmlive.geometry.template import builtin_helmet
 class Held:
     """Stands for a tap, with the samples that it is given."""
 
-    age = 0.0
-
     def __init__(self, info):
         self.info, self._chunks = info, []
 
@@ -70,10 +68,10 @@ def test_the_average_is_mnes_and_survives_a_reset():
     for onset, code in zip(range(300, 7500, 331), [1, 7] * 20, strict=False):
         samples[onset : onset + 8, 2] = code
     info = SourceInfo((Channel("A"), Channel("B"), Channel("STI", "stim", "")), sfreq)
-    responses = Responses({"clean": (tap := Held(info))})
+    responses = Responses()
     for chunk in chunks_of(samples, sfreq, [20, 1, 33]):
-        tap.add(chunk)
-        responses.add(info, chunk)
+        responses.find_triggers(info, chunk)
+        responses.add("clean", info, chunk)
 
     raw = mne.io.RawArray(samples.T, mne.create_info(info.names, sfreq, ["mag", "mag", "stim"]), verbose="error")
     events = mne.find_events(raw, verbose="error")
