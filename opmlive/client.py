@@ -1,11 +1,4 @@
-"""Region currents or band envelopes from a running session, for BCI pipelines. It needs no MNE.
-
-from opmlive.client import connect
-
-with connect("motor") as client:
-    for chunk in client:
-        print(chunk.times[-1], chunk.data[-1])
-"""
+"""Region currents or band envelopes from a running session, for BCI pipelines. It needs no MNE."""
 
 import logging
 import time
@@ -34,19 +27,39 @@ _BETWEEN_WARNINGS = 10.0  # s
 
 @dataclass(frozen=True)
 class Currents:
-    """Consecutive samples, with no gap among them."""
+    """Consecutive samples, with no gap among them.
 
-    data: Floats  # (samples, channels), A·m; phases are in radians
-    times: Floats  # (samples,), seconds on the LSL clock
-    triggers: Floats  # (samples, trigger channels)
-    lost: int = 0  # samples missing just before these
+    Attributes
+    ----------
+    data : ndarray, shape (samples, channels)
+        In the order of `Client.channels`. Currents and envelopes are in A·m, phases in radians.
+    times : ndarray, shape (samples,)
+        Seconds on the LSL clock.
+    triggers : ndarray, shape (samples, trigger channels)
+        In the order of `Client.triggers`, unfiltered.
+    lost : int
+        How many samples are missing just before these.
+    """
+
+    data: Floats
+    times: Floats
+    triggers: Floats
+    lost: int = 0
 
 
 class Client:
-    """Made by `connect`. Iterate over it for every sample, or call `latest` for the newest. For one thread."""
+    """A connection to a running session, made by `connect`, for use in one thread.
+
+    Iterate over it for every sample, or call `latest` for the newest. It reconnects after a restart of the service.
+
+    Attributes
+    ----------
+    lost : int
+        All samples that have gone missing since connecting.
+    """
 
     def __init__(self, receiver: Receiver) -> None:
-        self.lost = 0  #: all samples that have gone missing since connecting
+        self.lost = 0
         self._receiver = receiver
         self._columns = Columns([], 0, 0.0)
         self._next: tuple[Columns, Chunk] | None = None  # received, and not yet given out
@@ -72,12 +85,23 @@ class Client:
 
     @property
     def sfreq(self) -> float:
+        """The sampling rate, in Hz."""
         return self._columns.sfreq
 
     def read(self, timeout: float | None = None) -> Currents | None:
-        """All samples that have come, up to a gap, or None after `timeout` seconds. It waits through a restart.
+        """Take all samples that have come, up to a gap and to about 10 s of them.
 
-        So a slow reader gets longer chunks, and stays in the present.
+        A slow reader therefore gets longer chunks, and does not fall behind.
+
+        Parameters
+        ----------
+        timeout : float | None
+            Seconds to wait for the first sample. None waits for ever, also through a restart of the service.
+
+        Returns
+        -------
+        chunk : Currents | None
+            None if nothing came in time.
         """
         chunks = self._take(timeout)
         if not chunks:
@@ -94,7 +118,25 @@ class Client:
             yield chunk
 
     def latest(self, seconds: float, timeout: float = 10.0) -> Currents:
-        """The newest `seconds` of samples. It waits until they hold no gap and something new, or times out."""
+        """Take the newest samples. It waits until they hold no gap and something new.
+
+        Parameters
+        ----------
+        seconds : float
+            The length of the window.
+        timeout : float
+            Seconds to wait, beyond the length of the window.
+
+        Returns
+        -------
+        window : Currents
+            With ``round(seconds * sfreq)`` samples. Its `lost` counts those that went missing during this call.
+
+        Raises
+        ------
+        TimeoutError
+            If no such window came. Stale data are never returned.
+        """
         wanted, deadline = max(round(seconds * self.sfreq), 1), time.monotonic() + seconds + timeout
         fresh, lost = False, self.lost
         # Full buffers keep old samples and drop new ones. After a long pause, read on until the gap would show.
@@ -152,6 +194,7 @@ class Client:
         return Currents(values[:, :width], times, values[:, width:], lost)
 
     def close(self) -> None:
+        """Disconnect. Leaving a ``with`` block does the same."""
         self._receiver.close()
 
     def __enter__(self) -> Self:
@@ -172,9 +215,42 @@ def connect(
     keys: str | Path | None = None,
     scope: Literal["machine", "lab"] = "machine",
 ) -> Client:
-    """Connect to the currents or the bands of the session `name`, and wait up to `timeout` seconds for samples.
+    """Connect to the currents or the bands of a running session, and wait for its first samples.
 
-    `host`, `port` and `keys` mirror the session's [zeromq] table, and `scope` its [lsl] table.
+    Parameters
+    ----------
+    name : str
+        The session's name.
+    transport : "zeromq" | "lsl"
+        How the samples come.
+    stream : "roi" | "bands"
+        Region currents, or band envelopes and phases.
+    timeout : float
+        Seconds to wait for the first samples.
+    host : str
+        With ZeroMQ: the service's address.
+    port : int | None
+        With ZeroMQ: the session's ``zeromq.port``. None derives it from `name`, as the service does.
+    keys : path-like | None
+        With ZeroMQ: the folder of ``zeromq.keys``, if the session has one.
+    scope : "machine" | "lab"
+        With LSL: whether to look on this machine or on the whole network.
+
+    Returns
+    -------
+    client : Client
+        Connected, with its channels known.
+
+    Raises
+    ------
+    TimeoutError
+        If no samples came.
+
+    Examples
+    --------
+    >>> with connect("motor") as client:
+    ...     for chunk in client:
+    ...         print(chunk.times[-1], chunk.data[-1])
     """
     if transport not in ("zeromq", "lsl"):
         raise ValueError(f"transport is 'zeromq' or 'lsl', not {transport!r}.")

@@ -40,31 +40,96 @@ __all__ = [
 
 
 class FileSource(Protocol):
-    """A recording in any format that opmlive reads."""
+    """A recording in any format that opmlive reads.
+
+    Attributes
+    ----------
+    info : SourceInfo
+        Its channels and rate.
+    """
 
     info: SourceInfo
 
-    def warnings(self) -> list[str]: ...
+    def warnings(self) -> list[str]:
+        """Say what was assumed or left out in reading the file.
 
-    def chunks(self) -> Iterator[Chunk]: ...
+        Returns
+        -------
+        warnings : list of str
+            Sentences for the user.
+        """
+
+    def chunks(self) -> Iterator[Chunk]:
+        """Read the recording from its start.
+
+        Returns
+        -------
+        chunks : iterator of Chunk
+            Each is (samples, channels), in SI units.
+        """
 
 
 class StreamSource(Protocol):
     """An LSL stream of samples, in SI units and on this machine's clock."""
 
-    def open(self) -> SourceInfo: ...
+    def open(self) -> SourceInfo:
+        """Find the stream and connect.
 
-    def read(self, timeout: float) -> Chunk | None: ...
+        Returns
+        -------
+        info : SourceInfo
+            The channels and the sampling rate.
 
-    def close(self) -> None: ...
+        Raises
+        ------
+        SourceLost
+            If the stream is not there.
+        """
+
+    def read(self, timeout: float) -> Chunk | None:
+        """Take all samples that have arrived.
+
+        Parameters
+        ----------
+        timeout : float
+            Seconds to wait for the first sample.
+
+        Returns
+        -------
+        chunk : Chunk | None
+            (samples, channels), in SI units. None if no sample came.
+
+        Raises
+        ------
+        SourceLost
+            If the stream has gone.
+        """
+
+    def close(self) -> None:
+        """Disconnect."""
 
 
 class StreamSink(Protocol):
-    """An LSL stream that a driver sends beside its samples. It ends when it is dropped."""
+    """An LSL stream that a driver sends beside its samples. It ends when it is dropped.
+
+    Attributes
+    ----------
+    has_consumers : callable
+        Takes nothing, and returns whether an inlet is connected.
+    """
 
     has_consumers: Callable[[], bool]
 
-    def push(self, data: Floats, times: Floats) -> None: ...
+    def push(self, data: Floats, times: Floats) -> None:
+        """Send samples.
+
+        Parameters
+        ----------
+        data : ndarray, shape (samples, channels)
+            In the units of the stream's channels.
+        times : ndarray, shape (samples,)
+            Seconds on the LSL clock.
+        """
 
 
 def _not_lent(*arguments: Any, **keys: Any) -> NoReturn:
@@ -73,23 +138,55 @@ def _not_lent(*arguments: Any, **keys: Any) -> NoReturn:
 
 @dataclass
 class Context:
-    """What the service lends a driver, as `self.context`. `Context()` serves to test a device's driver alone."""
+    """What the service gives a driver, as `self.context`. ``Context()`` serves to test a device's driver alone.
 
-    setup: Callable[[], Any] = _not_lent  # the session's geometry and sensors; for the simulator, and not stable
+    Attributes
+    ----------
+    setup : callable
+        Returns the session's geometry and sensors. It is for the simulator, and is not stable.
+    report : callable
+        Takes an event's kind and message. `Driver.report` is the short way to call it.
+    stopping : threading.Event
+        Set when the service ends. Long waits should watch it.
+    open_file : callable
+        Takes a path, and which average of an evoked file or None. Returns a `FileSource`.
+    stream_source : callable
+        Takes the keys of the lsl driver. Returns a `StreamSource`.
+    stream_sink : callable
+        Takes a name, a `SourceInfo` and LSL's content type. Returns a `StreamSink`.
+    capture : callable | None
+        Set by ``doctor --device --save``. Takes the name of a line, and the bytes that the device sent on it.
+    """
+
+    setup: Callable[[], Any] = _not_lent
     report: Report = log_event
-    stopping: threading.Event = field(default_factory=threading.Event)  # set when the service ends
-    open_file: Callable[[Path, str | None], FileSource] = _not_lent  # a path, and which average of an evoked file
-    stream_source: Callable[..., StreamSource] = _not_lent  # takes the keys of the lsl driver
-    stream_sink: Callable[[str, SourceInfo, str], StreamSink] = _not_lent  # a name, channels and LSL's content type
-    # Set by `doctor --device --save`: it takes what the device sent, before any decoding, and the name of its line.
+    stopping: threading.Event = field(default_factory=threading.Event)
+    open_file: Callable[[Path, str | None], FileSource] = _not_lent
+    stream_source: Callable[..., StreamSource] = _not_lent
+    stream_sink: Callable[[str, SourceInfo, str], StreamSink] = _not_lent
     capture: Callable[[str, bytes], None] | None = None
 
 
 class Driver(ABC):
-    """A source of samples. Creating one touches no hardware, and `open` may follow `close`."""
+    """A source of samples. Creating one touches no hardware, and `open` may follow `close`.
 
-    Settings: ClassVar[type[Settings]] = Settings  # the keys of [source], less `driver`
-    follows_array: ClassVar[bool] = False  # whether it must be opened anew when a sensor moves
+    Parameters
+    ----------
+    settings : Settings
+        The session's [source] table, as an instance of this driver's `Settings`.
+    context : Context
+        What the service offers the driver.
+
+    Attributes
+    ----------
+    Settings : type
+        The model of the keys of [source], less `driver`.
+    follows_array : bool
+        Whether the driver must be opened anew when a sensor moves.
+    """
+
+    Settings: ClassVar[type[Settings]] = Settings
+    follows_array: ClassVar[bool] = False
 
     def __init__(self, settings: Any, context: Context) -> None:
         self.settings = settings
@@ -97,18 +194,53 @@ class Driver(ABC):
 
     @abstractmethod
     def open(self) -> SourceInfo:
-        """Connect and describe the channels. Raise `SourceLost` if the device is not there."""
+        """Connect and describe the channels.
+
+        Returns
+        -------
+        info : SourceInfo
+            The channels and the sampling rate.
+
+        Raises
+        ------
+        SourceLost
+            If the device is not there.
+        """
 
     @abstractmethod
     def read(self, timeout: float) -> Chunk | None:
-        """All that has arrived, waiting up to `timeout` seconds for the first sample. None if none came."""
+        """Take all samples that have arrived.
+
+        Parameters
+        ----------
+        timeout : float
+            Seconds to wait for the first sample.
+
+        Returns
+        -------
+        chunk : Chunk | None
+            (samples, channels), in SI units. None if no sample came.
+
+        Raises
+        ------
+        SourceLost
+            If the device has gone.
+        SourceEnded
+            If a finite source has delivered its last sample.
+        """
 
     @abstractmethod
     def close(self) -> None:
         """Let go of the device. Safe to call twice, and after `open` failed."""
 
     def preview(self) -> SourceInfo | None:
-        """What `open` would return, if that can be told without a connection."""
+        """Describe the channels without a connection.
+
+        Returns
+        -------
+        info : SourceInfo | None
+            What `open` would return, or None if that cannot be told.
+        """
         return None
 
     def zero(self) -> None:
@@ -121,6 +253,16 @@ class Driver(ABC):
         return
 
     def report(self, message: str, level: str = "info", *, progress: float | None = None) -> None:
-        """Tell the operator something, with how far zeroing has come, from 0 to 1. Safe from any thread."""
+        """Tell the operator something. Safe from any thread.
+
+        Parameters
+        ----------
+        message : str
+            A sentence.
+        level : "info" | "warning" | "error"
+            How it is shown.
+        progress : float | None
+            How far zeroing has come, from 0 to 1.
+        """
         details = {} if progress is None else {"progress": round(progress, 3)}
         self.context.report("device", message, level=level, **details)

@@ -24,9 +24,30 @@ def lsl_client(
     timeout: float = 10.0,
     scope: Literal["machine", "lab"] = "machine",
 ) -> Any:
-    """An unstarted `LSLClient` for one of a running session's streams, with positions and coil types.
+    """Make an `LSLClient` for one of a running session's streams, with positions and coil types.
 
     When sensors move, the raw and clean streams' positions no longer hold. The client then stops, with an error.
+
+    Parameters
+    ----------
+    name : str
+        The session's name.
+    stream : "raw" | "clean" | "field" | "roi" | "bands"
+        Which stream. The first three are in T, the others in A·m.
+    timeout : float
+        Seconds to wait for the stream.
+    scope : "machine" | "lab"
+        Whether to look on this machine or on the whole network.
+
+    Returns
+    -------
+    client : mne_realtime.LSLClient
+        Not yet started.
+
+    Raises
+    ------
+    TimeoutError
+        If there is no such stream.
     """
     try:
         from mne_realtime import LSLClient

@@ -88,6 +88,7 @@ class Advice:
         Returns
         -------
         figure : matplotlib Figure
+            The one that holds the axes.
         """
         import matplotlib.pyplot as plt
         from matplotlib.patches import Circle, Patch
@@ -157,6 +158,7 @@ def advise(
     Returns
     -------
     advice : Advice
+        The steps and what they are expected to gain. Print it, or call its `plot`.
     """
     request = Request(add=add, move=move, remove=remove, method=method, goal=goal, refine=refine)
     band = (settings or {}).get("clean", {}).get("band", [1.0, 40.0])  # sensor noise is counted in a session's band

@@ -92,12 +92,22 @@ def currents(
         Atlas names such as "precentral-lh", or labels, each of which is a region. A dict names its regions, and
         each of its values may be a list of parts, or a ball: ``{"centre": (x, y, z), "radius": r}`` in metres.
         Labels are on fsaverage, or on the source space of `forward`.
-    helmet, forward, band, hfc_order, noise, settings
-        As for `reconstruct`.
+    helmet : Info | Forward | path-like | None
+        All the slots, as for `reconstruct`.
+    forward : Forward | path-like | None
+        The participant's forward solution for the whole helmet. None uses the template head.
+    band : (float | None, float) | None
+        The edges of a causal band-pass, in Hz. None does not filter.
+    hfc_order : int | None
+        Of the homogeneous field correction, 0 to 3. None is 1.
     method : "mne" | "lcmv" | "hvb" | None
         Minimum norm, a beamformer, or hierarchical variational Bayes. None is "mne".
     bands : dict | None
-        Frequency bands whose envelopes to add, as a session's [bands]: ``{"mu": (8, 13)}``.
+        Frequency bands whose envelopes to add, as a session's [bands]: ``{"mu": (8, 13)}``, in Hz.
+    noise : Covariance | Raw | path-like | None
+        An empty-room measurement. None learns the noise from `inst` alone.
+    settings : dict | None
+        Any other tables of a session file.
 
     Returns
     -------

@@ -41,13 +41,13 @@ class Outputs:
 
     Attributes
     ----------
-    currents : ndarray
+    currents : ndarray, shape (regions, samples)
         One row per region, A·m.
-    bands : ndarray
+    bands : ndarray, shape (band channels, samples)
         Envelopes in A·m, then any phases in radians and relative values.
-    clean : ndarray
+    clean : ndarray, shape (measured channels, samples)
         The measured channels after the filter and HFC, T.
-    field : ndarray
+    field : ndarray, shape (helmet channels, samples)
         Every channel of the helmet, T.
     """
 
@@ -68,8 +68,23 @@ class Processor:
         With a session file: the channels that will come, unless its driver can tell them without a device.
     outputs : collection of str
         Which of "currents", "bands", "clean" and "field" to compute.
-    rois, helmet, forward, band, hfc_order, bands, noise, settings
-        With an Info: as for `opmlive.currents`. Without `rois` the regions are the two precentral gyri.
+    rois : str | Label | list | dict | None
+        The regions, as for `opmlive.currents`. None stands for the two precentral gyri. This and the following
+        arguments go with an Info only.
+    helmet : Info | Forward | path-like | None
+        All the slots, as for `opmlive.reconstruct`.
+    forward : Forward | path-like | None
+        The participant's forward solution for the whole helmet. None uses the template head.
+    band : (float | None, float) | None
+        The edges of a causal band-pass, in Hz. None does not filter.
+    hfc_order : int | None
+        Of the homogeneous field correction, 0 to 3. None is 1.
+    bands : dict | None
+        Frequency bands in Hz whose envelopes to compute, as a session's [bands]: ``{"mu": (8, 13)}``.
+    noise : Covariance | Raw | path-like | None
+        An empty-room measurement. None learns the noise from the data alone.
+    settings : dict | None
+        Any other tables of a session file.
 
     Attributes
     ----------
@@ -155,15 +170,33 @@ class Processor:
         return Outputs(**arrays)
 
     def freeze(self, frozen: bool = True) -> None:
-        """Keep the operators as they have been learnt, as a trained decoder needs; or follow the room again."""
+        """Keep the operators as they have been learnt, as a trained decoder needs.
+
+        Parameters
+        ----------
+        frozen : bool
+            False lets them follow the data again.
+        """
         self._chain.freeze(frozen)
 
     def take_baseline(self, seconds: float = 30.0) -> None:
-        """Refer the bands that have ``relative=True`` to the mean of the coming `seconds`."""
+        """Refer the bands that have ``relative=True`` to their mean over the coming samples.
+
+        Parameters
+        ----------
+        seconds : float
+            The length of the baseline.
+        """
         self._chain.take_baseline(seconds)
 
     def status(self) -> dict[str, Any]:
-        """The bad channels and the state of learning, as under "processing" in the service's status."""
+        """Report the bad channels and the state of learning.
+
+        Returns
+        -------
+        status : dict
+            As under "processing" in the service's status.
+        """
         return self._chain.status()
 
 

@@ -18,30 +18,74 @@ Kind = Literal["mag", "stim", "misc"]
 
 @dataclass(slots=True)
 class Chunk:
-    """Consecutive samples. Whoever receives a chunk may keep it, so its arrays are never reused."""
+    """Consecutive samples. Whoever receives a chunk may keep it, so its arrays are never reused.
 
-    data: Floats  # (samples, channels), SI units; NaN where a channel delivered nothing
-    times: Floats  # (samples,), seconds on the LSL clock
-    lost: int = 0  # samples known to be missing just before this chunk
+    Attributes
+    ----------
+    data : ndarray, shape (samples, channels)
+        In SI units, and NaN where a channel delivered nothing.
+    times : ndarray, shape (samples,)
+        Seconds on the LSL clock.
+    lost : int
+        How many samples are known to be missing just before this chunk.
+    """
+
+    data: Floats
+    times: Floats
+    lost: int = 0
 
     def __len__(self) -> int:
         return len(self.times)
 
     def part(self, start: int, stop: int | None = None) -> "Chunk":
+        """Take some of the samples, without copying them.
+
+        Parameters
+        ----------
+        start : int
+            The first sample.
+        stop : int | None
+            The sample after the last. None goes to the end.
+
+        Returns
+        -------
+        part : Chunk
+            It keeps `lost` only if it begins where this chunk does.
+        """
         return Chunk(self.data[start:stop], self.times[start:stop], 0 if start else self.lost)
 
 
 @dataclass(frozen=True)
 class Channel:
-    """One column of a source. A magnetometer's `sensor` and `axis` default to what its name says."""
+    """One column of a source.
+
+    Attributes
+    ----------
+    name : str
+        Unique within the source.
+    kind : "mag" | "stim" | "misc"
+        A magnetometer, a trigger channel, or anything else.
+    unit : str
+        Of its values. Magnetometers are in T.
+    sensor : str
+        The sensor that a magnetometer belongs to. By default it is what the name says.
+    axis : str
+        "x", "y" or "z". By default it is what the name says, or "" if that names none.
+    slot : str
+        Its place in the helmet, if the source itself knows it.
+    limit : float
+        Readings this large, in `unit`, mean saturation.
+    bad : bool
+        Whether the source marks it as bad.
+    """
 
     name: str
     kind: Kind = "mag"
     unit: str = "T"
     sensor: str = ""
     axis: str = ""
-    slot: str = ""  # where the source itself knows it
-    limit: float = np.inf  # readings this large mean saturation
+    slot: str = ""
+    limit: float = np.inf
     bad: bool = False
 
     def __post_init__(self) -> None:
@@ -61,7 +105,19 @@ class Projectors:
 
 @dataclass(frozen=True, eq=False)
 class SourceInfo:
-    """A source's channels and rate, and its geometry if it has any."""
+    """A source's channels and rate, and its geometry if it has any.
+
+    Attributes
+    ----------
+    channels : tuple of Channel
+        In the order of the columns of `Chunk.data`.
+    sfreq : float
+        The sampling rate, in Hz.
+    helmet : object | None
+        The sensors' positions, if a file or stream gave them. A device's driver leaves it None.
+    projectors : object | None
+        Field patterns that have been projected out of a file or stream. A device's driver leaves it None.
+    """
 
     channels: tuple[Channel, ...]
     sfreq: float
@@ -80,12 +136,36 @@ class SourceInfo:
 
     @property
     def names(self) -> list[str]:
+        """The channels' names, in order."""
         return [channel.name for channel in self.channels]
 
     def columns(self, kind: Kind) -> Ints:
+        """Find the channels of one kind.
+
+        Parameters
+        ----------
+        kind : "mag" | "stim" | "misc"
+            As in `Channel`.
+
+        Returns
+        -------
+        columns : ndarray of int, shape (found,)
+            Their indices, in order.
+        """
         return np.flatnonzero([channel.kind == kind for channel in self.channels])
 
     def helmet_row(self, channel: Channel) -> int | None:
-        """Where in this source's own geometry a channel is."""
+        """Find a channel in this source's own geometry.
+
+        Parameters
+        ----------
+        channel : Channel
+            One of `channels`.
+
+        Returns
+        -------
+        row : int | None
+            Its row in `helmet`, or None if it has no position there.
+        """
         slot = self.helmet.find(channel.slot) if self.helmet and channel.slot else None
         return self.helmet.row(slot, channel.axis) if self.helmet and slot else None

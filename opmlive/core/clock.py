@@ -30,6 +30,11 @@ class SampleClock:
     Delivery is late by a varying amount but never early, so the promptest deliveries trace the device's
     clock: the fit is the line that supports them from below. Timestamps are steered towards that line, never
     stepped, so they stay monotonic and evenly spaced.
+
+    Parameters
+    ----------
+    sfreq : float
+        The device's nominal sampling rate, in Hz.
     """
 
     def __init__(self, sfreq: float) -> None:
@@ -39,7 +44,15 @@ class SampleClock:
         self._last: tuple[int, float] | None = None  # the last stamped sample and its time
 
     def observe(self, count: int, arrival: float) -> None:
-        """Note that sample number `count` had arrived by the host's time `arrival`."""
+        """Note that a sample has arrived.
+
+        Parameters
+        ----------
+        count : int
+            The sample's number, by the device's count.
+        arrival : float
+            When it had arrived, in seconds on the host's clock.
+        """
         device = count * self._period
         offset = arrival - device
         if not self._promptest or device // _BIN != self._promptest[-1][0] // _BIN:
@@ -51,19 +64,53 @@ class SampleClock:
         self._fit()
 
     def time_of(self, count: float) -> float:
-        """The best present estimate of when a sample was taken."""
+        """Estimate when a sample was taken.
+
+        Parameters
+        ----------
+        count : float
+            The sample's number, by the device's count.
+
+        Returns
+        -------
+        time : float
+            Seconds on the host's clock, by the present fit.
+        """
         device = count * self._period
         return device + self._offset(device)
 
     def count_at(self, time: float) -> float:
-        """The inverse of `time_of`."""
+        """Estimate which sample was taken at a time. This is the inverse of `time_of`.
+
+        Parameters
+        ----------
+        time : float
+            Seconds on the host's clock.
+
+        Returns
+        -------
+        count : float
+            The sample's number, with a fraction.
+        """
         device, offset, drift = self._line
         return (device + (time - device - offset) / (1 + drift)) / self._period
 
     def stamp(self, first: int, samples: int, earliest: float = -np.inf) -> Floats:
-        """Timestamps for consecutive samples, which must come after all that were stamped before.
+        """Make timestamps for consecutive samples, which must come after all that were stamped before.
 
-        The very first is no earlier than `earliest`, for a clock that takes over from another.
+        Parameters
+        ----------
+        first : int
+            The first sample's number, by the device's count.
+        samples : int
+            How many there are.
+        earliest : float
+            A time, in seconds, that the very first timestamp does not precede: for a clock that replaces another.
+
+        Returns
+        -------
+        times : ndarray, shape (samples,)
+            Seconds on the host's clock, evenly spaced.
         """
         period = self._period * (1 + self._line[2])
         count, time = self._last or (first, max(self.time_of(first), earliest))

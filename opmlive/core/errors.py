@@ -19,7 +19,20 @@ class SourceEnded(Exception):
 
 
 def suggest(word: str, options: Iterable[str]) -> str:
-    """A sentence that names the valid value nearest to `word`."""
+    """Name the valid value that is nearest to a wrong one, for an error's message.
+
+    Parameters
+    ----------
+    word : str
+        What the user gave.
+    options : iterable of str
+        The valid values.
+
+    Returns
+    -------
+    sentence : str
+        Such as "Did you mean 'L101'?", or a list of the options if none is near.
+    """
 
     def likeness(option: str) -> tuple[float, int]:
         """Of equally similar names, the one that starts the same wins. O and 0 are easily confused."""
@@ -33,7 +46,20 @@ def suggest(word: str, options: Iterable[str]) -> str:
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:
-    """Names joined by commas, cut short when there are many."""
+    """Join names with commas, cut short when there are many.
+
+    Parameters
+    ----------
+    names : iterable
+        Each is shown as by `str`.
+    most : int
+        How many to show.
+
+    Returns
+    -------
+    text : str
+        Such as "A, B and 3 more".
+    """
     words = [str(name) for name in names]
     rest = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + rest

@@ -26,6 +26,17 @@ def split_axis(name: str) -> tuple[str, str]:
 
 
 def key(name: str) -> str:
-    """What is left of a name after a spreadsheet has had it: no case, spaces or leading zeros."""
+    """Reduce a name to what a spreadsheet leaves of it, so that two spellings compare as equal.
+
+    Parameters
+    ----------
+    name : str
+        Of a channel, sensor or slot.
+
+    Returns
+    -------
+    key : str
+        The name without letter case, spaces or leading zeros.
+    """
     text = re.sub(r"(?<!\d)0+(?=\d)", "", "".join(name.split()).casefold())
     return re.sub(r"^(\d+:\d+):0$", r"\1", text)  # Excel turns sensor 00:01 into the time 00:01:00

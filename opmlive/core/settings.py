@@ -27,6 +27,7 @@ def listed(value: Any) -> Any:
 
 
 SessionPath = Annotated[Path, BeforeValidator(_beside_session)]
+"""The type of a path among the settings. A relative one starts from the session file's folder."""
 
 
 class Settings(BaseModel):

@@ -9,7 +9,18 @@ _TESLA_PER_GAUSS = 1e-4
 
 
 def tesla_per(unit: str) -> float | None:
-    """The size of a unit of field, such as fT, [pT], femto-Tesla, 1e-15 T or "nT (nanotesla)". None for any other."""
+    """Give the size of a unit of magnetic field.
+
+    Parameters
+    ----------
+    unit : str
+        As people write it: "fT", "[pT]", "femto-Tesla", "1e-15 T" or "nT (nanotesla)".
+
+    Returns
+    -------
+    size : float | None
+        Tesla per unit, or None if it is no unit of field.
+    """
     spellings = [part for part in re.split(r"[()\[\]]", unit.lower()) if part.strip()]
     sizes = {_size(spelling) for spelling in spellings}
     return sizes.pop() if len(sizes) == 1 else None

@@ -17,12 +17,29 @@ def sorm_lambda(leadfield: Floats) -> float:
 
 
 def sorm(leadfield: ArrayLike, roi: ArrayLike, count: int, filled: Iterable[int] = ()) -> list[int]:
-    """Sensor array Optimization based on Resolution Matrix: Takeda et al. (2023), algorithm 1.
+    """Choose channels for a region, by Sensor array Optimization based on Resolution Matrix.
 
-    `leadfield` is (channels, sources), `roi` the indices or a mask of the sources of interest, and `filled`
-    the rows that are measured already. Returns `count` more rows.
+    This is algorithm 1 of Takeda et al. (2023).
 
-    The paper's gain vector (G'G + λI)^-1 h' is, but for a factor, the covariance of the sources with a
+    Parameters
+    ----------
+    leadfield : array-like, shape (channels, sources)
+        In any one unit, such as T per A·m.
+    roi : array-like of int | array-like of bool, shape (sources,)
+        The indices or a mask of the sources of interest.
+    count : int
+        How many channels to choose.
+    filled : iterable of int
+        The rows that are measured already.
+
+    Returns
+    -------
+    rows : list of int
+        `count` rows beyond `filled`, in order of choice.
+
+    Notes
+    -----
+    The paper's gain vector ``(G'G + λI)^-1 h'`` is, but for a factor, the covariance of the sources with a
     channel given those measured. So no sources x sources matrix is needed.
     """
     gain, sources = _matrix(leadfield, "leadfield"), np.asarray(roi)
@@ -33,7 +50,22 @@ def sorm(leadfield: ArrayLike, roi: ArrayLike, count: int, filled: Iterable[int]
 
 
 def ssa(covariance: ArrayLike, count: int, filled: Iterable[int] = ()) -> list[int]:
-    """Sequential selection: Marhl et al. (2025), equations 3 to 5. Returns `count` rows beyond `filled`."""
+    """Choose channels for the whole field, by the sequential selection of Marhl et al. (2025), equations 3 to 5.
+
+    Parameters
+    ----------
+    covariance : array-like, shape (channels, channels)
+        Of the field maps, in any one unit, such as T².
+    count : int
+        How many channels to choose.
+    filled : iterable of int
+        The rows that are measured already.
+
+    Returns
+    -------
+    rows : list of int
+        `count` rows beyond `filled`, in order of choice.
+    """
     matrix = _matrix(covariance, "covariance")
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"covariance must be square, not {matrix.shape}. Pass np.cov(maps).")
@@ -41,10 +73,23 @@ def ssa(covariance: ArrayLike, count: int, filled: Iterable[int] = ()) -> list[i
 
 
 def qr(maps: ArrayLike, count: int, modes: int | None = None) -> list[int]:
-    """The pivots of a QR decomposition of the leading left singular vectors of `maps` (channels, samples).
+    """Choose channels as the pivots of a QR decomposition of the maps' leading left singular vectors.
 
-    There are as many modes as sensors, unless `modes` or the rank of `maps` is smaller. Sensors beyond the
-    number of modes are then added so that each raises det(Θ'Θ) most.
+    Channels beyond the number of modes are added so that each raises det(Θ'Θ) most.
+
+    Parameters
+    ----------
+    maps : array-like, shape (channels, samples)
+        Field maps, in any one unit.
+    count : int
+        How many channels to choose.
+    modes : int | None
+        How many singular vectors to use, at most. There are never more than `count`, or than the rank of `maps`.
+
+    Returns
+    -------
+    rows : list of int
+        `count` rows, in order of choice.
     """
     vectors, strengths, _ = np.linalg.svd(_matrix(maps, "maps"), full_matrices=False)
     if modes is not None and modes < 1:
