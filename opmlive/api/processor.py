@@ -23,7 +23,7 @@ from opmlive.api.arguments import (
     with_bands,
 )
 from opmlive.chain.chain import Chain
-from opmlive.chain.outputs import output_streams
+from opmlive.chain.outputs import OUTPUTS, output_streams
 from opmlive.core.arrays import Floats
 from opmlive.core.chunk import Chunk, SourceInfo
 from opmlive.core.errors import OpmliveError, suggest
@@ -32,7 +32,7 @@ from opmlive.files.mne_info import from_mne_info, to_mne_info
 from opmlive.session.schema import load_session
 from opmlive.session.setup import Setup
 
-_CHAIN_NAMES = {"currents": "roi", "bands": "bands", "clean": "clean", "field": "field"}
+_CHAIN_NAMES = {output.python_name: name for name, output in OUTPUTS.items()}
 
 
 @dataclass(frozen=True)
@@ -177,7 +177,7 @@ class Processor:
         frozen : bool
             False lets them follow the data again.
         """
-        self._chain.freeze(frozen)
+        self._chain.set_controls(self._chain.controls.with_frozen(frozen))
 
     def take_baseline(self, seconds: float = 30.0) -> None:
         """Refer the bands that have ``relative=True`` to their mean over the coming samples.

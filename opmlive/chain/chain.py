@@ -1,17 +1,23 @@
 """The chain: chunks in, chunks out, no I/O. The live service and `opmlive apply` both run this."""
 
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from opmlive.chain.bands.stage import NO_BASELINE, BandStage
-from opmlive.chain.learning.learner import Learner, Submit
+from opmlive.chain.controls import Controls
+from opmlive.chain.job import Submit, at_once
+from opmlive.chain.learning.learner import Learner
 from opmlive.chain.learning.operators import Operators
-from opmlive.chain.monitors.supervisor import Supervisor, channel_origins
+from opmlive.chain.learning.updater import OperatorUpdater
+from opmlive.chain.monitors.channels import ChannelMonitor
+from opmlive.chain.monitors.projectors import WARNING, ProjectorCheck
+from opmlive.chain.outputs import OUTPUTS
 from opmlive.chain.settings import ChainSettings
 from opmlive.chain.stages.fast_path import FastPath
+from opmlive.chain.stages.mixing import Mixer
 from opmlive.chain.stages.repair import SampleRepair
 from opmlive.core.arrays import Bools, Floats, Ints, column_index
 from opmlive.core.chunk import Chunk
@@ -21,18 +27,9 @@ from opmlive.geometry.array import Array
 from opmlive.geometry.priors import Priors
 from opmlive.operators.filters import BlockFilter, design
 
-OUTPUTS = ("roi", "bands", "clean", "field")
 Wanted = Callable[[str], bool]
 _BRIDGED_GAP = 0.02  # s; after a longer gap the filter starts afresh
-
-
-def at_once(job: Callable[[], Any]) -> Future[Any]:
-    future: Future[Any] = Future()
-    try:
-        future.set_result(job())
-    except np.linalg.LinAlgError as error:  # survived offline as it is live
-        future.set_exception(error)
-    return future
+_WIDE = [(output.name, output.make) for output in OUTPUTS.values() if output.make]
 
 
 class Chain:
@@ -44,8 +41,8 @@ class Chain:
     Currents are never held back. Short chunks are gathered for up to `batch` seconds before the wide outputs
     are computed; `flush` gives those at once.
 
-    `previous` is the chain of the array before a rearrangement, and may still be running. Marks carry over from
-    it, and so do the health, calibration and learning of the channels that are where they were.
+    `previous` is the chain of the array before a rearrangement, and may still be running. Its controls carry
+    over, and so do the health, calibration and learning of the channels that are where they were.
     """
 
     def __init__(
@@ -59,7 +56,9 @@ class Chain:
         previous: "Chain | None" = None,
     ) -> None:
         settings.clean.check_order(sum(not channel.bad for channel in array.channels))
-        self.array, self.priors, self.settings = array, priors, settings
+        if previous and previous.priors.plain_basis is None and previous.array.source.projectors:
+            priors = priors.with_plain_basis()
+        self.array, self.settings, self._report = array, settings, report
         clean, health, source = settings.clean, settings.health, array.source
         self.triggers = source.columns("stim")
         if clash := {source.names[column] for column in self.triggers} & {*priors.regions.names, *priors.helmet.names}:
@@ -68,56 +67,78 @@ class Chain:
         self.filter = BlockFilter(self.sos)
         # A channel's own limit is in the source's units; the session's is in tesla, and so holds after the gain.
         limits = np.minimum([channel.limit for channel in array.channels], health.saturation / np.abs(array.gains))
-        self.guard = SampleRepair(limits * np.abs(array.gains), health.jump if health.enabled else np.inf)
-        before = previous.supervisor if previous else None
-        self.supervisor: Supervisor = Supervisor(array, priors, settings, limits, report, submit, before)
+        self._repair = SampleRepair(limits * np.abs(array.gains), health.jump if health.enabled else np.inf)
         self._columns, self._trigger_columns = column_index(array.columns), column_index(self.triggers)
         self._gains = None if (array.gains == 1).all() else array.gains
         self._longest_gap = _BRIDGED_GAP * source.sfreq
-        self.state: Floats | None = None
-        window = self.supervisor.window
-        self._fade_out = np.cos(np.pi / 2 * np.arange(1, window + 1) / window)[:, None] ** 2
-        self._fade: Floats | None = None  # the old operators' share in each of the coming samples
-        self._old: Operators = self.supervisor.operators
+        self._state: Floats | None = None  # the filter's
+
+        self.channels: ChannelMonitor = ChannelMonitor(array, limits, health.enabled, report)
+        window = self.channels.health.window
+        self._projectors: ProjectorCheck | None = None
+        if priors.plain_basis is not None:
+            bases = priors.basis[array.rows], priors.plain_basis[array.rows]
+            self._projectors = ProjectorCheck(*bases, clean.variance(array.noise), window)
+        self.updater: OperatorUpdater = OperatorUpdater(array, priors, settings, window, report, submit)
         self.bands: BandStage | None = BandStage(array, priors, settings, report, submit) if settings.bands else None
-        if self.bands and previous and previous.bands:
-            self.bands.carry_on(previous.bands, channel_origins(array, previous.array))
-        self._use(self.supervisor.operators)
+        self.controls: Controls = Controls(_bad_in_session(array))
+        if previous:
+            self._carry_on(previous)
+        self.channels.find_bad(self.controls.marked)
+        self.updater.build_now(self.channels.good)
+        self.mixer = Mixer(self.updater.operators, window)
+        self._use(self.updater.operators, fade=False)
         self._fast = FastPath(array, self.filter, len(priors.regions))
         self._batch = int(batch * source.sfreq + 1e-6)
         self._gathered: list[Chunk] = []  # chunks whose currents have gone out, and nothing else
         self._gathered_samples = 0
         self.gathering = False  # whether the currents that were yielded last are all that this call yields
 
+    def _carry_on(self, previous: "Chain") -> None:
+        """`previous` may be running in another thread, so it is only read."""
+        origins, controls = self.array.origins_in(previous.array), previous.controls
+        by_hand = (controls.marked - _bad_in_session(previous.array)) & {c.name for c in self.array.channels}
+        self.controls = replace(controls, marked=self.controls.marked | by_hand)
+        self.channels.health.carry_on(previous.channels.health, origins)
+        self.channels.repaired = previous.channels.repaired
+        self.updater.carry_on(previous.updater, origins)
+        if self.bands and previous.bands:
+            self.bands.carry_on(previous.bands, origins)
+            self.bands.held = controls.held
+
+    @property
+    def priors(self) -> Priors:
+        """Those that were given, unless the data have contradicted the source's projectors."""
+        return self.updater.priors
+
+    @property
+    def operators(self) -> Operators:
+        return self.mixer.operators
+
     @property
     def bad(self) -> dict[str, str]:
         """The channels that are out of use, each with its reason."""
-        return self.supervisor.bad
-
-    @property
-    def marked(self) -> frozenset[str]:
-        return self.supervisor.marked
+        return self.channels.bad
 
     @property
     def calibrating(self) -> bool:
-        """Whether the currents still wait for the data that their method needs."""
-        return self.supervisor.calibrating
+        return self.updater.calibrating
 
-    def mark(self, names: Iterable[str], bad: bool) -> None:
-        """Take channels out by hand, or take that back."""
-        self.supervisor.marked = self.marked.union(names) if bad else self.marked.difference(names)
-
-    def freeze(self, frozen: bool) -> None:
-        """Keep what has been learnt as it is, or follow the room again. Bad channels are still taken out."""
-        self.supervisor.freeze(frozen)
+    def set_controls(self, controls: Controls) -> None:
+        """Call between two chunks, after `flush`. From a freeze on, no weight changes but for a bad channel."""
+        before, self.controls = self.controls, controls
         if self.bands:
-            self.bands.freeze(frozen)
+            self.bands.held = controls.held
+        if (controls.frozen, controls.thaws) != (before.frozen, before.thaws):
+            self._freeze(controls.frozen)
 
-    def hold(self, held: bool) -> None:
-        """While hands are in the helmet, nothing is learnt and no channel is judged."""
-        self.supervisor.held = held
+    def _freeze(self, frozen: bool) -> None:
+        self.updater.freeze(frozen)
         if self.bands:
-            self.bands.hold(held)
+            self.bands.learner.freeze(frozen)
+        if frozen:
+            self.mixer.use(self.operators, fade=False)
+            self._fast.disarm()
 
     def take_baseline(self, seconds: float) -> None:
         """Refer the bands' relative values to the coming `seconds`, once those have passed."""
@@ -126,23 +147,23 @@ class Chain:
         self.bands.take_baseline(seconds)
 
     def recalibrate(self) -> None:
-        self.supervisor.recalibrate()
+        self.updater.recalibrate()
 
     def status(self) -> dict[str, Any]:
         """Plain values, for any thread."""
-        supervisor, operators = self.supervisor, self.operators
+        operators, learning = self.operators, self.updater.status()
         return {
-            "repaired": supervisor.repaired,
+            "repaired": self.channels.repaired,
             "hfc_order": operators.order,
             "currents": operators.method,
             "calibrating": self.calibrating,
             "channels": len(self.array),
             "bad": self.bad,
-            "marked": sorted(self.marked),
+            "marked": sorted(self.controls.marked),
             "sensors": self.array.slots,
-            "held": supervisor.held,
-            "frozen": supervisor.frozen,
-            "learning": supervisor.learning_status(),
+            "held": self.controls.held,
+            "frozen": learning["state"] == "frozen",
+            "learning": learning,
             "bands": self.bands.status() if self.bands else None,
         }
 
@@ -150,21 +171,21 @@ class Chain:
         """Learn from the whole of a short file or an average of `trials`, before it is processed, and keep to that."""
         if not self.settings.learn.enabled:
             return
-        learner, good = self.rehearse(chunks)
-        self.supervisor.settle_on(learner.fit_whole(good, trials))
-        self._use(self.supervisor.operators)
+        learner, good = self.gather(chunks)
+        self.updater.settle_on(learner.fit_whole(good, trials))
+        self._use(self.updater.operators, fade=False)
         if self.bands:
-            self.bands.freeze(True)
+            self.bands.learner.freeze(True)
 
-    def rehearse(self, chunks: Iterable[Chunk]) -> tuple[Learner, Bools]:
+    def gather(self, chunks: Iterable[Chunk]) -> tuple[Learner, Bools]:
         """Run a copy of this chain that only gathers. Returns its learner, and the channels that end up good."""
-        rehearsal = Chain(self.array, self.priors, self.settings, lambda *event, **details: None, previous=self)
-        learner = rehearsal.supervisor.learner
+        copy = Chain(self.array, self.priors, self.settings, lambda *event, **details: None, previous=self)
+        learner = copy.updater.learner
         assert learner
         learner.gather_whole()
         for chunk in chunks:
-            list(rehearsal.process(chunk, lambda output: False))
-        return learner, rehearsal.operators.good
+            list(copy.process(chunk, lambda output: False))
+        return learner, copy.operators.good
 
     def process(self, chunk: Chunk, wanted: Wanted = OUTPUTS.__contains__) -> Iterator[tuple[str, Chunk]]:
         """Yield (output, chunk) pairs, the currents first and the bands next. The iterator must be used up.
@@ -199,23 +220,25 @@ class Chain:
         yield from self._run(chunk, lambda output: output != "roi" and wanted(output), screened=True)
 
     def _run(self, chunk: Chunk, wanted: Wanted, screened: bool) -> Iterator[tuple[str, Chunk]]:
-        """`screened` promises that the guard would find nothing to repair."""
+        """`screened` promises that there is nothing to repair."""
         self._fast.disarm()  # so it stays, if anything below raises
         if chunk.lost > self._longest_gap:
-            self.state = None
-            self.supervisor.interrupt()
+            self._state = None
+            if self.updater.learner:
+                self.updater.learner.interrupt()
             if self.bands:
                 self.bands.interrupt()
         while (step := self._longest_step()) < len(chunk.times):
             yield from self._step(chunk.part(0, step), wanted, screened)
             chunk = chunk.part(step)
         yield from self._step(chunk, wanted, screened)
-        assert self.state is not None
-        self._fast.arm(self._roi, self.operators.good, self._fade, self.state, self.guard, self._longest_step())
+        assert self._state is not None
+        mixer = self.mixer
+        self._fast.arm(mixer.roi, mixer.operators.good, mixer.fade, self._state, self._repair, self._longest_step())
 
     def _longest_step(self) -> int:
-        longest = self.supervisor.longest_step
-        return longest if self._fade is None else min(longest, len(self._fade))
+        longest, fade = self.updater.longest_step, self.mixer.fade
+        return longest if fade is None else min(longest, len(fade))
 
     def _readings(self, chunk: Chunk) -> Floats:
         """The array's channels in T, with zeros for those that are out of use."""
@@ -235,74 +258,66 @@ class Chain:
 
     def _step(self, chunk: Chunk, wanted: Wanted, screened: bool) -> Iterator[tuple[str, Chunk]]:
         raw, data = chunk.data[:, self._columns], self._readings(chunk)
-        if self.state is None:  # as if the first sample had always been there, so that offsets do not ring
-            self.guard.anchor(self.guard.usable(data[0]))
-            self.state = self.filter.steady * self.guard.last
-        repaired = None if screened else self.guard.repair(data)
-        if wanted("roi"):
-            yield "roi", self._output(self._currents(data, self.state), chunk)
+        if self._state is None:  # as if the first sample had always been there, so that offsets do not ring
+            self._repair.anchor(self._repair.usable(data[0]))
+            self._state = self.filter.steady * self._repair.last
+        repaired = None if screened else self._repair.repair(data)
+        if wanted("roi"):  # mixed first, because there are fewer regions than channels to filter
+            mixed = self.filter.run(data @ self.mixer.roi, self._state @ self.mixer.roi)[0]
+            yield "roi", self._output(self.mixer.currents(mixed), chunk)
         if self.bands and not screened:  # screened samples came by the fast path, and their bands have gone
             yield from self._run_bands(self.bands, data, chunk, wanted)
 
-        filtered, self.state = self.filter.run(data, self.state)
-        self.guard.anchor(data[-1])
-        if wanted("clean"):
-            yield "clean", self._output(self._faded(filtered, self.operators.clean, self._old.clean), chunk)
-        if wanted("field"):
-            yield "field", self._output(self._faded(filtered, self.operators.field, self._old.field), chunk)
-        if self._fade is not None:
-            self._fade = self._fade[len(data) :]
-            if not len(self._fade):
-                self._fade, self._roi, self._old = None, self.operators.roi, self.operators
-        new = self.supervisor.observe(raw, data, filtered, repaired, chunk.times)
-        if new is not None:
+        filtered, self._state = self.filter.run(data, self._state)
+        self._repair.anchor(data[-1])
+        for name, make in _WIDE:
+            if wanted(name):
+                yield name, self._output(make(self.mixer, filtered), chunk)
+        self.mixer.advance(len(data))
+
+        held = self.controls.held
+        window_ended = self.channels.feed(raw, repaired, held)
+        if self._projectors and self._projectors.contradicted_by(filtered, self.operators.good):
+            self._projectors = None
+            self.updater.use_priors(self.priors.with_plain_basis())
+            self._report("projectors", WARNING, "warning")
+        new = self.updater.feed(data, filtered, held)
+        if window_ended:
+            self.channels.review(self.controls.marked, float(chunk.times[-1]))
+            self.updater.review(self.channels.good)
+        if new:
             self._swap(new, raw[-1] * self.array.gains)
-
-    def _currents(self, data: Floats, state: Floats) -> Floats:
-        """Mixed first, because there are fewer regions than channels to filter."""
-        currents = self.filter.run(data @ self._roi, state @ self._roi)[0]
-        if self._fade is None:
-            return currents
-        new, difference = np.hsplit(currents, 2)
-        return new + self._fade[: len(data)] * difference
-
-    def _faded(self, filtered: Floats, new: Callable[[Floats], Floats], old: Callable[[Floats], Floats]) -> Floats:
-        values = new(filtered)
-        if self._fade is not None:
-            values += self._fade[: len(values)] * (old(filtered) - values)
-        return values
 
     def _output(self, values: Floats, chunk: Chunk) -> Chunk:
         if len(self.triggers):
             values = np.concatenate((values, chunk.data[:, self._trigger_columns]), axis=1, dtype="f4")
         return Chunk(values, chunk.times, chunk.lost)
 
-    def _use(self, operators: Operators) -> None:
-        self.operators: Operators = operators
-        self._old = operators
-        self._roi = operators.roi
-        self._fade = None
+    def _use(self, operators: Operators, fade: bool) -> None:
+        self.mixer.use(operators, fade)
         self._excluded: Ints | None = None if operators.good.all() else np.flatnonzero(~operators.good)
-        self.guard.use(operators.good, operators.precision)
+        self._repair.use(operators.good, operators.precision)
         if self.bands:
             self.bands.use(operators.good, operators.roi)
 
     def _swap(self, new: Operators, sample: Floats) -> None:
-        assert self.state is not None
-        old = self.operators
-        returning: Bools = new.good & ~old.good
-        self._use(new)
-        if self.settings.learn.enabled and (new.good == old.good).all():
-            self._old, self._fade = old, self._fade_out
-            self._roi = np.c_[new.roi, old.roi - new.roi]
+        assert self._state is not None
+        returning: Bools = new.good & ~self.operators.good
+        fade = self.settings.learn.enabled and bool((new.good == self.operators.good).all())
+        self._use(new, fade)
+        if fade:
             return
-        last = np.where(returning, self.guard.usable(sample), self.guard.last) * new.good
-        # A returning channel has no past. Lend it the one that the others imply, or the interference would
+        last = np.where(returning, self._repair.usable(sample), self._repair.last) * new.good
+        # A returning channel has no past. Give it the one that the others imply, or the interference would
         # ring in its filter alone, and HFC would spread that.
-        moving = (self.state - self.filter.steady * self.guard.last) * new.good
+        moving = (self._state - self.filter.steady * self._repair.last) * new.good
         if returning.any():
-            moving[:, returning] = moving[:, ~returning] @ self.guard.regression(returning).T
+            moving[:, returning] = moving[:, ~returning] @ self._repair.regression(returning).T
             if self.bands:
-                self.bands.lend_past(returning, self.guard.regression(returning), last)
-        self.guard.anchor(last)
-        self.state = self.filter.steady * last + moving
+                self.bands.impute_past(returning, self._repair.regression(returning), last)
+        self._repair.anchor(last)
+        self._state = self.filter.steady * last + moving
+
+
+def _bad_in_session(array: Array) -> frozenset[str]:
+    return frozenset(channel.name for channel in array.channels if channel.bad)

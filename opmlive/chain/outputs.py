@@ -1,19 +1,58 @@
-"""What each of the chain's outputs holds."""
+"""The one table of the chain's outputs. LSL, ZeroMQ, `apply` and the Python API all follow it."""
 
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import numpy as np
 
-from opmlive.chain.chain import Chain
+from opmlive.chain.bands.stage import BandStage
+from opmlive.chain.learning.operators import Operators
+from opmlive.chain.settings import ChainSettings
+from opmlive.chain.stages.mixing import Mixer
 from opmlive.core.arrays import Floats
 from opmlive.core.chunk import Channel, Projectors, SourceInfo
 from opmlive.core.stream import Stream
+from opmlive.geometry.array import Array
+from opmlive.geometry.priors import Priors
 from opmlive.operators.filters import group_delay
 from opmlive.operators.hfc import make_hfc
 
 
-def field_channels(chain: Chain) -> dict[str, dict[str, Any]]:
+class Described(Protocol):
+    """What the descriptions read of a `Chain`."""
+
+    array: Array
+    settings: ChainSettings
+    sos: Floats
+    bands: BandStage | None
+
+    @property
+    def priors(self) -> Priors: ...
+    @property
+    def operators(self) -> Operators: ...
+
+
+@dataclass(frozen=True)
+class Output:
+    """An output without `make` is quick: a stage yields it ahead of the rest, and it goes out on ZeroMQ too."""
+
+    name: str  # of the stream NAME-name, and of the file name_raw.fif
+    python_name: str  # in `Processor`
+    content: str  # LSL's type
+    describe: Callable[[Described], Stream | None]  # None where the session has no such output
+    make: Callable[[Mixer, Floats], Floats] | None = None  # from filtered samples, (samples, array channels)
+
+    @property
+    def quick(self) -> bool:
+        return self.make is None
+
+
+def output_streams(chain: Described) -> dict[str, Stream]:
+    return {name: stream for name, output in OUTPUTS.items() if (stream := output.describe(chain))}
+
+
+def field_channels(chain: Described) -> dict[str, dict[str, Any]]:
     """For each helmet channel: whether it is measured or estimated, and its expected error."""
     operators = chain.operators
     parts = zip(chain.priors.helmet.names, operators.measured, operators.errors, operators.relative_errors, strict=True)
@@ -27,49 +66,65 @@ def field_channels(chain: Chain) -> dict[str, dict[str, Any]]:
     }
 
 
-def output_streams(chain: Chain) -> dict[str, Stream]:
-    helmet, source, settings = chain.priors.helmet, chain.array.source, chain.settings
-    facts: dict[str, object] = {
-        "hfc_order": settings.clean.hfc_order,
-        "notch": " ".join(f"{frequency:g}" for frequency in settings.clean.notch),
-        "group_delay": group_delay(chain.sos, settings.clean.band, source.sfreq),
-    }
-    if settings.clean.band:
-        facts["filters"] = dict(zip(("highpass", "lowpass"), settings.clean.band, strict=True))
+def _currents(chain: Described) -> Stream | None:
+    regions = [Channel(name, "misc", "Am") for name in chain.priors.regions.names]
+    return _filtered(chain, regions, {}, None, method=chain.settings.currents.method) if regions else None
 
-    def stream(
-        channels: list[Channel], per_channel: dict[str, Any], projectors: Projectors | None, **more: object
-    ) -> Stream:
-        triggers = (source.channels[column] for column in chain.triggers)
-        return Stream(SourceInfo((*channels, *triggers), source.sfreq, helmet, projectors), per_channel, facts | more)
 
+def _clean(chain: Described) -> Stream:
+    sensors = [replace(channel, limit=float("inf")) for channel in chain.array.channels]
+    return _filtered(chain, sensors, {}, _absent_from_clean(chain))
+
+
+def _field(chain: Described) -> Stream:
+    helmet, absent = chain.priors.helmet, _absent_from_field(chain)
     places = zip(helmet.names, helmet.slots, helmet.axes, strict=True)
     slots = [Channel(name, sensor=slot, axis=axis, slot=slot) for name, slot, axis in places]
-    regions = [Channel(name, "misc", "Am") for name in chain.priors.regions.names]
-    sensors = [replace(channel, limit=float("inf")) for channel in chain.array.channels]
-    absent = _absent_from_field(chain)
     rank = len(helmet) - (len(absent.vectors) if absent else 0)
-    streams = {"roi": stream(regions, {}, None, method=settings.currents.method)} if regions else {}
-    if chain.bands:
-        streams["bands"] = chain.bands.stream
-    streams["clean"] = stream(sensors, {}, _absent_from_clean(chain))
-    streams["field"] = stream(slots, field_channels(chain), absent, method=settings.reconstruct.method, rank=rank)
-    return streams
+    return _filtered(chain, slots, field_channels(chain), absent, method=chain.settings.reconstruct.method, rank=rank)
 
 
-def _absent_from_clean(chain: Chain) -> Projectors | None:
+OUTPUTS = {
+    output.name: output
+    for output in (
+        Output("roi", "currents", "Currents", _currents),
+        Output("bands", "bands", "Bands", lambda chain: chain.bands.stream if chain.bands else None),
+        Output("clean", "clean", "MEG", _clean, Mixer.clean),
+        Output("field", "field", "MEG", _field, Mixer.field),
+    )
+}
+
+
+def _filtered(
+    chain: Described, channels: list[Channel], per_channel: dict[str, Any], lacking: Projectors | None, **more: object
+) -> Stream:
+    """A stream that has passed the chain's filter: these channels, then the source's triggers."""
+    source, clean = chain.array.source, chain.settings.clean
+    facts: dict[str, object] = {
+        "hfc_order": clean.hfc_order,
+        "notch": " ".join(f"{frequency:g}" for frequency in clean.notch),
+        "group_delay": group_delay(chain.sos, clean.band, source.sfreq),
+    }
+    if clean.band:
+        facts["filters"] = dict(zip(("highpass", "lowpass"), clean.band, strict=True))
+    triggers = (source.channels[column] for column in source.columns("stim"))
+    info = SourceInfo((*channels, *triggers), source.sfreq, chain.priors.helmet, lacking)
+    return Stream(info, per_channel, facts | more)
+
+
+def _absent_from_clean(chain: Described) -> Projectors | None:
     """The patterns that the clean output lacks: those that its input lacked, then those that the chain removes."""
     array, operators = chain.array, chain.operators
     names = tuple(channel.name for channel in array.channels)
     # Over bad channels too, which may come back. MNE leaves out those that are marked.
-    vectors = make_hfc(chain.supervisor.priors.basis[array.rows], operators.order).removed
+    vectors = make_hfc(chain.priors.basis[array.rows], operators.order).removed
     if chain.settings.clean.learnt:
         vectors = operators.removed.T
     vectors = np.concatenate([_lacking_in_input(chain), vectors])
     return Projectors(names, vectors) if len(vectors) else None
 
 
-def _lacking_in_input(chain: Chain) -> Floats:
+def _lacking_in_input(chain: Described) -> Floats:
     """The source's own projectors, (patterns, array channels)."""
     earlier = chain.array.source.projectors
     if not earlier:
@@ -80,7 +135,7 @@ def _lacking_in_input(chain: Chain) -> Floats:
     return vectors[vectors.any(axis=1)]
 
 
-def _absent_from_field(chain: Chain) -> Projectors | None:
+def _absent_from_field(chain: Described) -> Projectors | None:
     """The patterns that no mixture of the measured channels gives. They tell MNE the field's rank."""
     inputs = np.eye(len(chain.array))
     earlier = chain.array.source.projectors

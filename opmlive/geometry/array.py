@@ -38,6 +38,16 @@ class Array:
         """Slots by sensor."""
         return {channel.sensor: channel.slot for channel in self.channels}
 
+    def origins_in(self, before: "Array") -> Ints:
+        """For each channel, its index in the array before, if it has the same slot and gain there; else -1."""
+        if self.source.sfreq != before.source.sfreq:
+            return np.full(len(self), -1)
+        indices = {identity: index for index, identity in enumerate(before._identities())}
+        return np.array([indices.get(identity, -1) for identity in self._identities()])
+
+    def _identities(self) -> list[tuple[str, str, float]]:
+        return [(channel.name, channel.slot, gain) for channel, gain in zip(self.channels, self.gains, strict=True)]
+
 
 def check_slots(helmet: Helmet, pairs: Iterable[tuple[str, str]], where: str) -> dict[str, str]:
     """Slots by sensor, as the helmet spells them."""

@@ -7,8 +7,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from opmlive.chain.chain import OUTPUTS
-from opmlive.chain.outputs import field_channels, output_streams
+from opmlive.chain.outputs import OUTPUTS, field_channels, output_streams
 from opmlive.core.events import log, log_event
 from opmlive.files.fif_writer import FifWriter
 from opmlive.files.output import claim, write_table

@@ -61,14 +61,14 @@ class OfflineChain:
         if priors.plain_basis is None or recording.live is not None:
             return priors
         trial = Chain(array, priors, settings, lambda *event, **details: None)
-        trial.freeze(True)
+        trial.set_controls(trial.controls.with_frozen(True))
         for first, chunk in recording.numbered_chunks():
             if first >= SHORT * recording.info.sfreq:
                 break
             list(trial.process(chunk, lambda output: False))
-        if trial.supervisor.priors is not priors:
+        if trial.priors is not priors:
             self._report("projectors", WARNING, "warning")
-        return trial.supervisor.priors
+        return trial.priors
 
     def _learn_beforehand(self) -> None:
         """Our own runs learn as they go, as they did live, unless they began with operators frozen earlier."""
@@ -110,13 +110,12 @@ class OfflineChain:
     def _repeat(self, action: Action) -> None:
         chain = self.chain
         if action.kind == "marked":
-            marked = {channel.name for channel in chain.array.channels} & action.value
-            chain.mark(chain.marked - marked, False)
-            chain.mark(marked, True)
+            marked = frozenset(channel.name for channel in chain.array.channels) & action.value
+            chain.set_controls(replace(chain.controls, marked=marked))
         elif action.kind == "hands":
-            chain.hold(action.value)
+            chain.set_controls(replace(chain.controls, held=action.value))
         elif action.kind == "frozen":
-            chain.freeze(action.value)
+            chain.set_controls(chain.controls.with_frozen(action.value))
         elif action.kind == "recalibrating":
             chain.recalibrate()
         elif action.kind == "baseline":
@@ -154,7 +153,7 @@ class OfflineChain:
         stream, like = output_streams(self.chain)[output], measurement_info(self.recording)
         source = with_best_head(stream.info, self._setup, self.recording)
         if output == "clean":
-            bads = self._judged()[0] if self.position else self.chain.marked
+            bads = self._judged()[0] if self.position else self.chain.controls.marked
             channels = [replace(c, bad=c.name in bads) if c.kind == "mag" else c for c in source.channels]
             source = replace(source, channels=tuple(channels))
         band = self.chain.settings.clean.band if "filters" in stream.facts else ()

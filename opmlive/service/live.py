@@ -188,7 +188,7 @@ class LiveSession:
         if self._processing:
             chain, names = wiring.chain or self._processing.chain, set(wiring.source.names)
             bad = {name: reason for name, reason in chain.bad.items() if name in names}
-            state = {"channels": bad, "marked": sorted(chain.marked & names)}
+            state = {"channels": bad, "marked": sorted(chain.controls.marked & names)}
         return self._recorder.start(wiring.setup.session, wiring.array.source, label, state)
 
     def start_first_run(self) -> None:
@@ -271,7 +271,7 @@ class LiveSession:
         """`name` is a channel, a sensor or a slot. Returns its channels."""
         chain = self.chain
         found = _channels_called(name, chain)
-        marked = sorted(chain.marked | set(found) if bad else chain.marked - set(found))
+        marked = sorted(chain.controls.marked | set(found) if bad else chain.controls.marked - set(found))
         sample_time = self._tell_chain(lambda processing: processing.mark(found, bad))
         message = f"Marked {'bad' if bad else 'good'}: {', '.join(found)}."
         self.report("marked", message, channels=found, bad=bad, marked=marked, sample_time=sample_time)

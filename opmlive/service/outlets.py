@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 
+from opmlive.chain.outputs import OUTPUTS
 from opmlive.core.chunk import Chunk, SourceInfo
 from opmlive.core.events import Report, log
 from opmlive.core.stream import Stream
 from opmlive.transport.lsl import Outlet
 from opmlive.transport.publisher import Publisher
 
-QUICK = ("roi", "bands")  # outputs that are never held back, and that go out on ZeroMQ too
-_CONTENT = {"roi": "Currents", "bands": "Bands"}
+QUICK = tuple(name for name, output in OUTPUTS.items() if output.quick)
 
 
 class Outlets:
@@ -61,7 +61,7 @@ class Outlets:
 
     def _open(self, output: str) -> None:
         self._outputs.pop(output, None)
-        self._outputs[output] = Outlet(f"{self._name}-{output}", self._streams[output], _CONTENT.get(output, "MEG"))
+        self._outputs[output] = Outlet(f"{self._name}-{output}", self._streams[output], OUTPUTS[output].content)
 
     def field_can_be_renewed(self) -> bool:
         """Whether the field stream still describes an earlier array, and nobody listens to it."""

@@ -3,6 +3,7 @@
 import time
 from collections import deque
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 from pylsl import local_clock
@@ -46,10 +47,10 @@ class Processing:
         names = {channel.name for channel in chain.array.channels}
         self._marks = {name: bad for name, bad in self._marks.items() if name in names}
         for name, bad in self._marks.items():
-            chain.mark([name], bad)
+            chain.set_controls(chain.controls.with_marks([name], bad))
         if self._frozen is not None:
-            chain.freeze(self._frozen)
-        chain.hold(self._held)
+            chain.set_controls(replace(chain.controls, frozen=self._frozen))
+        chain.set_controls(replace(chain.controls, held=self._held))
         streams = output_streams(chain)
         self._outlets.open_outputs(streams)
         self._last_quick = "bands" if "bands" in streams else "roi"
@@ -63,15 +64,15 @@ class Processing:
 
     def mark(self, names: Iterable[str], bad: bool) -> None:
         self._marks |= dict.fromkeys(names, bad)
-        self.chain.mark(names, bad)
+        self.chain.set_controls(self.chain.controls.with_marks(names, bad))
 
     def freeze(self, frozen: bool) -> None:
-        self.chain.freeze(frozen)
+        self.chain.set_controls(self.chain.controls.with_frozen(frozen))
         self._frozen = frozen
 
     def hold(self, held: bool) -> None:
         self._held = held
-        self.chain.hold(held)
+        self.chain.set_controls(replace(self.chain.controls, held=held))
 
     def skip(self, samples: int, lost: int) -> None:
         """So many samples will never come to `handle`, and the source had lost `lost` among them."""

@@ -65,7 +65,7 @@ def _from_covariance(path: Path, sensors: Sensors) -> tuple[Array, Bools, Floats
 def _from_recording(
     recording: Recording, settings: ChainSettings, sensors: Sensors, priors: Priors
 ) -> tuple[Array, Bools, Floats]:
-    """The covariance after the chain's own guard and filter, over the channels that it found good."""
+    """The covariance after the chain's own repair and filter, over the channels that it found good."""
     array = _bind(recording.info, sensors, recording.path)
     plain = ChainSettings(clean=settings.clean, health=settings.health, learn=LearnTable())
 
@@ -73,7 +73,7 @@ def _from_recording(
         from opmlive.chain.chain import Chain  # scipy.signal loads slowly, and a cached result needs none of it
         from opmlive.chain.learning.history import Statistics
 
-        learner, good = Chain(array, priors, plain).rehearse(_beginning(recording))
+        learner, good = Chain(array, priors, plain).gather(_beginning(recording))
         windows, used = learner.gathered(good)
         if not windows:
             raise OpmliveError(f"learn.noise: no channel of {recording.path} is usable. See `opmlive inspect`.")

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import zmq
 
+from opmlive.chain.outputs import OUTPUTS
 from opmlive.core.chunk import Chunk, SourceInfo
 from opmlive.core.events import Event
 from opmlive.transport.endpoints import Endpoints, Port
@@ -34,7 +35,7 @@ class Publisher:
         endpoints.bind(self._socket, port)
         self._lock = threading.Lock()
         self._start = uuid.uuid4().hex[:12]
-        self._topics = {name: _Topic(name.encode()) for name in ("roi", "bands")}
+        self._topics = {name: _Topic(name.encode()) for name, output in OUTPUTS.items() if output.quick}
         self._prefixes: set[bytes] = set()  # of those topics, that somebody has subscribed to
         self._event_seq = 0
 

@@ -138,7 +138,7 @@ def test_frozen_bands_give_the_same_output_for_the_same_samples(lab, how):
     for each in (chain, following):
         play(each, lab.samples[seconds(0, 30)])
     if how == "freeze":
-        chain.freeze(True)
+        chain.set_controls(chain.controls.with_frozen(True))
     stretch = lab.samples[seconds(30, 50)]
     differences = []
     for each in (chain, following):
@@ -156,7 +156,7 @@ def test_a_channel_that_fails_and_returns_leaves_the_envelopes_nearly_as_they_we
     for samples in (sound, broken):
         chain = lab.chain()
         play(chain, samples[seconds(0, 15)])
-        chain.freeze(True)
+        chain.set_controls(chain.controls.with_frozen(True))
         outputs.append(play(chain, samples[seconds(15, 24)])[:, :4])
     assert relative(outputs[1], outputs[0]) < 0.15
     assert relative(outputs[1][-SFREQ:], outputs[0][-SFREQ:]) < 0.01
@@ -176,7 +176,7 @@ def test_relative_values_refer_to_the_baseline_once_it_is_complete(lab):
     chain = lab.chain(report=log)
     start = play(chain, lab.samples[seconds(0, 30)])
     assert start[seconds(10, 30), 6:8].mean() == pytest.approx(1, abs=0.2)
-    chain.freeze(True)
+    chain.set_controls(chain.controls.with_frozen(True))
     chain.take_baseline(10)
     assert chain.status()["bands"] == {"learnt": True, "baseline": "taking", "baseline_left": 10}
     during = play(chain, 2 * lab.samples[seconds(30, 41)])[seconds(1, 11)]
@@ -196,8 +196,8 @@ def test_learning_and_the_baseline_survive_a_move(lab):
     slots = {slot: slot for slot in SLOTS} | {"R603": "R501"}
     moved, samples = lab.chain(slots=slots, previous=chain), lab.samples[seconds(30, 34)]
     assert moved.status()["bands"]["learnt"]
-    chain.freeze(True)
-    chain.mark(["R603"], bad=True)  # the moved sensor is not used before the next fit
+    chain.set_controls(chain.controls.with_frozen(True))
+    chain.set_controls(chain.controls.with_marks(["R603"], True))  # the moved sensor is not used before the next fit
     values, expected = (play(each, samples)[2 * SFREQ :] for each in (moved, chain))
     assert relative(values[:, :4], expected[:, :4]) < 0.02
     assert relative(values[:, 6:8], expected[:, 6:8]) < 0.05

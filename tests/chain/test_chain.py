@@ -170,7 +170,7 @@ def test_hfc_steps_down_and_outputs_survive_the_last_channel():
 def test_slow_or_failing_builds_never_hold_up_the_samples():
     setup, array, samples, _ = simulated(3, sensors=SENSORS, learn=FIXED)
     chain = Chain(array, setup.priors, setup.tables, log := Log(), later(jobs := []))
-    chain.mark([SLOTS[0]], True)
+    chain.set_controls(chain.controls.with_marks([SLOTS[0]], True))
     count = sum(len(dict(chain.process(chunk))["roi"]) for chunk in chunks_of(samples[:1500], 1000, [50]))
     assert (count, len(jobs), chain.operators.good.all()) == (1500, 1, True)
     jobs[0][1].set_exception(MemoryError("no room"))

@@ -11,6 +11,7 @@ from scipy import signal
 from tools import Log, chunks_of, correlation, even_slots, later, relative, setup_of, toml
 
 from opmlive.chain.chain import Chain
+from opmlive.chain.controls import Controls
 from opmlive.chain.outputs import output_streams
 from opmlive.chain.settings import ChainSettings
 from opmlive.core.chunk import Chunk
@@ -190,24 +191,24 @@ def test_new_operators_fade_in_without_a_step(moving):
 def test_frozen_operators_stay_put_even_through_a_bad_channel(moving, how):
     chain = moving.chain(31, learn={"follow": False}) if how == "follow" else moving.chain(10)
     if how == "freeze":
-        chain.freeze(True)
+        chain.set_controls(chain.controls.with_frozen(True))
     before = chain.operators.roi
-    chain.mark([SLOTS[2]], True)
+    chain.set_controls(chain.controls.with_marks([SLOTS[2]], True))
     feed(chain, moving.samples[: 2 * RATE])
     assert not chain.operators.roi[2].any()
     assert moving.explained(field_of(chain)) > 0.2
-    chain.mark([SLOTS[2]], False)
+    chain.set_controls(chain.controls.with_marks([SLOTS[2]], False))
     feed(chain, moving.samples[2 * RATE : 15 * RATE])
     assert chain.status()["frozen"]
     np.testing.assert_array_equal(chain.operators.roi, before)
-    chain.freeze(False)
+    chain.set_controls(chain.controls.with_frozen(False))
     feed(chain, moving.samples[15 * RATE : 18 * RATE])
     assert relative(chain.operators.roi, before) > 1e-3
 
 
 def test_recalibrating_keeps_the_old_beamformer_until_the_new_is_ready(moving):
     chain = moving.chain(6, currents={"method": "lcmv", "calibration": 4})
-    chain.freeze(True)
+    chain.set_controls(chain.controls.with_frozen(True))
     before = chain.operators.roi
     chain.recalibrate()
     feed(chain, moving.samples[6 * RATE : 9 * RATE])
@@ -218,11 +219,45 @@ def test_recalibrating_keeps_the_old_beamformer_until_the_new_is_ready(moving):
     assert chain.operators.roi is not before
 
 
+@pytest.mark.parametrize("seconds", np.arange(4.125, 5.5, 0.25))  # through a fit, its build and the fade
+def test_no_weight_changes_after_a_freeze(moving, seconds):
+    chain, start = moving.chain(seconds), round(seconds * RATE)
+    chain.set_controls(Controls(frozen=True))
+    weights = chain.operators.roi
+    currents = feed(chain, moving.samples[start : 7 * RATE], "roi")
+    measured = moving.samples[: 7 * RATE, :16].astype(float)
+    filtered = signal.sosfilt(SOS, measured - measured[0], axis=0)
+    assert relative(currents, filtered[start:] @ weights) < 1e-5
+
+
+@pytest.mark.parametrize("before_the_freeze", [1, 6])
+def test_a_calibration_asked_for_while_frozen_ends_after_a_move(world, moving, before_the_freeze):
+    previous = moving.chain(before_the_freeze, currents={"method": "lcmv", "calibration": 3})
+    previous.set_controls(Controls(frozen=True))
+    previous.recalibrate()
+    slots = {slot: slot for slot in SLOTS} | {SLOTS[0]: even_slots(17)[16]}
+    run = world[1].run(slots, RATE, number=1)
+    array = moving.setup.sensors.bind(run.info, slots)
+    chain = Chain(array, moving.setup.priors, previous.settings, Log(), previous=previous)
+    chain.set_controls(previous.controls)
+    assert chain.calibrating
+    block = run.next(5 * RATE)
+    feed(chain, np.c_[block.measured, block.triggers])
+    assert (chain.calibrating, chain.operators.method, chain.status()["frozen"]) == (False, "lcmv", True)
+
+
+def test_a_freeze_ends_a_calibration(moving):
+    chain = moving.chain(6, currents={"method": "lcmv", "calibration": 4})
+    chain.recalibrate()
+    chain.set_controls(Controls(frozen=True))
+    assert (chain.calibrating, chain.operators.method) == (False, "lcmv")
+
+
 def test_nothing_is_learnt_or_judged_while_hands_are_in_the_helmet(moving):
     chain = moving.chain(10, log=(log := Log()))
     before, handled = chain.operators, moving.samples[10 * RATE : 25 * RATE].copy()
     handled[:, 3] = np.nan
-    chain.hold(True)
+    chain.set_controls(Controls(held=True))
     assert np.isfinite(feed(chain, handled)).all()
     assert chain.operators is before
     assert not log
@@ -232,7 +267,7 @@ def test_learning_health_and_marks_carry_on_over_a_move(world, moving):
     spoilt = moving.samples.copy()
     spoilt[18 * RATE :, 5] = np.nan
     previous = moving.chain(20, spoilt, currents={"method": "lcmv", "calibration": 5})
-    previous.mark([SLOTS[9]], True)
+    previous.set_controls(previous.controls.with_marks([SLOTS[9]], True))
     slots = {slot: slot for slot in SLOTS} | {SLOTS[0]: even_slots(17)[16]}
     run = world[1].run(slots, RATE, number=1)
     array = moving.setup.sensors.bind(run.info, slots)
@@ -244,7 +279,7 @@ def test_learning_health_and_marks_carry_on_over_a_move(world, moving):
     assert np.sum(matrix * (2 * exact.cross[empty] - matrix @ exact.measured)) / exact.truth[empty].sum() > 0.2
     block = run.next(12 * RATE)
     feed(chain, np.c_[block.measured, block.triggers])
-    assert chain.supervisor.learner.learnt.known[0]
+    assert chain.updater.learner.learnt.known[0]
 
 
 def test_a_slow_or_failing_fit_holds_nothing_up_and_is_tried_again(moving):

@@ -14,7 +14,7 @@ _AT_START, _SHORTEST, _LONGEST = 30, 1, 600  # s
 class Baseline:
     """Until one is taken, the baseline is the first half minute, as far as it has come.
 
-    One that is being taken replaces the last when it is complete. It is counted in the bands' pieces of a second.
+    One that is being taken replaces the last when it is complete. It is counted in the bands' segments of a second.
     """
 
     def __init__(self, shape: tuple[int, int], report: Report) -> None:
@@ -35,7 +35,7 @@ class Baseline:
         self._count, self._length = previous._count, previous._length
 
     def take(self, seconds: float) -> None:
-        """For any thread. It begins with the next piece."""
+        """It begins with the next segment."""
         if not _SHORTEST <= seconds <= _LONGEST:
             raise OpmliveError(f"A baseline lasts from {_SHORTEST} to {_LONGEST} s, not {seconds:g}.")
         self._asked = round(seconds)
@@ -45,7 +45,7 @@ class Baseline:
         self.mean, self._sum = self.mean * factors, self._sum * factors
 
     def review(self, envelopes: Floats | None) -> None:
-        """Call at the end of each piece with its mean envelopes, or None if it is not to count."""
+        """Call at the end of each segment with its mean envelopes, or None if it is not to count."""
         if self._asked is not None:
             self._state, self._length = "taking", self._asked
             self._sum, self._count, self._asked = np.zeros_like(self._sum), 0, None

@@ -79,7 +79,7 @@ class ChannelStates:
         self.filled += count
         return data[count:]
 
-    def lend_past(self, returning: Bools, regression: Floats, last: Floats) -> None:
+    def impute_past(self, returning: Bools, regression: Floats, last: Floats) -> None:
         """As if the `returning` channels had always followed the others by `regression`, up to the sample `last`."""
         offsets = last[returning] - regression @ last[~returning]
         self.samples[:, returning] = self.samples[:, ~returning] @ regression.T + offsets

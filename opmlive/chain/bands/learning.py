@@ -2,15 +2,14 @@
 
 from collections import deque
 from collections.abc import Sequence
-from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
+from opmlive.chain.job import Job, Submit
 from opmlive.chain.learning.history import trust
-from opmlive.chain.learning.learner import Submit
 from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.core.events import Report
 from opmlive.geometry.array import Array
@@ -19,21 +18,21 @@ from opmlive.operators.analytic import MAINS, Complexes, Resonators, Spectrum
 from opmlive.operators.components import fit_components
 from opmlive.operators.out_of_band import OutOfBand, out_of_band_covariances
 
-# All of these are in seconds, which is the length of a piece.
+# All of these are in seconds, which is the length of a segment.
 _FIRST = 3  # of data before the first fit
 _MOST_HELD = 16  # and so the most that go into one fit
 _SETTLED = 20  # of data after which learn.follow = false stops
 _SPATIAL_MEMORY, _SPECTRAL_MEMORY = 48, 120  # that earlier data count for at most
 _TYPICAL_WORTH = 3  # that the typical spectrum counts for, against the participant's
 
-_MOVEMENT_REACH = 6.0  # Hz
+_MOVEMENT_REACH = 6.0  # Hz, up to which movement outweighs the brain
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
+class Segment:
     """About a second of data. It never changes, so any thread may read it."""
 
-    number: int  # pieces that follow on from one another have consecutive numbers
+    number: int  # segments that follow on from one another have consecutive numbers
     samples: Floats  # (samples, channels), T: unfiltered, at a rate that is just enough for the bands
     filtered: Complexes  # (ticks, bands, channels), T: through each band's typical filter
     good: Bools  # the channels that were in use throughout
@@ -91,24 +90,24 @@ class LearntBands:
 
 
 class BandFitter:
-    """Holds only arrays, so `fit` may run in any thread. `rate` is that of the pieces' samples, Hz."""
+    """Holds only arrays, so `fit` may run in any thread. `rate` is that of the segments' samples, Hz."""
 
     def __init__(self, array: Array, priors: Priors, banks: Sequence[Resonators], rate: float) -> None:
         self._array, self._priors, self._banks, self._rate = array, priors, banks, rate
         self.typical = [bank.fit(bank.typical)[0][0] for bank in banks]  # each band's readout, (order,)
 
-    def fit(self, pieces: Sequence[Piece], channels: Bools, before: LearntBands | None) -> LearntBands | None:
-        """None if the data hold nothing to learn from. All of `channels` are good in all of `pieces`."""
-        filtered = np.array([piece.filtered[:, :, channels] for piece in pieces])  # (pieces, ticks, bands, channels)
-        runs = _runs(pieces)
+    def fit(self, segments: Sequence[Segment], channels: Bools, before: LearntBands | None) -> LearntBands | None:
+        """None if the data hold nothing to learn from. All of `channels` are good in all of `segments`."""
+        # (segments, ticks, bands, channels)
+        filtered = np.array([segment.filtered[:, :, channels] for segment in segments])
+        runs = _runs(segments)
         if not filtered.any() or len(runs[0]) < 2:
             return None
-        out_of_band = out_of_band_covariances(
-            np.concatenate([piece.samples[:, channels] for piece in runs[0]]), self._rate
-        )
+        longest = np.concatenate([segment.samples[:, channels] for segment in runs[0]])
+        out_of_band = out_of_band_covariances(longest, self._rate)
         # A channel that is new has no past, so the others' must go too.
         remembered = min(before.spatial_seconds, _SPATIAL_MEMORY) if before and before.known[channels].all() else 0
-        seconds = remembered + len(pieces)
+        seconds = remembered + len(segments)
 
         models = []
         for index, bank in enumerate(self._banks):
@@ -116,20 +115,20 @@ class BandFitter:
             if before and remembered:
                 kept = channels[before.known]
                 earlier = before.models[index].covariance[np.ix_(kept, kept)]
-                covariance = (remembered * earlier + len(pieces) * covariance) / seconds
+                covariance = (remembered * earlier + len(segments) * covariance) / seconds
             modelled, cross = self._explain(index, channels, covariance, seconds, out_of_band)
             weights = np.linalg.solve(modelled, cross)
 
-            currents = {piece.number: piece.samples[:, channels] @ weights for piece in pieces}
+            currents = {segment.number: segment.samples[:, channels] @ weights for segment in segments}
             spectrum = bank.relative(_spectrum(currents, trusted, self._rate))
             if before:
                 past, worth = before.models[index].spectrum, min(before.seconds, _SPECTRAL_MEMORY)
             else:
                 past, worth = bank.relative(bank.typical), _TYPICAL_WORTH
-            densities = worth * past.at(spectrum.frequencies) + len(pieces) * spectrum.densities
-            spectrum = Spectrum(spectrum.frequencies, densities / (worth + len(pieces)))
+            densities = worth * past.at(spectrum.frequencies) + len(segments) * spectrum.densities
+            spectrum = Spectrum(spectrum.frequencies, densities / (worth + len(segments)))
             models.append(BandModel(covariance, modelled, cross, weights, spectrum, bank.fit(spectrum)[0]))
-        return LearntBands(channels, tuple(models), len(pieces) + (before.seconds if before else 0), seconds)
+        return LearntBands(channels, tuple(models), len(segments) + (before.seconds if before else 0), seconds)
 
     def _explain(
         self, band: int, channels: Bools, covariance: Floats, seconds: int, out_of_band: Sequence[OutOfBand]
@@ -151,24 +150,24 @@ class BandFitter:
 def _exposed(bank: Resonators) -> bool:
     """Whether movement or the mains reach a band, so that their patterns are worth knowing exactly.
 
-    Elsewhere the fields of distant sources describe what little there is. An out-of-band pattern could then only do harm, by
-    taking a strong source for the room because it is strong at other frequencies too.
+    Elsewhere the fields of distant sources describe what little there is. An out-of-band pattern could then only do
+    harm, by taking a strong source for the room because it is strong at other frequencies too.
     """
     return bank.low < _MOVEMENT_REACH or any(bank.low - 5 < mains < bank.high + 5 for mains in MAINS)
 
 
-def _runs(pieces: Sequence[Piece]) -> list[list[Piece]]:
+def _runs(segments: Sequence[Segment]) -> list[list[Segment]]:
     """The stretches without a break, the longest first."""
-    runs = [[pieces[0]]]
-    for previous, piece in pairwise(pieces):
-        if piece.number != previous.number + 1:
+    runs = [[segments[0]]]
+    for previous, segment in pairwise(segments):
+        if segment.number != previous.number + 1:
             runs.append([])
-        runs[-1].append(piece)
+        runs[-1].append(segment)
     return sorted(runs, key=len, reverse=True)
 
 
 def _covariance(filtered: Complexes) -> tuple[Floats, Floats]:
-    """The covariance of the real band signal, from analytic values (pieces, ticks, channels); and each piece's weight.
+    """The band signal's covariance, from analytic values (segments, ticks, channels); and each segment's weight.
 
     An artefact counts for little.
     """
@@ -179,7 +178,7 @@ def _covariance(filtered: Complexes) -> tuple[Floats, Floats]:
 
 
 def _spectrum(currents: dict[int, Floats], trusted: Floats, rate: float) -> Spectrum:
-    """Welch's estimate over pairs of pieces, from the currents (samples, regions) by piece number.
+    """Welch's estimate over pairs of segments, from the currents (samples, regions) by segment number.
 
     It is made of the steps between samples, because slow movement would otherwise leak over the whole spectrum.
     """
@@ -194,22 +193,21 @@ def _spectrum(currents: dict[int, Floats], trusted: Floats, rate: float) -> Spec
 
 
 class BandLearner:
-    """Fits are ordered and taken up at the ends of given pieces, so they are the same live and offline."""
+    """Fits are ordered and taken up at the ends of given segments, so they are the same live and offline."""
 
     def __init__(self, fitter: BandFitter, channels: int, follow: bool, report: Report, submit: Submit) -> None:
-        self._fitter, self._follow, self._report, self._submit = fitter, follow, report, submit
+        self._fitter, self._follow = fitter, follow
         # A fit's work grows with the cube of the channels, so a large array gets fewer, and more time for each.
         self._interval = int(np.clip(channels * 0.15, _MOST_HELD, 60))
         self._allowance = int(np.clip(channels * len(fitter.typical) // 150, 1, 8))
         self.learnt: LearntBands | None = None
         self.frozen = False
         self._settled = False  # whether learning has come to its end by itself
-        self._pieces: deque[Piece] = deque(maxlen=_MOST_HELD)
-        self._wait = _FIRST  # pieces until the next fit
+        self._segments: deque[Segment] = deque(maxlen=_MOST_HELD)
+        self._wait = _FIRST  # segments until the next fit
         self._gathered = 0
-        self._pending: Future[LearntBands | None] | None = None
-        self._due_in = 0
-        self._failing = False
+        self._job: Job[LearntBands] = Job(submit, report, "The bands could not learn ({}); it will be tried again.")
+        self._reviews = 0
 
     def carry_on(self, previous: "BandLearner", origins: Ints) -> None:
         """Go on from another array's learner. `origins` holds each channel's index there, or -1."""
@@ -219,46 +217,39 @@ class BandLearner:
         self._settled = previous._settled and bool((origins >= 0).all())
 
     def freeze(self, frozen: bool) -> None:
-        """For any thread. Thawing also wakes a learner that had settled, for one more fit."""
+        """Thawing also wakes a learner that had settled, for one more fit."""
+        if frozen:
+            self._job.cancel()
         self.frozen = frozen
         self._settled = self._settled and frozen
 
-    def review(self, piece: Piece | None) -> bool:
-        """Call at the end of each piece, with None if it is not to be learnt from. Whether `learnt` has changed."""
+    def review(self, segment: Segment | None) -> bool:
+        """Call at the end of each segment, with None if it is not to be learnt from. Whether `learnt` has changed."""
         if self.frozen or self._settled:
-            self._pending, self._wait = None, _FIRST
-            self._pieces.clear()
+            self._wait = _FIRST
+            self._segments.clear()
             return False
-        if piece:
-            self._pieces.append(piece)
+        if segment:
+            self._segments.append(segment)
             self._wait -= 1
             self._gathered += 1
-        if self._pending:
-            return self._take(self._pending)
+        self._reviews += 1
+        if self._job.due is not None:
+            return self._take_up(self._job.take(self._reviews))
         if self._wait <= 0:
             self._order()
         return False
 
     def _order(self) -> None:
-        recent = list(self._pieces)[-max(len(self._pieces) // 2, _FIRST) :]
-        channels = np.all([piece.good for piece in recent], axis=0)
-        pieces = [piece for piece in self._pieces if piece.good[channels].all()]
-        self._pieces.clear()
+        recent = list(self._segments)[-max(len(self._segments) // 2, _FIRST) :]
+        channels = np.all([segment.good for segment in recent], axis=0)
+        segments = [segment for segment in self._segments if segment.good[channels].all()]
+        self._segments.clear()
         self._wait = min(self._gathered, self._interval)
         if channels.any():
-            self._pending = self._submit(partial(self._fitter.fit, pieces, channels, self.learnt))
-            self._due_in = self._allowance
+            self._job.start(partial(self._fitter.fit, segments, channels, self.learnt), self._reviews + self._allowance)
 
-    def _take(self, future: Future[LearntBands | None]) -> bool:
-        self._due_in -= 1
-        if self._due_in > 0 or not future.done():
-            return False
-        self._pending = None
-        error = future.exception()
-        if error and not self._failing:
-            self._report("processing_failed", f"The bands could not learn ({error}); it will be tried again.", "error")
-        self._failing = error is not None
-        learnt = None if error else future.result()
+    def _take_up(self, learnt: LearntBands | None) -> bool:
         if learnt:
             self.learnt = learnt
             self._settled = not self._follow and self._gathered >= _SETTLED

@@ -1,7 +1,7 @@
 """The chain's stage that gives each region's envelope and phase in each band.
 
 It reads the channels before the chain's filter, whose delay would add to its own. Its time runs in ticks, at which
-each channel's filter state is brought up to date, and in pieces of twenty ticks, at whose ends operators may change.
+each channel's filter state is brought up to date, and in segments of twenty ticks, at whose ends operators may change.
 """
 
 from collections.abc import Sequence
@@ -11,9 +11,9 @@ import numpy as np
 
 from opmlive.chain.bands.baseline import Baseline
 from opmlive.chain.bands.filters import ChannelStates, SignalFilters
-from opmlive.chain.bands.learning import BandFitter, BandLearner, Piece
+from opmlive.chain.bands.learning import BandFitter, BandLearner, Segment
 from opmlive.chain.bands.stream import band_stream
-from opmlive.chain.learning.learner import Submit
+from opmlive.chain.job import Submit
 from opmlive.chain.settings import ChainSettings
 from opmlive.core.arrays import Bools, Floats, Ints, column_index
 from opmlive.core.chunk import Chunk
@@ -23,7 +23,7 @@ from opmlive.geometry.array import Array
 from opmlive.geometry.priors import Priors
 from opmlive.operators.analytic import Complexes, Resonators
 
-_TICKS = 20  # in a piece, which lasts about a second
+_TICKS = 20  # in a segment, which lasts about a second
 _LEAST_RATE = 400.0  # Hz, of the samples from which spectra are learnt; it takes in the mains' first harmonics
 _LEAST_KNOWN = 0.6  # the share of the good channels that learnt operators must cover to be used
 NO_BASELINE = "No band has relative values. Give one `relative = true` under [bands], and start again."
@@ -62,7 +62,7 @@ class BandStage:
         for probe, readout in zip(self._probes, fitter.typical, strict=True):
             probe[:, : len(readout)] = readout.real, readout.imag
         self._learns = settings.learn.enabled
-        self._learner = BandLearner(fitter, len(array), settings.learn.follow, report, submit)
+        self.learner = BandLearner(fitter, len(array), settings.learn.follow, report, submit)
         relative = any(band.relative for band in self._bands)
         self._baseline = Baseline((len(banks), regions), report) if relative else None
         self._factors = np.zeros((len(banks), regions))  # one over the baseline
@@ -72,44 +72,36 @@ class BandStage:
         self._width = len(self.stream.info.channels) - len(triggers)
         self._columns: dict[int, _Columns] = {}
         self._good = np.zeros(len(array), dtype=bool)
-        self._good_throughout: Bools = self._good  # this piece
+        self._good_throughout: Bools = self._good  # this segment
         self._own_weights = False
         self._fallback: Floats = np.zeros((len(array), regions))
         self._weights: Floats = np.zeros((len(banks), len(array), regions))
         self._unfinished: Floats | None = None  # samples that have gone out, and wait for `advance`
         self._number = 0
-        self._held = False
-        self._begin_piece()
-        self._samples_left = 0  # in this piece; between calls there are none only before a fresh start
+        self.held = False  # whether nothing is to be learnt, nor counted as baseline
+        self._begin_segment()
+        self._samples_left = 0  # in this segment; between calls there are none only before a fresh start
 
     def carry_on(self, previous: "BandStage", origins: Ints) -> None:
         """Go on from another array's stage. `origins` holds each channel's index there, or -1."""
         if previous.stream.info.names != self.stream.info.names or previous._bands != self._bands:
             return
         if previous.stream.info.sfreq == self.stream.info.sfreq:
-            self._learner.carry_on(previous._learner, origins)
+            self.learner.carry_on(previous.learner, origins)
         if self._baseline and previous._baseline:
             self._baseline.carry_on(previous._baseline)
             self._baseline.rescale(previous._growth_with(origins))
             self._refer_to_baseline()
-        self._held = previous._held
 
     def _growth_with(self, channels: Ints) -> Floats:
         """How many times as large the envelopes (bands, regions) would be with only these channels."""
-        learnt = self._learner.learnt
+        learnt = self.learner.learnt
         if learnt is None:
             return np.ones_like(self._factors)
         usable = self._good & learnt.known & np.isin(np.arange(len(self._good)), channels)
         if usable.sum() <= _LEAST_KNOWN * self._good.sum():
             return np.ones_like(self._factors)
         return learnt.growth(self._weights, learnt.weights(usable))
-
-    def freeze(self, frozen: bool) -> None:
-        self._learner.freeze(frozen)
-
-    def hold(self, held: bool) -> None:
-        """Nothing is learnt, nor counted as baseline, while hands are in the helmet."""
-        self._held = held
 
     def take_baseline(self, seconds: float) -> None:
         if not self._baseline:
@@ -118,7 +110,7 @@ class BandStage:
 
     def status(self) -> dict[str, Any]:
         baseline = self._baseline.status() if self._baseline else {"baseline": None, "baseline_left": 0}
-        return {"learnt": self._learner.learnt is not None, **baseline}
+        return {"learnt": self.learner.learnt is not None, **baseline}
 
     def interrupt(self) -> None:
         """The next samples do not follow on from the last."""
@@ -134,12 +126,12 @@ class BandStage:
         if not (same and self._own_weights):
             self._renew(fade=same)
 
-    def lend_past(self, returning: Bools, regression: Floats, last: Floats) -> None:
+    def impute_past(self, returning: Bools, regression: Floats, last: Floats) -> None:
         """Give channels that are back in use the past that the others imply. Call after `use`.
 
         `regression` (returning, others) predicts their changes, and `last` is the last sample of all channels.
         """
-        self._channels.lend_past(returning, regression, last)
+        self._channels.impute_past(returning, regression, last)
         self._renew(fade=False)
 
     def process(self, data: Floats, chunk: Chunk) -> Chunk:
@@ -204,15 +196,15 @@ class BandStage:
             if self._channels.filled == self._tick:
                 self._end_tick()
         if not self._samples_left:
-            self._end_piece()
+            self._end_segment()
 
     def _restart(self, sample: Floats) -> None:
         self._channels.restart(sample)
         self._renew(fade=False)
-        self._begin_piece()
+        self._begin_segment()
         self._disturbed = True  # the filters need a moment to settle
 
-    def _begin_piece(self) -> None:
+    def _begin_segment(self) -> None:
         self._number += 1
         self._samples_left = _TICKS * self._tick
         self._good_throughout, self._disturbed = self._good, False
@@ -223,7 +215,7 @@ class BandStage:
     def _end_tick(self) -> None:
         channels = self._channels
         channels.tick()
-        self._disturbed |= self._held
+        self._disturbed |= self.held
         if self._learns:
             means = channels.samples.reshape(-1, self._stride, channels.samples.shape[1]).sum(axis=1) / self._stride
             self._means.append(means.astype("f4"))
@@ -231,23 +223,23 @@ class BandStage:
         if self._baseline and self._baseline.wanted:
             self._envelopes.append(self._filters.envelopes(channels.at_tick))
 
-    def _end_piece(self) -> None:
+    def _end_segment(self) -> None:
         if self._baseline:
             counts = self._envelopes and not self._disturbed
             self._baseline.review(np.mean(self._envelopes, axis=0) if counts else None)
             self._refer_to_baseline()
-        if self._learns and self._learner.review(None if self._disturbed else self._piece()):
+        if self._learns and self.learner.review(None if self._disturbed else self._segment()):
             self._renew(fade=True)
-        self._begin_piece()
+        self._begin_segment()
 
-    def _piece(self) -> Piece:
+    def _segment(self) -> Segment:
         probed = np.array(self._probed)
         filtered = probed[:, :, 0] + 1j * probed[:, :, 1]
-        return Piece(self._number, np.concatenate(self._means), filtered, self._good_throughout)
+        return Segment(self._number, np.concatenate(self._means), filtered, self._good_throughout)
 
     def _renew(self, *, fade: bool) -> None:
         """Take up the best operators that there are for the good channels."""
-        learnt, before = self._learner.learnt, self._weights
+        learnt, before = self.learner.learnt, self._weights
         usable = self._good & learnt.known if learnt else np.zeros_like(self._good)
         self._own_weights = bool(usable.sum() > _LEAST_KNOWN * self._good.sum())
         if learnt and self._own_weights:

@@ -14,10 +14,10 @@ from opmlive.operators.out_of_band import OutOfBand, movement_and_mains, probes,
 _RARE, _BRIEF = 0.15, 12
 UNUSUAL = 3.0  # times the usual power
 RECENT = 8  # windows; a change that fills nearly all of the last ones is taken to be lasting
-_FEWEST_TO_COMPARE = 6  # windows
-_OFFSET_SHARE = 0.1  # of the power
+_FEWEST_TO_COMPARE = 6  # windows; fewer do not show what is usual
+_OFFSET_SHARE = 0.1  # of the power, from which the sensors' offsets are offered to the fit as a pattern
 _BASELINE_PARTS = 5  # of an average's first window, the first of which is taken to come before the response
-_BLOCK = 20  # windows
+_BLOCK = 20  # windows that are copied at a time, which bounds the memory
 _EDGES = (4.0, 8.0, 14.0)  # Hz: between movement, theta, alpha and the rest
 
 
@@ -37,7 +37,7 @@ class Window:
         return replace(self, samples=self.samples[:, origins], sums=self.sums[:, origins], good=good)
 
 
-class Gatherer:
+class WindowBuffer:
     """Makes windows of the chain's steps. A covariance needs no low-pass before samples are left out."""
 
     def __init__(self, channels: int, length: int, sfreq: float, rate: float) -> None:

@@ -1,15 +1,13 @@
 """Decides when to learn and from which data, and has the fit made away from the sample path."""
 
-from collections.abc import Callable
-from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from opmlive.chain.job import Job, Submit
 from opmlive.chain.learning.fit import Fitter, Learnt
-from opmlive.chain.learning.history import RECENT, UNUSUAL, Gatherer, Window, lasting
+from opmlive.chain.learning.history import RECENT, UNUSUAL, Window, WindowBuffer, lasting
 from opmlive.chain.settings import ChainSettings
 from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.core.events import Report
@@ -17,12 +15,10 @@ from opmlive.geometry.array import Array
 from opmlive.geometry.priors import Priors
 from opmlive.operators.out_of_band import WINDOW
 
-Submit = Callable[[Callable[[], Any]], Future[Any]]
-
 SHORT = 10.0  # s; a file that is shorter is learnt from as a whole, before it is processed
 _RATE, _WHOLE_RATE = 137.0, 457.0  # samples kept a second; both are far from any multiple of the mains
 # These are counted in windows of a quarter of a second.
-_MEMORY = 240
+_MEMORY = 240  # of history: a minute shows the usual movements, and still follows the room
 _FIRST = 8  # before the first fit
 _SETTLED = 120  # after which learn.follow = false stops
 _TO_JOIN = 32  # that a channel must share with the others before their longer past is given up for it
@@ -35,31 +31,32 @@ class Learner:
     def __init__(
         self, array: Array, priors: Priors, settings: ChainSettings, window: int, report: Report, submit: Submit
     ) -> None:
-        self._report, self._submit, self._follow = report, submit, settings.learn.follow
+        self._follow = settings.learn.follow
         self.fitter = Fitter(array, priors, settings)
-        self._make_gatherer = partial(Gatherer, len(array), window, array.source.sfreq)
-        self._gatherer = self._make_gatherer(_RATE)
+        self._make_buffer = partial(WindowBuffer, len(array), window, array.source.sfreq)
+        self._buffer = self._make_buffer(_RATE)
         # A fit's work grows with the cube of the channels, so a large array gets fewer, and more time for each.
         self._interval = int(np.clip(len(array) * 0.8, 40, 120))
         self._allowance = int(np.clip(len(array) // 40, 2, 10))
-        uses_calibration = settings.currents.method != "mne"
+        self._method = settings.currents.method
+        uses_calibration = self._method != "mne"
         self._calibration = max(round(settings.currents.calibration / WINDOW), _FIRST) if uses_calibration else _FIRST
 
         self.learnt = self.fitter.beforehand()
         self.calibrating = uses_calibration
         self._fresh = 0  # windows towards the calibration
         self._keeping = False  # whether the old operators stay until the calibration is over
-        self.frozen = False
+        self._frozen = False
         self._settled = False  # whether learning has come to its end by itself
         self._whole = False
         self._windows: tuple[Window, ...] = ()
         self._since, self._wait = 0, _FIRST  # windows of data since the last fit, and from that to the next
-        self._pending: tuple[int, Future[Learnt | None]] | None = None  # and the windows until it is due
-        self._failing = False
+        self._job: Job[Learnt] = Job(submit, report, "Learning failed ({}); it will be tried again.")
+        self._reviews = 0
 
     @property
     def state(self) -> str:
-        if self.frozen or self._settled:
+        if self._frozen or self._settled:
             return "frozen"
         return "following" if self.learnt and self.learnt.seconds else "starting"
 
@@ -69,32 +66,36 @@ class Learner:
         self.learnt = (learnt.rearranged(origins) if learnt else None) or self.learnt
         if self.learnt and self.learnt.method != "mne":
             self.calibrating = self._keeping = previous.calibrating
+        self._keeping |= previous._frozen and previous._keeping
         self._fresh = min(previous._fresh, self._calibration - 1)
-        self.frozen = previous.frozen
+        self._frozen = previous._frozen
         self._settled = previous._settled and unchanged and self.learnt is not None
         self._windows = tuple(window.rearranged(origins) for window in previous._windows)
 
-    def freeze(self, frozen: bool) -> None:
-        """Thawing also wakes a learner that had settled, for one more fit."""
-        self.frozen = frozen
+    def freeze(self, frozen: bool, in_force: Learnt | None) -> None:
+        """Freezing ends a calibration too. Thawing also wakes a learner that had settled, for one more fit."""
+        self._frozen = frozen
         if frozen:
-            self._pending, self._keeping = None, False
+            self._job.cancel()
+            self.learnt, self._keeping = in_force, False
+            self.calibrating = self._method != (in_force.method if in_force else "mne")
         else:
             self._settled = False
 
     def recalibrate(self) -> None:
         """Learn afresh from the data to come, even if frozen. What was learnt stays in use until then."""
-        self._windows, self._fresh, self._since, self._pending = (), 0, 0, None
+        self._job.cancel()
+        self._windows, self._fresh, self._since = (), 0, 0
         self.calibrating = self._keeping = True
         self._settled = False
 
     def interrupt(self) -> None:
         """The present samples are not to be learnt from, or do not follow on from the last."""
-        self._gatherer.skip(1 + _RINGING)
+        self._buffer.skip(1 + _RINGING)
 
     def feed(self, data: Floats, filtered: Floats, good: Bools) -> None:
         """Take up to a window of samples, (samples, array channels), before and after the filter."""
-        window = self._gatherer.feed(data, filtered, good)
+        window = self._buffer.feed(data, filtered, good)
         if window is not None:
             self._windows = (*self._windows[1 - _MEMORY :], window)
             self._since += 1
@@ -102,15 +103,16 @@ class Learner:
 
     def review(self, good: Bools) -> None:
         """Call at the end of each window."""
-        if self._pending:
-            self._await(*self._pending)
+        self._reviews += 1
+        if self._job.due is not None:
+            self._take_up(self._job.take(self._reviews))
         elif self._is_time():
             windows, channels = self._choose(good)
             self._since, self._wait = 0, self._next_wait(len(windows), left_out=bool((good & ~channels).any()))
             if windows:
                 calibrated = not self.calibrating or self._fresh >= self._calibration
-                job = partial(self.fitter.follow, windows, channels, self._gatherer.rate, calibrated)
-                self._pending = self._allowance, self._submit(job)
+                fit = partial(self.fitter.follow, windows, channels, self._buffer.rate, calibrated)
+                self._job.start(fit, self._reviews + self._allowance)
 
     def _next_wait(self, fitted: int, left_out: bool) -> int:
         """The data behind the operators double from fit to fit, until fits come at the full interval."""
@@ -137,17 +139,17 @@ class Learner:
 
     def gather_whole(self) -> None:
         """Only gather from now on, and densely, for `fit_whole`."""
-        self._whole, self._gatherer = True, self._make_gatherer(_WHOLE_RATE)
+        self._whole, self._buffer = True, self._make_buffer(_WHOLE_RATE)
 
     def gathered(self, good: Bools) -> tuple[list[Window], Bools]:
         """At the end of a file: its windows, and the channels that are good in all of them."""
-        if rest := self._gatherer.rest(good):
+        if rest := self._buffer.rest(good):
             self._windows = (*self._windows, rest)
         return self._choose(good)
 
     def fit_whole(self, good: Bools, trials: int | None) -> Learnt | None:
         windows, channels = self.gathered(good)
-        return self.fitter.whole(windows, channels, self._gatherer.rate, trials) if windows else None
+        return self.fitter.whole(windows, channels, self._buffer.rate, trials) if windows else None
 
     def settle_on(self, learnt: Learnt | None) -> None:
         self.learnt, self._settled = learnt or self.learnt, True
@@ -170,18 +172,8 @@ class Learner:
             windows.append(window if complete[index - 1] else replace(window, follows=False))
         return windows, channels
 
-    def _await(self, windows: int, future: Future[Learnt | None]) -> None:
-        if windows > 1 or not future.done():
-            self._pending = windows - 1, future
-            return
-        self._pending = None
-        if error := future.exception():
-            if not self._failing:
-                self._report("processing_failed", f"Learning failed ({error}); it will be tried again.", "error")
-            self._failing = True
-            return
-        self._failing = False
-        if learnt := future.result():
+    def _take_up(self, learnt: Learnt | None) -> None:
+        if learnt:
             self.learnt = learnt
             if self._fresh - self._since >= self._calibration:  # when the fit was ordered
                 self.calibrating = self._keeping = False

@@ -141,7 +141,7 @@ class OperatorBuilder:
             noise=np.sqrt(np.maximum(sensor_noise, 0) / self._settings.clean.variance(1.0)),
         )
         removed = _with_learnt_patterns(hfc, parts, seen) if self._settings.clean.learnt else hfc.removed.T
-        # The guard mends the worst moments, when interference may be of any size; so it goes by HFC.
+        # The repair mends the worst moments, when interference may be of any size; so it goes by HFC.
         precision = hfc.precision(self._priors.sources.expected(rows, self._sensor_noise[good]))
         return Operators(
             good=good,

@@ -10,7 +10,7 @@ _BROKEN_SHARE = 0.1  # of a window; fewer bad samples are only repaired
 # reaches. Hiss is measured by second differences, which brain and room barely reach; swing by variance.
 _HISS_RATIO, _HISS_FLOOR = 6.0, 40e-15  # T/√Hz
 _SWING_RATIO, _SWING_FLOOR = 20.0, 20e-12  # T
-_SHARED = 0.6  # correlation
+_SHARED = 0.6  # correlation with a sound channel, from which hiss is a real field
 _HISS_SAMPLES = 256  # enough to measure it to a few percent
 # A channel rails when it rests on its highest or lowest value, in a window in which it also swings widely.
 _RAIL_TIME, _RAIL_SWING, _RAIL_FLOOR = 0.012, 20e-12, 2e-10  # s, T, T

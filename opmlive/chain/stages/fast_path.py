@@ -39,7 +39,7 @@ class FastPath:
         self._samples_left = 0  # samples that may still run ahead
 
     def arm(
-        self, roi: Floats, good: Bools, fade: Floats | None, state: Floats, guard: SampleRepair, samples: int
+        self, roi: Floats, good: Bools, fade: Floats | None, state: Floats, repair: SampleRepair, samples: int
     ) -> None:
         """Go on from the filter's `state`, (order, channels), for at most so many samples.
 
@@ -52,9 +52,9 @@ class FastPath:
             self._prepare(roi, good)
         self._fade = fade
         self._stack[: self._order] = state.dot(roi)
-        self._stack[self._order] = guard.last.dot(roi)
-        self._last = guard.last[self._good] / self._gains
-        self._reach, self._samples_left = guard.reach / self._most_gain, samples
+        self._stack[self._order] = repair.last.dot(roi)
+        self._last = repair.last[self._good] / self._gains
+        self._reach, self._samples_left = repair.reach / self._most_gain, samples
 
     def disarm(self) -> None:
         self._samples_left = 0
