@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 from opmlive import driver
 from opmlive.driver import Channel, Chunk, Floats, OpmliveError, SourceInfo, suggest
 from opmlive.simulation import RANGE
+from opmlive.simulation.behaviour import Behaviour, ParticipantName, behaviour_of
 
 from .paced import Paced, PacedSettings
 
@@ -18,6 +19,8 @@ _WORLD_OF = {
     "evoked": "lab",
     "evoked_regions": "lab",
     "run": "lab",
+    "participant": "lab",
+    "behaviour": "lab",
     "interference": "ideal",
     "gradient": "ideal",
 }
@@ -42,6 +45,8 @@ class Simulator(Paced):
         evoked: float = Field(default=30e-9, ge=0, le=1e-5)  # A·m
         evoked_regions: list[str] | None = Field(default=None, max_length=16)
         run: int = Field(default=0, ge=0)
+        participant: ParticipantName | None = None
+        behaviour: Behaviour | None = None  # what differs from that participant, or from an ordinary one
         interference: float = Field(default=20e-12, ge=0, le=1e-8)
         gradient: float = Field(default=1e-12, ge=0, le=1e-8)
         mains: float = Field(default=50.0, ge=0)
@@ -53,6 +58,12 @@ class Simulator(Paced):
                 if _WORLD_OF[key] != self.world:
                     raise ValueError(f'{key} is a key of world = "{_WORLD_OF[key]}". Set that, or leave {key} out')
             return self
+
+        def person(self) -> Behaviour | None:
+            if self.participant is None and self.behaviour is None:
+                return None
+            changes = self.behaviour.model_dump(exclude_unset=True) if self.behaviour else {}
+            return behaviour_of(self.participant or "ordinary", **changes)
 
     truth: SourceInfo | None = None  # the helmet's channels without room or noise, then the regions' currents
     _outlet: driver.StreamSink | None = None
@@ -78,9 +89,10 @@ class Simulator(Paced):
                 mounting,
                 settings.sfreq,
                 number=settings.run,
-                movement=settings.movement,
+                movement=settings.movement if "movement" in settings.model_fields_set else None,
                 evoked=settings.evoked,
                 mains=settings.mains,
+                person=settings.person(),
             )
         else:
             self._simulation = IdealRun(

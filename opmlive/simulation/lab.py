@@ -7,24 +7,27 @@ block = run.next(2000)
 
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import signal
 from scipy.linalg import block_diag
 
-from opmlive.core.arrays import Floats, Ints, unit
+from opmlive.core.arrays import Floats, Ints, transform, unit
 from opmlive.core.chunk import SourceInfo
 from opmlive.geometry.geometry import Geometry
 from opmlive.simulation import waveforms
+from opmlive.simulation.behaviour import PARTICIPANTS, Behaviour
 from opmlive.simulation.brain import make_brain
 from opmlive.simulation.participant import make_participant
+from opmlive.simulation.person import Person
 from opmlive.simulation.room import current_fields, distant_fields
-from opmlive.simulation.sensors import Mounting, mount
+from opmlive.simulation.sensors import Mounting, Worn, mount
 from opmlive.simulation.task import TRIAL, Block, task_at
 
 EVOKED = 30e-9  # A·m at the response's peak
 MU = 12e-9  # A·m, root mean square at rest
+_PERSON_BRAIN = 1.16, 1.3  # times the resting activity and the alpha rhythm, for 450 and 300 fT
 _GAIN_ERROR = 0.03  # standard deviation
 _DIRECTION_ERROR = np.radians(2.0)  # root mean square
 _NOISE_EXCESS = 1.2  # the median sensor over its stated noise: 18 fT/√Hz where the default of 15 is stated
@@ -75,17 +78,22 @@ class LabWorld:
         sfreq: float,
         *,
         number: int = 0,
-        movement: float = 1.0,
+        movement: float | None = None,
         evoked: float = EVOKED,
         mains: float = 50.0,
+        person: Behaviour | str | None = None,
     ) -> "LabRun":
         """A recording with sensors in `slots`, which are given by sensor, or else lend the sensors their names.
 
         Runs of the same `number` have the same brain activity and interference, whichever slots are filled.
         `movement` is 0 for a still head and 3 for a restless one, `evoked` is in A·m and `mains` in Hz.
+        A `person`, or the name of one in `PARTICIPANTS`, brings their own movement, eyes, jaw, heart and task;
+        the steady `movement` then defaults to 0 instead of 1.
         """
         mounting = slots if isinstance(slots, Mounting) else mount(self.geometry.helmet, slots)
-        return LabRun(self, mounting, sfreq, number, movement, evoked, mains)
+        behaviour = PARTICIPANTS[person] if isinstance(person, str) else person
+        movement = float(behaviour is None) if movement is None else movement
+        return LabRun(self, mounting, sfreq, number, movement, evoked, mains, behaviour)
 
 
 def _random_fields(rng: np.random.Generator, count: int) -> Floats:
@@ -124,6 +132,7 @@ class LabRun:
         movement: float,
         evoked: float,
         mains: float,
+        behaviour: Behaviour | None,
     ) -> None:
         self._world, self._sfreq, self._evoked, self._mains = world, sfreq, evoked, mains
         self._count = 0
@@ -140,12 +149,14 @@ class LabRun:
         self.gain: Floats = self.gains[:, None] * participant.gain_along(self.rows, self.orientations)
         self.patterns: Floats = self.gain @ world.sources  # (channels, task sources), T per A·m
 
-        moments = np.c_[brain.background, brain.alpha, world.sources]
+        resting, alpha = _PERSON_BRAIN if behaviour else (1.0, 1.0)
+        moments = np.c_[resting * brain.background, alpha * brain.alpha, world.sources]
         self._to_truth = np.concatenate([participant.gain @ moments, world.geometry.regions.weights @ moments]).T
         self._brain_to_sensors = (self.gain @ moments).T
         coils = participant.coils(self.rows, self.orientations)
         distant = distant_fields(coils.positions, coils.orientations)
         heart = current_fields(coils.positions - _HEART_PLACE, coils.orientations, world.heart_moments)
+        heart *= behaviour is None  # a person has their own
         sway = np.hypot(movement, _DRIFT) * world.movement_fields
         self._room_to_sensors = np.concatenate([sway @ distant, world.mains_fields @ distant, heart]) * self.gains
 
@@ -157,20 +168,38 @@ class LabRun:
         self._hiss_rng = rngs[4]
         self._cue_seed = int(rngs[5].integers(2**32))
         self._clock_offset = rngs[5].uniform(0, 100)  # s; mains and heart do not wait for a run to start
+        self._person = behaviour and Person(self._worn(), behaviour, world.seed, self._cue_seed, sfreq)
+
+    def _worn(self) -> Worn:
+        participant = self._world.participant
+        helmet, turn = participant.helmet, participant.to_head[:3, :3].T
+        frames = np.concatenate([helmet.frames[self.rows, :2], self.orientations[:, None]], axis=1)
+        positions = transform(participant.to_head, helmet.positions) - participant.centre
+        return Worn(self.rows, frames @ turn, self.gains, positions, helmet.orientations @ turn)
 
     def next(self, samples: int) -> Block:
         times = (self._count + np.arange(samples)) / self._sfreq
         self._count += samples
-        task = task_at(times, self._cue_seed)
+        person = self._person
+        task = person.task.at(times) if person else task_at(times, self._cue_seed)
         evoked = np.outer(task.response, np.full(len(self._world.brain.evoked), self._evoked))
-        sources = np.c_[evoked, MU * self._mu.next(samples) * task.rhythm]
+        sources = np.c_[evoked, (person.behaviour.mu if person else MU) * self._mu.next(samples) * task.rhythm]
         brain = np.c_[self._background.next(samples), self._alpha.next(samples), sources]
         room = np.c_[self._sway.next(samples), self._mains_and_heart(times)]
         hiss = self._hiss_rng.standard_normal((samples, len(self.rows)), dtype="f4")
         seen = brain @ self._brain_to_sensors
         measured = seen + room @ self._room_to_sensors
         measured += hiss * (self.noise * np.sqrt(self._sfreq / 2))
-        return Block(measured, seen, task.triggers, brain @ self._to_truth, sources)
+        artefacts, body = person.next(times) if person else ({}, {})
+        measured += sum(artefacts.values())
+        return Block(measured, seen, task.triggers, brain @ self._to_truth, sources, artefacts, body)
+
+    def with_dipole(self, block: Block, dipole: int, current: Floats) -> Block:
+        """`block` with the `current` (samples,), in A·m, of one more cortical `dipole`: a spike, for example."""
+        seen = np.outer(current, self.gain[:, dipole])
+        known = np.r_[self._world.participant.gain[:, dipole], self._world.geometry.regions.weights[:, dipole]]
+        truth = block.truth + np.outer(current, known)
+        return replace(block, measured=block.measured + seen, brain=block.brain + seen, truth=truth)
 
     def _mains_and_heart(self, times: Floats) -> Floats:
         times = times + self._clock_offset
@@ -179,6 +208,8 @@ class LabRun:
 
     def covariances(self, sos: Floats | None = None) -> Covariances:
         """The expected covariances after the filter `sos`, without drawing any samples."""
+        if self._person:
+            raise ValueError("A person's interference is not steady. Estimate covariances from the samples.")
         sos = np.array([[1.0, 0, 0, 1, 0, 0]]) if sos is None or not len(sos) else sos
         times = np.arange(round(8 * TRIAL * self._sfreq)) / self._sfreq
         task = task_at(times, self._cue_seed)

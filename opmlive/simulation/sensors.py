@@ -29,6 +29,25 @@ class Mounting:
         return SourceInfo((*self.channels, Channel("STI", "stim", "")), sfreq)
 
 
+@dataclass(frozen=True, eq=False)
+class Worn:
+    """Sensors as they really sit on a head, in m from its centre: x to the right, y to the front and z up."""
+
+    rows: Ints  # in the helmet
+    frames: Floats  # (channels, 3, 3): along the laser, across it, and the sensitive direction with its error
+    gains: Floats  # (channels,)
+    helmet_positions: Floats  # (helmet channels, 3)
+    helmet_orientations: Floats  # (helmet channels, 3)
+
+    @property
+    def positions(self) -> Floats:
+        return self.helmet_positions[self.rows]
+
+    @property
+    def helmet_size(self) -> int:
+        return len(self.helmet_positions)
+
+
 def mount(
     helmet: Helmet,
     slots: Mapping[str, str] | Sequence[str],

@@ -1,6 +1,6 @@
 """The task that every simulated participant does: hear tones, and move the hand that a cue names."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from opmlive.core.arrays import Floats
 TONE, LEFT_HAND, RIGHT_HAND = 1, 2, 3  # trigger codes
 TRIAL = 3.0  # s from one hand cue to the next
 TONE_EVERY = 0.75  # s
-_PULSE = 0.01  # s that a trigger lasts
+PULSE = 0.01  # s that a trigger lasts
 _PATCH_WIDTH = 0.006  # m
 
 # Atlas labels, left then right, and their places in an adult head for anatomies that have no atlas.
@@ -24,6 +24,10 @@ class Block:
     triggers: Floats  # (samples,)
     truth: Floats  # (samples, helmet channels + regions): the brain's field in T, and the regions' currents in A·m
     sources: Floats  # (samples, task sources), A·m: the evoked sources, then the left and the right mu rhythm
+    # With a person: what "movement", "eyes", "jaw", "heart" and "knocks" add to `measured`, each of its shape.
+    artefacts: dict[str, Floats] = field(default_factory=dict)
+    # With a person: the head's "rotation" (samples, 3) in radians, "eog" (samples, 2) and "ecg" (samples,) in V.
+    body: dict[str, Floats] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -44,14 +48,24 @@ def task_at(times: Floats, seed: int) -> Task:
     since_tone = (times + TONE_EVERY / 2) % TONE_EVERY
     since_tone[times < TONE_EVERY / 2] = TONE_EVERY
 
-    response = bump(since_tone, 0.1, 0.018) - 0.3 * bump(since_tone, 0.05, 0.008) - 0.5 * bump(since_tone, 0.19, 0.03)
+    response = evoked_response(since_tone)
     # Moving a hand damps the rhythm on the other side, from 0.2 s to 2 s after the cue.
     damping = 0.75 * np.clip(np.minimum(in_trial - 0.2, 2.2 - in_trial) / 0.2, 0, 1)
-    cues = np.where(left, LEFT_HAND, RIGHT_HAND) * (in_trial < _PULSE)
-    return Task(cues + TONE * (since_tone < _PULSE), response, 1 - damping[:, None] * np.c_[~left, left])
+    cues = np.where(left, LEFT_HAND, RIGHT_HAND) * (in_trial < PULSE)
+    return Task(cues + TONE * (since_tone < PULSE), response, 1 - damping[:, None] * np.c_[~left, left])
 
 
-def bump(times: Floats, latency: float, width: float) -> Floats:
+def evoked_response(since: Floats) -> Floats:
+    """The waveform at `since` s after a tone."""
+    return bump(since, 0.1, 0.018) - 0.3 * bump(since, 0.05, 0.008) - 0.5 * bump(since, 0.19, 0.03)
+
+
+def spike(since: Floats, duration: float = 0.03) -> Floats:
+    """An interictal spike with a peak of 1 at `since` = 0 s, `duration` s wide at its base, and its slow wave."""
+    return bump(since, 0.0, duration / 4) - 0.25 * bump(since, 4 * duration, 1.3 * duration)
+
+
+def bump(times: Floats, latency: float | Floats, width: float | Floats) -> Floats:
     return np.exp(-(((times - latency) / width) ** 2) / 2)
 
 

@@ -33,14 +33,12 @@ def background_filter(sfreq: float) -> Floats:
     """Resting brain activity of unit variance. Its power falls about as 1/f from 2 to 30 Hz, and faster above."""
     zeros, poles = np.array([0.0, 7.0]), np.array([0.5, 3.0, 18.0, 80.0])  # Hz
     digital = signal.bilinear_zpk(-2 * np.pi * zeros, -2 * np.pi * poles, 1.0, sfreq)
-    return _of_unit_variance(signal.zpk2sos(*digital), sfreq)
+    return of_unit_variance(signal.zpk2sos(*digital), sfreq)
 
 
 def rhythm_filter(frequency: float, sfreq: float) -> Floats:
     """A rhythm of unit variance, 2 Hz wide, that waxes and wanes."""
-    return _of_unit_variance(
-        signal.butter(2, (frequency - 1, frequency + 1), "bandpass", fs=sfreq, output="sos"), sfreq
-    )
+    return of_unit_variance(signal.butter(2, (frequency - 1, frequency + 1), "bandpass", fs=sfreq, output="sos"), sfreq)
 
 
 def movement_filter(sfreq: float) -> Floats:
@@ -52,7 +50,8 @@ def movement_filter(sfreq: float) -> Floats:
     return sos
 
 
-def _of_unit_variance(sos: Floats, sfreq: float) -> Floats:
+def of_unit_variance(sos: Floats, sfreq: float) -> Floats:
+    """The sections `sos`, scaled so that they keep the variance of white noise."""
     sos[0, :3] /= np.sqrt(noise_power(sos, sfreq))
     return sos
 
