@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint wheel benchmark
+.PHONY: demo test lint docs wheel benchmark
 
 demo: .venv/runtime
 	$(BIN)/opmlive demo $(ARGS)
@@ -15,6 +15,9 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: .venv/dev
+	$(BIN)/mkdocs build
 
 wheel: .venv/dev
 	$(BIN)/python scripts/check_install.py
