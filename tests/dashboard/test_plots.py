@@ -19,6 +19,8 @@ from opmlive.geometry.template import builtin_helmet
 class Held:
     """Stands for a tap, with the samples that it is given."""
 
+    age = 0.0
+
     def __init__(self, info):
         self.info, self._chunks = info, []
 
