@@ -82,7 +82,7 @@ def chunks_of(samples, sfreq, sizes):
 def through_chain(setup, array, samples, sizes=(100,), log=None):
     chain, outputs = Chain(array, setup.priors, setup.tables, Log() if log is None else log), {}
     for chunk in chunks_of(samples, array.source.sfreq, sizes):
-        for name, result in chain.process(chunk):
+        for name, result in chain.process(chunk, lambda output: output != "quality"):
             outputs.setdefault(name, []).append(result.data)
     return {name: np.concatenate(parts) for name, parts in outputs.items()}
 

@@ -1,10 +1,10 @@
 """The chain for people with a loop of their own."""
 
+import dataclasses
 import threading
 from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import Future, wait
 from contextlib import closing
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +35,7 @@ from opmlive.session.setup import Setup
 _CHAIN_NAMES = {output.python_name: name for name, output in OUTPUTS.items()}
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Outputs:
     """What one block gave. Each array is (channels, samples), and has no rows if it was not asked for.
 
@@ -49,12 +49,16 @@ class Outputs:
         The measured channels after the filter and HFC, T.
     field : ndarray, shape (helmet channels, samples)
         Every channel of the helmet, T.
+    quality : ndarray, shape (2, samples)
+        The expected error over the usual one, and the code of its likely cause. From an error of 1.5 on, a sample
+        is not to be trusted.
     """
 
     currents: Floats
     bands: Floats
     clean: Floats
     field: Floats
+    quality: Floats = dataclasses.field(default_factory=lambda: np.zeros((0, 0)))
 
 
 class Processor:
@@ -67,7 +71,7 @@ class Processor:
     info : Info | None
         With a session file: the channels that will come, unless its driver can tell them without a device.
     outputs : collection of str
-        Which of "currents", "bands", "clean" and "field" to compute.
+        Which of "currents", "bands", "clean" and "field" to compute. The quality always comes with them.
     rois : str | Label | list | dict | None
         The regions, as for `opmlive.currents`. None stands for the two precentral gyri. This and the following
         arguments go with an Info only.
@@ -129,13 +133,13 @@ class Processor:
         self.ch_names: list[str] = setup.source.names
 
         streams = output_streams(self._chain)
-        self._wanted = {_CHAIN_NAMES[name] for name in outputs} & streams.keys()
+        self._wanted = {_CHAIN_NAMES[name] for name in (*outputs, "quality")} & streams.keys()
         self.infos: dict[str, mne.Info] = {}
         for name, output in _CHAIN_NAMES.items():
             if output in self._wanted:
                 stream = streams[output]
                 whole = to_mne_info(stream.info, info, setup.tables.clean.band if "filters" in stream.facts else ())
-                self.infos[name] = mne.pick_info(whole, range(whole["nchan"] - len(self._chain.triggers)))
+                self.infos[name] = mne.pick_info(whole, range(whole["nchan"] - len(stream.info.columns("stim"))))
 
     def process(self, data: Floats, lost: int = 0) -> Outputs:
         """Take the next samples through the chain.

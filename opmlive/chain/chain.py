@@ -14,6 +14,7 @@ from opmlive.chain.learning.operators import Operators
 from opmlive.chain.learning.updater import OperatorUpdater
 from opmlive.chain.monitors.channels import ChannelMonitor
 from opmlive.chain.monitors.projectors import WARNING, ProjectorCheck
+from opmlive.chain.monitors.quality import QualityMonitor, constant_quality
 from opmlive.chain.outputs import OUTPUTS
 from opmlive.chain.settings import ChainSettings
 from opmlive.chain.stages.fast_path import FastPath
@@ -74,6 +75,7 @@ class Chain:
         self._state: Floats | None = None  # the filter's
 
         self.channels: ChannelMonitor = ChannelMonitor(array, limits, health.enabled, report)
+        self.quality = QualityMonitor(limits, clean.band, source.sfreq)
         window = self.channels.health.window
         self._projectors: ProjectorCheck | None = None
         if priors.plain_basis is not None:
@@ -131,6 +133,7 @@ class Chain:
             self.bands.held = controls.held
         if (controls.frozen, controls.thaws) != (before.frozen, before.thaws):
             self._freeze(controls.frozen)
+        self._judge_state()
 
     def _freeze(self, frozen: bool) -> None:
         self.updater.freeze(frozen)
@@ -139,6 +142,12 @@ class Chain:
         if frozen:
             self.mixer.use(self.operators, fade=False)
             self._fast.disarm()
+
+    def _judge_state(self) -> None:
+        learner = self.updater.learner
+        starting = learner is not None and learner.state != "frozen" and self.operators.findings is None
+        causes = {"hands": self.controls.held, "dropout": not self.operators.good.any(), "startup": starting}
+        self.quality.state = next((cause for cause, holds in causes.items() if holds), None)
 
     def take_baseline(self, seconds: float) -> None:
         """Refer the bands' relative values to the coming `seconds`, once those have passed."""
@@ -188,7 +197,7 @@ class Chain:
         return learner, copy.operators.good
 
     def process(self, chunk: Chunk, wanted: Wanted = OUTPUTS.__contains__) -> Iterator[tuple[str, Chunk]]:
-        """Yield (output, chunk) pairs, the currents first and the bands next. The iterator must be used up.
+        """Yield (output, chunk) pairs, the currents first, then the bands and the quality. The iterator must be used up.
 
         `wanted` is asked just before each output would be computed.
         """
@@ -201,9 +210,9 @@ class Chain:
         self._gathered.append(chunk)
         self._gathered_samples += len(currents)
         self.gathering = self._gathered_samples + len(currents) <= self._batch  # another such chunk would fit
-        yield "roi", Chunk(currents, chunk.times)
-        if self.bands:
-            yield from self._run_bands(self.bands, self._readings(chunk), chunk, wanted)
+        quality = self.quality.judge(constant_quality(len(currents)))
+        yield "roi", Chunk(currents, chunk.times, 0, quality)
+        yield from self._after_currents(self._readings(chunk) if self.bands else None, chunk, quality, wanted)
         if self.gathering:
             self._fast.advance(len(currents))
         else:
@@ -217,7 +226,7 @@ class Chain:
         chunk = parts[0]
         if len(parts) > 1:
             chunk = Chunk(np.concatenate([p.data for p in parts]), np.concatenate([p.times for p in parts]))
-        yield from self._run(chunk, lambda output: output != "roi" and wanted(output), screened=True)
+        yield from self._run(chunk, wanted, screened=True)
 
     def _run(self, chunk: Chunk, wanted: Wanted, screened: bool) -> Iterator[tuple[str, Chunk]]:
         """`screened` promises that there is nothing to repair."""
@@ -249,24 +258,35 @@ class Chain:
             data[:, self._excluded] = 0
         return data
 
-    def _run_bands(self, bands: BandStage, data: Floats, chunk: Chunk, wanted: Wanted) -> Iterator[tuple[str, Chunk]]:
-        """The stage needs every sample, whether its output is wanted or not."""
-        output = bands.process(data, chunk)
-        if wanted("bands"):
-            yield "bands", output
-        bands.advance()
+    def _after_currents(
+        self, data: Floats | None, chunk: Chunk, quality: Floats, wanted: Wanted
+    ) -> Iterator[tuple[str, Chunk]]:
+        """The other quick outputs. The bands need every sample, whether they are wanted or not."""
+        if self.bands and data is not None:
+            output = self.bands.process(data, chunk, quality)
+            if wanted("bands"):
+                yield "bands", output
+        if wanted("quality"):
+            yield "quality", Chunk(quality, chunk.times, chunk.lost)
+        if self.bands:
+            self.bands.advance()
 
     def _step(self, chunk: Chunk, wanted: Wanted, screened: bool) -> Iterator[tuple[str, Chunk]]:
         raw, data = chunk.data[:, self._columns], self._readings(chunk)
         if self._state is None:  # as if the first sample had always been there, so that offsets do not ring
             self._repair.anchor(self._repair.usable(data[0]))
             self._state = self.filter.steady * self._repair.last
-        repaired = None if screened else self._repair.repair(data)
-        if wanted("roi"):  # mixed first, because there are fewer regions than channels to filter
-            mixed = self.filter.run(data @ self.mixer.roi, self._state @ self.mixer.roi)[0]
-            yield "roi", self._output(self.mixer.currents(mixed), chunk)
-        if self.bands and not screened:  # screened samples came by the fast path, and their bands have gone
-            yield from self._run_bands(self.bands, data, chunk, wanted)
+            self.quality.restart()
+        repaired = None
+        if not screened:  # screened samples came by the fast path, and their quick outputs have gone
+            repaired = self._repair.repair(data)
+            quality = self.quality.judge(constant_quality(len(data)))
+            if repaired is not None:
+                quality = self.quality.with_repairs(quality, raw, repaired, self.operators.good)
+            if wanted("roi"):  # mixed first, because there are fewer regions than channels to filter
+                mixed = self.filter.run(data @ self.mixer.roi, self._state @ self.mixer.roi)[0]
+                yield "roi", self._output(self.mixer.currents(mixed), chunk, quality)
+            yield from self._after_currents(data, chunk, quality, wanted)
 
         filtered, self._state = self.filter.run(data, self._state)
         self._repair.anchor(data[-1])
@@ -288,13 +308,14 @@ class Chain:
         if new:
             self._swap(new, raw[-1] * self.array.gains)
 
-    def _output(self, values: Floats, chunk: Chunk) -> Chunk:
+    def _output(self, values: Floats, chunk: Chunk, quality: Floats | None = None) -> Chunk:
         if len(self.triggers):
             values = np.concatenate((values, chunk.data[:, self._trigger_columns]), axis=1, dtype="f4")
-        return Chunk(values, chunk.times, chunk.lost)
+        return Chunk(values, chunk.times, chunk.lost, quality)
 
     def _use(self, operators: Operators, fade: bool) -> None:
         self.mixer.use(operators, fade)
+        self._judge_state()
         self._excluded: Ints | None = None if operators.good.all() else np.flatnonzero(~operators.good)
         self._repair.use(operators.good, operators.precision)
         if self.bands:

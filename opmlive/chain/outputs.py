@@ -10,6 +10,7 @@ from opmlive.chain.bands.stage import BandStage
 from opmlive.chain.learning.operators import Operators
 from opmlive.chain.settings import ChainSettings
 from opmlive.chain.stages.mixing import Mixer
+from opmlive.core import quality
 from opmlive.core.arrays import Floats
 from opmlive.core.chunk import Channel, Projectors, SourceInfo
 from opmlive.core.stream import Stream
@@ -71,6 +72,11 @@ def _currents(chain: Described) -> Stream | None:
     return _filtered(chain, regions, {}, None, method=chain.settings.currents.method) if regions else None
 
 
+def _quality(chain: Described) -> Stream:
+    info = SourceInfo(tuple(Channel(name, "misc", "") for name in quality.CHANNELS), chain.array.source.sfreq)
+    return Stream(info, facts={"causes": " ".join(quality.CAUSES), "untrusted": quality.UNTRUSTED})
+
+
 def _clean(chain: Described) -> Stream:
     sensors = [replace(channel, limit=float("inf")) for channel in chain.array.channels]
     return _filtered(chain, sensors, {}, _absent_from_clean(chain))
@@ -89,6 +95,7 @@ OUTPUTS = {
     for output in (
         Output("roi", "currents", "Currents", _currents),
         Output("bands", "bands", "Bands", lambda chain: chain.bands.stream if chain.bands else None),
+        Output("quality", "quality", "Quality", _quality),
         Output("clean", "clean", "MEG", _clean, Mixer.clean),
         Output("field", "field", "MEG", _field, Mixer.field),
     )

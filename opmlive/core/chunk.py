@@ -28,11 +28,15 @@ class Chunk:
         Seconds on the LSL clock.
     lost : int
         How many samples are known to be missing just before this chunk.
+    quality : ndarray, shape (samples, 2) | None
+        For currents and bands: each sample's expected error over the usual one, and the code of its likely cause.
+        A driver leaves it None.
     """
 
     data: Floats
     times: Floats
     lost: int = 0
+    quality: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.times)
@@ -52,7 +56,8 @@ class Chunk:
         part : Chunk
             It keeps `lost` only if it begins where this chunk does.
         """
-        return Chunk(self.data[start:stop], self.times[start:stop], 0 if start else self.lost)
+        quality = None if self.quality is None else self.quality[start:stop]
+        return Chunk(self.data[start:stop], self.times[start:stop], 0 if start else self.lost, quality)
 
 
 @dataclass(frozen=True)

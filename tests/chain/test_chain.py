@@ -174,7 +174,7 @@ def test_slow_or_failing_builds_never_hold_up_the_samples():
     count = sum(len(dict(chain.process(chunk))["roi"]) for chunk in chunks_of(samples[:1500], 1000, [50]))
     assert (count, len(jobs), chain.operators.good.all()) == (1500, 1, True)
     jobs[0][1].set_exception(MemoryError("no room"))
-    assert len(dict(chain.process(Chunk(samples[1500:1510], np.arange(10.0))))) == 3
+    assert [*dict(chain.process(Chunk(samples[1500:1510], np.arange(10.0))))] == ["roi", "quality", "clean", "field"]
     assert "no room" in log.of("processing_failed")[0]["message"]
 
     list(chain.process(Chunk(samples[1510:2300], np.arange(790.0))))

@@ -134,7 +134,7 @@ class BandStage:
         self._channels.impute_past(returning, regression, last)
         self._renew(fade=False)
 
-    def process(self, data: Floats, chunk: Chunk) -> Chunk:
+    def process(self, data: Floats, chunk: Chunk, quality: Floats) -> Chunk:
         """The output for `chunk`, whose array channels are `data` (samples, channels): mended, and in T."""
         if self._unfinished is not None:
             self.advance()
@@ -143,8 +143,9 @@ class BandStage:
         else:
             values = self._values_in_steps(data)
         if self._triggers is None:
-            return Chunk(values.copy(), chunk.times, chunk.lost)
-        return Chunk(np.concatenate((values, chunk.data[:, self._triggers]), axis=1), chunk.times, chunk.lost)
+            return Chunk(values.copy(), chunk.times, chunk.lost, quality)
+        values = np.concatenate((values, chunk.data[:, self._triggers]), axis=1)
+        return Chunk(values, chunk.times, chunk.lost, quality)
 
     def _values(self, data: Floats) -> Floats:
         analytic = self._filters.run(data)

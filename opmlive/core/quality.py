@@ -1,0 +1,62 @@
+"""How far each sample can be trusted, and the spans that cannot.
+
+Quality is an array (samples, 2). Its first column is the field's expected error over the usual one, as a ratio of
+root mean squares, and its second the likely cause, as an index into `CAUSES`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from opmlive.core.annotations import Annotation
+from opmlive.core.arrays import Bools, Floats
+
+# Streams and files carry the indices, so a new cause goes at the end.
+CAUSES = ("none", "movement", "eyes", "muscle", "knock", "railing", "startup", "hands", "dropout")
+CHANNELS = ("error", "cause")
+UNTRUSTED = 1.5  # times the usual error, from which a sample is bad
+UNKNOWN = 10.0  # the error that is stated where it cannot be estimated, as with hands in the helmet
+_LEAD = 0.05  # s by which a span begins before its first bad sample, since a burst is noticed only once it has begun
+_JOIN = 0.2  # s; spans that are closer become one
+
+
+def is_bad(quality: Floats) -> Bools:
+    """Which samples cannot be trusted, (samples,)."""
+    return quality[:, 0] >= UNTRUSTED
+
+
+class BadSpan(NamedTuple):
+    start: int  # its first sample
+    stop: int  # the sample after its last
+    cause: str  # of its worst sample
+
+    def annotation(self, sfreq: float) -> Annotation:
+        return Annotation(self.start / sfreq, (self.stop - self.start) / sfreq, f"BAD_{self.cause}")
+
+
+class BadSpans:
+    """Gathers the spans that cannot be trusted from quality that comes in chunks. The last one may still grow."""
+
+    def __init__(self, sfreq: float) -> None:
+        self.spans: list[BadSpan] = []
+        self._sfreq, self._worst = sfreq, 0.0
+        self._lead, self._join = round(_LEAD * sfreq), round(_JOIN * sfreq)
+
+    def add(self, first: int, quality: Floats) -> None:
+        """Take the quality (samples, 2) of the samples from number `first` on."""
+        bad = is_bad(quality)
+        if not bad.any():
+            return
+        for begin, end in np.flatnonzero(np.diff(bad, prepend=False, append=False)).reshape(-1, 2).tolist():
+            error, code = quality[begin + int(quality[begin:end, 0].argmax())]
+            span = BadSpan(max(first + begin - self._lead, 0), first + end, CAUSES[int(code)])
+            if self.spans and first + begin - self.spans[-1].stop < self._join:
+                last = self.spans.pop()
+                span = BadSpan(last.start, span.stop, span.cause if error > self._worst else last.cause)
+                error = max(error, self._worst)
+            self.spans.append(span)
+            self._worst = float(error)
+
+    def annotations(self) -> list[Annotation]:
+        """`BAD_` and the cause, counted from sample 0."""
+        return [span.annotation(self._sfreq) for span in self.spans]
