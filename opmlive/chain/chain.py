@@ -197,7 +197,7 @@ class Chain:
         return learner, copy.operators.good
 
     def process(self, chunk: Chunk, wanted: Wanted = OUTPUTS.__contains__) -> Iterator[tuple[str, Chunk]]:
-        """Yield (output, chunk) pairs, the currents first, then the bands and the quality. The iterator must be used up.
+        """Yield (output, chunk) pairs, in the order of `OUTPUTS`. The iterator must be used up.
 
         `wanted` is asked just before each output would be computed.
         """
