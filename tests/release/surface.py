@@ -7,9 +7,11 @@ import click
 
 from opmlive.cli import opmlive
 
-MODULES = ("opmlive.client", "opmlive.driver", "opmlive.placement", "opmlive.realtime")
+MODULES = ("opmlive", "opmlive.client", "opmlive.driver", "opmlive.placement", "opmlive.realtime")
+MADE_FOR_THE_USER = ("Client", "Advice")  # their constructors are not promised
 SESSION = "every_key.toml"
-# Each command that prints JSON, run in a copy of v1/.
+OUTPUTS = ("roi", "bands", "clean", "field")
+# Each command that prints JSON, run in a copy of a release's folder.
 COMMANDS = {
     "inspect session": ["inspect", SESSION],
     "inspect recording": ["inspect", "run.xdf"],
@@ -24,6 +26,11 @@ COMMANDS = {
     "design": ["design", "--sensors", "12", "--orders", "2", "1", "--out", "design.tsv"],
     "check": ["check", SESSION, "run.xdf"],
     "doctor": ["doctor"],
+    "inspect landmarks": ["inspect", "landmarks.tsv"],
+    "inspect transform": ["inspect", "to_head.txt"],
+    "inspect contact": ["inspect", "contact.xdf"],
+    "advise from": ["advise", SESSION, "--from", "run.xdf", "--event", "1"],
+    "doctor device": ["doctor", SESSION, "--device", "--seconds", "1"],
 }
 REQUESTS = [
     {"command": "status"},
@@ -37,6 +44,21 @@ REQUESTS = [
     {"command": "move", "sensor": "E", "slot": "S20"},
     {"command": "start", "label": "second", "version": 1},
     {"command": "nonsense"},
+    {"command": "note", "text": "Coughed"},
+    {"command": "freeze", "frozen": True},
+    {"command": "freeze", "frozen": False},
+    {"command": "baseline", "seconds": 2},
+    {"command": "stop"},
+    {"command": "hands", "inside": True},
+    {"command": "swap", "sensor": "F", "other": "G"},
+    {"command": "arrange", "slots": {"A": "S01", "B": "S21", "C": "S03", "D": "S04", "E": "S20"}, "dry_run": True},
+    {"command": "remove", "sensor": "H"},
+    {"command": "hands", "inside": False, "zero": False, "check": False},
+    {"command": "check", "seconds": 0.5},
+    {"command": "check", "last": True},
+    {"command": "correct", "gains": {"C_bz": 1.1}},
+    {"command": "start", "label": "third", "participant": "P08"},
+    {"command": "status"},
 ]
 
 
@@ -58,7 +80,10 @@ def python_names():
     for module in map(importlib.import_module, MODULES):
         for name in module.__all__:
             thing = getattr(module, name)
-            found[f"{module.__name__}.{name}"] = _parameters(thing) if name != "Client" else []
+            found[f"{module.__name__}.{name}"] = _parameters(thing) if name not in MADE_FOR_THE_USER else []
+            for field in getattr(thing, "__dataclass_fields__", ()):
+                if not field.startswith("_"):
+                    found[f"{module.__name__}.{name}.{field}"] = []
             for member, value in vars(thing).items() if inspect.isclass(thing) and name != "SessionPath" else ():
                 if not member.startswith(("_", "model_")):
                     found[f"{module.__name__}.{name}.{member}"] = _parameters(value) if callable(value) else []

@@ -1,4 +1,4 @@
-"""Today's code opens what release 0.1.0 stored, and answers as it did. pin.py wrote the files in v1/."""
+"""Today's code opens what each release stored, and answers as it did. pin.py wrote the files in v1/ and v2/."""
 
 import json
 import shutil
@@ -15,25 +15,42 @@ from live_tools import load_xdf, unique_name
 from release import surface
 from tools import read_fif, relative, write_session
 
+from opmlive.advisor.plan_file import read_runs
 from opmlive.client import connect
 from opmlive.driver import Context
 from opmlive.files.model import read_model
 from opmlive.files.recordings import open_recording
-from opmlive.session.schema import load_session
+from opmlive.session.schema import Tables, load_session
 from opmlive.transport.endpoints import Endpoints, Port
 
-V1 = Path(__file__).with_name("v1")
-# The advised moves and the wiring check's R² were wrong and have been corrected; the machine's state is its own.
-SHAPE_ALONE = {"advise move", "evaluate", "plan", "design", "check", "doctor"}
+V1, V2 = RELEASES = [Path(__file__).with_name(name) for name in ("v1", "v2")]
+SHAPE_ALONE = {
+    # The advised moves and the wiring check's R² were wrong and have been corrected; the machine's state is its own.
+    V1: {"advise move", "evaluate", "plan", "design", "check", "doctor"},
+    V2: {"design", "doctor", "doctor device"},
+}
 WORDS = {"warnings", "notes", "instructions", "message", "events", "findings", "error"}  # for people, not programs
 
 
-def pinned(name):
-    return json.loads((V1 / f"{name}.json").read_text(encoding="utf-8"))
+def pinned(release, name):
+    return json.loads((release / f"{name}.json").read_text(encoding="utf-8"))
+
+
+def each(name):
+    """Every release with every key of one of its files."""
+    pairs = [(release, key) for release in RELEASES for key in pinned(release, name)]
+    return pytest.mark.parametrize(("release", "name"), pairs, ids=lambda value: getattr(value, "name", value))
+
+
+@pytest.fixture(params=RELEASES, ids=lambda release: release.name)
+def release(request):
+    return request.param
 
 
 def assert_holds(now, then, values=True, where=""):
     """`now` has every key of `then`, with the same type and, if asked, the same value."""
+    if not values and (now is None or then is None):
+        return  # what is not yet known is null
     if isinstance(then, dict):
         for name, value in then.items():
             assert name in now, f"{where}.{name} has gone"
@@ -46,18 +63,18 @@ def assert_holds(now, then, values=True, where=""):
             assert_holds(*pair, values, f"{where}[{index}]")
     elif values:
         assert now == (pytest.approx(then, rel=1e-3, abs=0) if isinstance(then, float) else then), where
-    elif then is not None and now is not None:
+    else:
         assert isinstance(now, (int, float) if type(then) in (int, float) else type(then)), where
 
 
 @pytest.fixture
-def visit(tmp_path):
+def visit(release, tmp_path):
     """A copy of the released files, as the working folder of `cli`."""
-    shutil.copytree(V1, tmp_path, dirs_exist_ok=True)
+    shutil.copytree(release, tmp_path, dirs_exist_ok=True)
     return tmp_path
 
 
-def test_every_command_and_option_is_still_there():
+def test_every_command_and_option_is_still_there(release):
     now = surface.command_line()
 
     def check(now, then, where):
@@ -68,44 +85,46 @@ def test_every_command_and_option_is_still_there():
             assert now[name]["required"] <= option["required"], f"{where} {name}"
         assert not [name for name in now.keys() - then.keys() - {"commands"} if now[name]["required"]], where
 
-    check(now, pinned("command_line"), "opmlive")
+    check(now, pinned(release, "command_line"), "opmlive")
 
 
-def test_every_python_name_takes_its_old_arguments():
+def test_every_python_name_takes_its_old_arguments(release):
     now = surface.python_names()
-    for name, parameters in pinned("python").items():
+    for name, parameters in pinned(release, "python").items():
         positional = [parameter for parameter in parameters if parameter[1] != "KEYWORD_ONLY"]
         assert now[name][: len(positional)] == positional, name
         assert all(parameter in now[name] for parameter in parameters), name
         assert all(new[2] != "required" for new in now[name] if new not in parameters), name
 
 
-@pytest.mark.parametrize("name", pinned("sessions"))
-def test_a_released_session_means_the_same(name):
-    session = load_session(V1 / name)
+@each("sessions")
+def test_a_released_session_means_the_same(release, name):
+    session = load_session(release / name)
     tables = {**session.tables.model_dump(mode="json"), "source": session.source.model_dump(mode="json")}
-    text = json.dumps(tables).replace(f"{V1.resolve()}/", "")
-    then = pinned("sessions")[name]
-    if "batch" not in session.text:
+    text = json.dumps(tables).replace(f"{release.resolve()}/", "")
+    then = pinned(release, "sessions")[name]
+    if release == V1 and "batch" not in session.text:
         del then["lsl"]["batch"]  # its default trades delay for CPU, and changes no sample
     assert_holds(json.loads(text), then)
 
 
-@pytest.mark.parametrize("name", surface.COMMANDS)
-def test_a_command_prints_the_same_json(cli, visit, name):
-    old_goal = ["--goal", "net"] if name.startswith("advise") else []  # the gains are in the goal's units
-    assert_holds(cli.json(*surface.COMMANDS[name], *old_goal), pinned("commands")[name], values=name not in SHAPE_ALONE)
+@each("commands")
+def test_a_command_prints_the_same_json(cli, visit, release, name):
+    old_goal = ["--goal", "net"] if release == V1 and name.startswith("advise") else []  # its gains are in that unit
+    now = cli.json(*surface.COMMANDS[name], *old_goal)
+    assert_holds(now, pinned(release, "commands")[name], values=name not in SHAPE_ALONE[release])
 
 
 def test_a_released_recording_opens_whole(cli, visit):
-    stored = load_xdf(V1 / "run.xdf")["pinned-raw"]
-    chunks = list(open_recording(V1 / "run.xdf").chunks())
+    stored = load_xdf(visit / "run.xdf")["pinned-raw"]
+    chunks = list(open_recording(visit / "run.xdf").chunks())
     assert (np.concatenate([chunk.data for chunk in chunks]) == stored["time_series"]).all()
     np.testing.assert_allclose(np.concatenate([chunk.times for chunk in chunks]), stored["time_stamps"], atol=1e-6)
     cli("export", "run.xdf", "--out", "run_raw.fif")
     assert relative(read_fif("run_raw.fif").get_data("mag").T, stored["time_series"][:, :-1]) < 1e-6
 
 
+@pytest.mark.parametrize("release", [V1])
 def test_apply_gives_the_released_numbers_without_learning(cli, visit):
     session = visit / surface.SESSION
     session.write_text(session.read_text() + "\n[learn]\nenabled = false\n")
@@ -117,19 +136,53 @@ def test_apply_gives_the_released_numbers_without_learning(cli, visit):
             assert relative(now, then[:-1, :50]) < 1e-5, name
 
 
+@pytest.mark.parametrize("release", [V2])
+def test_apply_gives_the_released_numbers_with_learning_bands_and_the_operators_actions(cli, visit):
+    session = visit / surface.SESSION
+    if "suppress" in Tables.model_fields:
+        session.write_text(session.read_text() + "\n[suppress]\nenabled = false\n")  # the release had none
+    cli("apply", session, "run.xdf", "--out", "out")
+    with np.load(visit / "applied.npz") as applied:
+        for name, then in applied.items():
+            raw = read_fif(f"out/{name}_raw.fif")
+            for channel, now, released in zip(raw.ch_names, raw.get_data()[:, ::20], then, strict=True):
+                assert np.linalg.norm(now - released) <= 1e-3 * np.linalg.norm(released), channel
+
+
+@pytest.mark.parametrize("release", [V2])
+def test_a_released_run_keeps_its_participant_notes_and_markers(cli, visit):
+    cli("export", "run.xdf", "--out", "run_raw.fif")
+    raw = read_fif("run_raw.fif")
+    assert (raw.info["subject_info"]["his_id"], raw.info["bads"]) == ("P07", ["D_bz", "J_bz"])
+    assert {"Coughed", "before mark", "BAD_hands"} <= set(raw.annotations.description)
+
+
+@pytest.mark.parametrize("release", [V2])
+def test_a_released_plan_and_first_contact_open_whole(visit):
+    runs = [run["sensors"] for run in pinned(visit, "every_key_plan")["runs"]]
+    assert read_runs(visit / "every_key_plan.json") == runs
+    chunks = open_recording(visit / "contact.xdf").chunks()
+    stored = load_xdf(visit / "contact.xdf")["pinned-raw"]["time_series"]
+    assert np.array_equal(np.concatenate([chunk.data for chunk in chunks]), stored)
+
+
 def test_a_released_model_opens_and_serves(cli, visit):
-    with np.load(V1 / "model.npz") as stored:
-        names, covariance = read_model(V1 / "model.npz")[:2]
+    with np.load(visit / "model.npz") as stored:
+        names, covariance = read_model(visit / "model.npz")[:2]
         assert names == stored["channels"].tolist()
         assert (covariance == stored["covariance"]).all()
-    tables = {"helmet": {"file": "helmet.tsv", "transform": "to_head.txt"}, "sensors": {"map": "map.tsv"}}
-    write_session("trained.toml", reconstruct={"training": ["model.npz"]}, **tables)
-    cli("apply", "trained.toml", "run.xdf", "--out", "out")
-    assert np.isfinite(read_fif("out/field_raw.fif").get_data()).all()
+    tables = tomlkit.parse((visit / surface.SESSION).read_text()).unwrap()
+    tables = {name: tables[name] for name in ("helmet", "sensors", "rois")} | {"learn": {"enabled": False}}
+    fields = {}
+    # The model was stored from a session with this focus, so both must give the same field.
+    for name, table in {"model": {"training": ["model.npz"]}, "focus": {"focus": 0.2}, "plain": {}}.items():
+        cli("apply", write_session("s.toml", reconstruct=table, **tables), "run.xdf", "--out", name)
+        fields[name] = read_fif(f"{name}/field_raw.fif").get_data("mag")
+    assert relative(fields["model"], fields["focus"]) < 1e-3 < 0.02 < relative(fields["model"], fields["plain"])
 
 
-def test_the_client_reads_released_messages():
-    messages = [[bytes.fromhex(frame) for frame in message] for message in pinned("zeromq")["roi"]]
+def test_the_client_reads_released_messages(release):
+    messages = [[bytes.fromhex(frame) for frame in message] for message in pinned(release, "zeromq")["roi"]]
     with zmq.Context() as context, context.socket(zmq.XPUB) as socket:
         port = socket.bind_to_random_port("tcp://127.0.0.1")
 
@@ -156,13 +209,13 @@ def paths(element, prefix=""):
     return {path for child in element for path in {f"{prefix}/{child.tag}", *paths(child, f"{prefix}/{child.tag}")}}
 
 
-def test_the_service_speaks_as_it_did(services, visit):
-    document, name = tomlkit.parse((V1 / surface.SESSION).read_text()), unique_name()
+def test_the_service_speaks_as_it_did(services, release, visit):
+    document, name = tomlkit.parse((release / surface.SESSION).read_text()), unique_name()
     document["name"] = name
     del document["zeromq"]["port"]
     (visit / f"{name}.toml").write_text(tomlkit.dumps(document))
     services.launch(visit / f"{name}.toml").ready()
-    for stream, then in pinned("streams").items():
+    for stream, then in pinned(release, "streams").items():
         info = services.reader(f"{name}-{stream}").info
         now, released = fromstring(info.as_xml()).find("desc"), fromstring(then["desc"])
         assert info.type() == then["type"]
@@ -180,18 +233,20 @@ def test_the_service_speaks_as_it_did(services, visit):
             return next(message for message in iter(listener.recv_multipart, None) if message[0] == topic)
 
         _, header, times, values = next_message(b"roi")[:4]
-        then = json.loads(bytes.fromhex(pinned("zeromq")["roi"][0][1]))
+        then = json.loads(bytes.fromhex(pinned(release, "zeromq")["roi"][0][1]))
         assert_holds(json.loads(header), then, values=False)
         assert_holds(json.loads(header), {key: then[key] for key in ("version", "channels", "triggers", "sfreq")})
         assert (len(times), len(values)) == (8 * json.loads(header)["samples"], 12 * json.loads(header)["samples"])
-        for exchange in pinned("control"):
+        for exchange in pinned(release, "control"):
             control.send_json(exchange["request"])
             reply = control.recv_json()
             assert (reply["ok"], reply["version"]) == (exchange["reply"]["ok"], 1), reply
             if exchange["request"]["command"] == "move":
                 assert_holds(reply, exchange["reply"])
             assert_holds(reply, exchange["reply"], values=False, where=exchange["request"]["command"])
-        common = {key: pinned("zeromq")["event"][key] for key in ("version", "start", "seq", "time", "kind", "level")}
+        common = {
+            key: pinned(release, "zeromq")["event"][key] for key in ("version", "start", "seq", "time", "kind", "level")
+        }
         assert_holds(json.loads(next_message(b"event")[1]), common, values=False)
 
 
