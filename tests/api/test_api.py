@@ -4,6 +4,7 @@ import logging
 import re
 import subprocess
 import sys
+from functools import partial
 
 import matplotlib.pyplot as plt
 import mne
@@ -30,7 +31,16 @@ def helmet():
 
 @pytest.fixture
 def raw(cli):
-    cli("simulate", write_session("s.toml", **TABLES), "--seconds", 12, "--out", "sub-01_raw.fif")
+    cli(
+        "simulate",
+        write_session("s.toml", **TABLES),
+        "--seconds",
+        12,
+        "--out",
+        "sub-01_raw.fif",
+        "--truth",
+        "truth_raw.fif",
+    )
     return read_fif("sub-01_raw.fif")
 
 
@@ -53,6 +63,47 @@ def test_a_raw_gives_what_apply_writes(cli, raw, helmet):
     assert currents.ch_names == [*MOTOR, "left_motor_mu", "right_motor_mu", "STI"]
     assert relative(currents.get_data()[:2], read_fif("out/roi_raw.fif").get_data()[:2]) < 1e-5
     assert relative(currents.get_data()[2:4], read_fif("out/bands_raw.fif").get_data()[:2]) < 1e-5
+
+
+def explained(field, truth):
+    """The share of the true variance on the empty slots."""
+    empty = [name for name in field.copy().pick("mag").ch_names if name not in SLOTS]
+    return 1 - relative(field.get_data(empty), truth.get_data(empty)) ** 2
+
+
+def with_truth(raw):
+    """The recording and the simulator's true field and currents, both at 2-40 Hz."""
+    return [
+        one.copy().filter(2, 40, picks=["mag", "misc"], verbose="error") for one in (raw, read_fif("truth_raw.fif"))
+    ]
+
+
+def test_a_raw_gives_the_true_field_and_currents(raw):
+    raw, truth = with_truth(raw)
+    field, currents = opmlive.reconstruct(raw).crop(4), opmlive.currents(raw, MOTOR).crop(4)
+    truth.crop(4)
+    assert explained(field, truth) > 0.25  # zeros explain nothing, and the fixed operators less than that
+    assert correlation(currents.get_data(list(MOTOR)), truth.get_data(list(MOTOR)), axis=1).mean() > 0.25
+
+
+def test_fixed_operators_give_marhls_equation_6(raw):
+    gain = setup_of(**TABLES).priors.gain.astype(float)
+    prior = (100e-9) ** 2 / gain.shape[1] * gain @ gain.T
+    measured = np.isin(builtin_helmet().names, SLOTS)
+    among = prior[np.ix_(measured, measured)]
+    noise = np.diag((15e-15) ** 2 * 100 + 0.01 * np.diag(among))  # 15 fT/√Hz over 100 Hz, and the head model's error
+    names = np.array(builtin_helmet().names)
+    expected = prior[np.ix_(~measured, measured)] @ np.linalg.solve(among + noise, raw.get_data(names[measured]))
+    field = opmlive.reconstruct(raw, hfc_order=0, settings={"learn": {"enabled": False}})
+    assert relative(field.get_data(names[~measured]), expected) < 1e-4
+
+
+@pytest.mark.xfail(strict=True, reason="Epochs are learnt from their first trial alone.")
+def test_epochs_give_the_true_field_as_well_as_their_raw_does(raw):
+    raw, truth = with_truth(raw)
+    cut = partial(mne.make_fixed_length_epochs, duration=0.5, preload=True, verbose="error")
+    as_raw = explained(cut(opmlive.reconstruct(raw))[8:], cut(truth)[8:])
+    assert explained(opmlive.reconstruct(cut(raw))[8:], cut(truth)[8:]) > as_raw - 0.03 > 0.22
 
 
 def test_a_real_response_from_8_sensors_equals_apply(cli, data):
@@ -120,13 +171,20 @@ def test_labels_are_regions_on_the_template_and_a_forward_is_a_helmet(raw, tmp_p
     assert abs(correlation(opmlive.currents(few, ball, forward=forward).data[0], wave)) > 0.999
 
 
-def test_an_empty_room_covariance_is_used(raw):
-    raw.filter(2, 40, verbose="error")
-    noise = mne.make_ad_hoc_cov(raw.info, std={"mag": 1e-13}, verbose="error")
-    loud = noise.copy()
-    loud["data"][0] *= 1e4
-    weights = [np.std(opmlive.reconstruct(raw, noise=cov).get_data(SLOTS[0])) for cov in (noise, loud)]
-    assert weights[0] != pytest.approx(weights[1], rel=0.02, abs=0)
+def test_an_empty_room_covariance_removes_a_hum_that_would_pass_for_brain(raw):
+    raw = with_truth(raw)[0].pick(SLOTS)
+    gain = setup_of(**TABLES).priors.gain[mne.pick_channels(builtin_helmet().names, SLOTS)]
+    pattern = gain[:, np.abs(gain[3]).argmax()] / np.abs(gain[3]).max()
+    wave = 3e-12 * np.sin(2 * np.pi * 23 * raw.times)
+    humming = mne.io.RawArray(raw.get_data() + np.outer(pattern, wave), raw.info, verbose="error")
+    empty_room = np.outer(pattern, pattern) * wave.var() + (1e-13) ** 2 * np.eye(len(SLOTS))
+
+    def share_left(noise):
+        field = opmlive.reconstruct(humming, noise=noise).get_data(SLOTS)
+        return pattern @ field @ wave / (pattern @ pattern) / (wave @ wave)
+
+    assert share_left(None) > 0.7
+    assert abs(share_left(mne.Covariance(empty_room, SLOTS, [], [], 2000))) < 0.1
 
 
 def test_a_processor_gives_the_same_in_any_blocks_from_an_info_or_a_session(raw):

@@ -165,6 +165,11 @@ def test_hfc_steps_down_and_outputs_survive_the_last_channel():
     outputs = through_chain(setup, array, samples, log=(log := Log()))
     assert [event["order"] for event in log.of("hfc_order")] == [1, 0]
     assert all(len(values) == 4000 and np.isfinite(values).all() for values in outputs.values())
+    # The last three channels are passed on as they are, until they fail too. Then all outputs are zero.
+    sos = signal.butter(4, [1, 40], "bandpass", fs=1000, output="sos")
+    filtered = signal.sosfilt(sos, samples[:2500, 7:10] - samples[0, 7:10], axis=0)
+    assert relative(outputs["clean"][2300:2500, 7:10], filtered[2300:]) < 0.01
+    assert not any(outputs[name][3500:, :-1].any() for name in ("clean", "field", "roi"))
 
 
 def test_slow_or_failing_builds_never_hold_up_the_samples():
