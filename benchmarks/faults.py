@@ -22,7 +22,7 @@ import pylsl
 from common import machine, table
 from fault_tools import Device, Faulty, fault_sequence, slower
 
-from opmlive.service.outlets import Outlets
+from opmlive.service.streaming.outlets import Outlets
 
 logging.getLogger("opmlive").addHandler(logging.NullHandler())
 

@@ -11,7 +11,7 @@ from common import OPMLIVE, SCRATCH, machine, session, table
 
 from opmlive.core.errors import OpmliveError
 from opmlive.geometry.template import builtin_helmet
-from opmlive.transport.control import request
+from opmlive.service.commands import request
 from opmlive.transport.endpoints import Endpoints
 
 SDK = """

@@ -27,7 +27,7 @@ import psutil
 from common import SCRATCH, machine, memory, session, table
 from stage import CASES, CONTENDERS, Stage, family, watched_machine
 
-from opmlive.transport.control import request
+from opmlive.service.commands import request
 from opmlive.transport.endpoints import Endpoints, Port
 
 BUSY = ["relay_busy", "opmlive_busy"]

@@ -26,8 +26,8 @@ from common import EIGHT_REGIONS, OPMLIVE, SCRATCH, machine, memory, session, ta
 from opmlive.files.recordings import open_recording
 from opmlive.geometry.template import builtin_helmet
 from opmlive.placement.methods import spread
+from opmlive.service.commands import request
 from opmlive.transport import lsl
-from opmlive.transport.control import request
 from opmlive.transport.endpoints import Endpoints
 
 STREAMS = ("raw", "clean", "field", "roi", "bands")

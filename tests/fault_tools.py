@@ -18,9 +18,9 @@ from opmlive.chain.chain import Chain
 from opmlive.core.errors import OpmliveError
 from opmlive.driver import Channel, Chunk, Driver, SourceInfo, SourceLost
 from opmlive.files.xdf_writer import XdfWriter
+from opmlive.service.commands import request
 from opmlive.service.service import Service
 from opmlive.session.schema import parse_session
-from opmlive.transport.control import request
 
 SLOTS = even_slots(16)
 SENSORS = [f"S{number}" for number in range(12)]
@@ -135,7 +135,7 @@ class Faulty(contextlib.ExitStack):
         return request(self.service.endpoints, command, 100, **arguments)
 
     def status(self, part):
-        return self.service.status()[part]
+        return self.service.state.status()[part]
 
     def told(self, kind):
         return [event for event in self.events if event["kind"] == kind]

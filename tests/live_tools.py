@@ -15,7 +15,7 @@ import pyxdf
 from tools import write_session
 
 from opmlive.core.errors import OpmliveError
-from opmlive.transport.control import request
+from opmlive.service.commands import request
 from opmlive.transport.endpoints import Endpoints
 
 OPMLIVE = [sys.executable, "-m", "opmlive"]

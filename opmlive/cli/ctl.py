@@ -3,16 +3,17 @@
 import json
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from opmlive.cli import options
 from opmlive.core.errors import OpmliveError, reading
 
-_ZEROING = 1500.0  # s that the slowest device may take
-_WORKER = 130.0  # s; the service gives up on a worker a little sooner
+if TYPE_CHECKING:
+    from opmlive.service.commands.table import Command
 
 
 @dataclass(frozen=True)
@@ -27,8 +28,8 @@ class _Target:
         path = Path(self.session)
         return path if path.suffix.lower() == ".toml" or path.is_file() else None
 
-    def ask(self, command: str, timeout: float = 30.0, **arguments: Any) -> dict[str, Any]:
-        from opmlive.transport.control import request
+    def ask(self, command: str, /, **arguments: Any) -> dict[str, Any]:
+        from opmlive.service.commands import request
         from opmlive.transport.endpoints import Endpoints
 
         if self.file:
@@ -37,15 +38,30 @@ class _Target:
             endpoints = load_session(self.file).endpoints
         else:
             endpoints = Endpoints.of(self.session)
-        return request(endpoints, command, timeout, **arguments)
+        return request(endpoints, command, **arguments)
 
-    def show(self, command: str, reply: dict[str, Any], as_json: bool) -> None:
-        from opmlive.cli import show, show_replies
+    def show(self, reply: dict[str, Any], as_json: bool, view: Any) -> None:
+        from opmlive.cli import show
 
-        show.result(reply, as_json or self.as_json, show_replies.REPLIES[command])
+        show.result(reply, as_json or self.as_json, view)
 
 
-@click.group()
+class _FromTable(click.Group):
+    """Its commands follow the service's table, which is read only when one is needed: `opmlive --help` stays quick."""
+
+    def __init__(self, *arguments: Any, **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        del self.commands
+
+    @cached_property
+    def commands(self) -> dict[str, click.Command]:  # type: ignore[override]
+        from opmlive.service.commands import COMMANDS
+
+        own = {"advise": advise, "arrange": arrange, "check": check}  # they read files, or print offline tables
+        return {name: _derived(command) for name, command in COMMANDS.items() if command.words} | own
+
+
+@click.group(cls=_FromTable)
 @click.argument("session")
 @options.as_json
 @click.pass_context
@@ -57,74 +73,52 @@ def ctl(context: click.Context, session: str, as_json: bool) -> None:
     context.obj = _Target(session, as_json)
 
 
-def _plain(name: str, summary: str, *parameters: Callable[[Any], Any], timeout: float = 30.0) -> None:
-    """Add a command whose parameters are the message's arguments."""
-
+def _derived(command: "Command") -> click.Command:
     @click.pass_obj
-    def command(target: _Target, as_json: bool, **arguments: Any) -> None:
-        target.show(name, target.ask(name, timeout, **arguments), as_json)
+    def send(target: _Target, as_json: bool, **arguments: Any) -> None:
+        given = {name: value for name, value in arguments.items() if value is not None}
+        target.show(target.ask(command.name, **given), as_json, command.words)
 
-    for parameter in (options.as_json, *reversed(parameters)):
-        command = parameter(command)
-    ctl.command(name, help=summary)(command)
-
-
-_sensor, _slot = click.argument("sensor"), click.argument("slot")
-
-_plain("status", "The source, the processing, the recording and recent events.", timeout=5)
-_plain(
-    "start",
-    "Start recording a run.",
-    click.option("--label", default="", help="Goes into the file's name."),
-    click.option("--participant", metavar="CODE", help="Goes into this run's header and the next ones'."),
-)
-_plain("stop", "End the run. The streams go on.")
-_plain("note", "Put a note into the run, at this moment.", click.argument("text"))
-_plain(
-    "mark",
-    "Take a channel or sensor out of use, or give it back.",
-    click.argument("channel"),
-    click.option("--bad/--good", default=True),
-)
-_plain("move", "Say that a sensor now sits in another slot.", _sensor, _slot)
-_plain("swap", "Say that two sensors have changed places.", _sensor, click.argument("other"))
-_plain("add", "Say that a spare sensor now sits in an empty slot.", _sensor, _slot)
-_plain("remove", "Say that a sensor has left the helmet.", _sensor)
-_plain("replace", "Say that a spare has taken a sensor's slot.", _sensor, click.argument("spare"))
-_plain("zero", "Zero the sensors' fields, between runs.", timeout=_ZEROING)
-_plain(
-    "check",
-    "Check the wiring on the samples that come next.",
-    click.option("--seconds", type=options.Number(0.5, 60), default=5.0, show_default=True),
-    timeout=_WORKER + 70,
-)
-_plain("correct", "Apply the last check's corrections, live and to the session file.")
-_plain("recalibrate", "Calibrate the beamformer again, on the samples that come next.")
-_plain(
-    "freeze",
-    "Keep the operators as they are, for a trained decoder.",
-    click.option("--on/--off", "frozen", default=True, help="With --off, learning follows the room again."),
-)
-_plain(
-    "baseline",
-    "Take the next SECONDS (30) as the baseline of the relative bands.",
-    click.argument("seconds", type=options.Number(1, 600), default=30.0),
-)
+    send = options.as_json(send)
+    for name in reversed(command.parameters):
+        send = _parameter(command, name)(send)
+    return click.command(command.name, help=command.help)(send)
 
 
-@ctl.command()
-@click.argument("where", type=click.Choice(["in", "out"], case_sensitive=False))
-@click.option("--zero/--no-zero", default=True, help="Whether `out` zeroes the sensors.")
-@click.option("--check/--no-check", default=True, help="Whether `out` checks the wiring.")
+def _parameter(command: "Command", name: str) -> Callable[[Any], Any]:
+    cli, schema = command.spelling(name), command.schema(name)
+    if cli.spelling is None:
+        return lambda function: function
+    if choices := cli.choices:  # the word's own name stands in click's messages, and its value in the service's
+        kind = click.Choice(list(choices), case_sensitive=False)
+        return click.argument(
+            cli.spelling,
+            type=kind,
+            expose_value=False,
+            callback=lambda context, _, word: context.params.update({name: choices[word]}),
+        )
+    number = options.Number(schema.get("minimum"), schema.get("maximum"))
+    settings: dict[str, Any] = {"type": {"number": number, "integer": int}.get(schema["type"]), "metavar": cli.metavar}
+    settings |= {"default": schema["default"]} if "default" in schema else {}
+    if cli.spelling.startswith("-"):
+        settings |= {"is_flag": True} if schema["type"] == "boolean" else {}
+        return click.option(cli.spelling, name, help=cli.help, **settings)
+    return click.argument(name, required="default" not in schema, **settings)
+
+
+@click.command()
+@click.option("--seconds", type=options.Number(0.5, 60), default=5.0, show_default=True)
 @options.as_json
 @click.pass_obj
-def hands(target: _Target, where: str, zero: bool, check: bool, as_json: bool) -> None:
-    """Say that hands are in the helmet, which marks the data bad, or out again."""
-    reply = target.ask("hands", _ZEROING + _WORKER, inside=where == "in", zero=zero, check=check)
-    target.show("hands", reply, as_json)
+def check(target: _Target, seconds: float, as_json: bool) -> None:
+    """Check the wiring on the samples that come next."""
+    from opmlive.cli.show_inspection import wiring
+    from opmlive.service.commands.sensors import remedy
+
+    target.show(target.ask("check", seconds=seconds), as_json, lambda reply: [*wiring(reply), *remedy(reply)])
 
 
-@ctl.command()
+@click.command()
 @options.add
 @options.move
 @options.remove
@@ -149,12 +143,14 @@ def hands(target: _Target, where: str, zero: bool, check: bool, as_json: bool) -
 @click.pass_obj
 def advise(target: _Target, runs: int, as_json: bool, **question: Any) -> None:
     """Advice from the noise measured now, or from the run just ended."""
+    from opmlive.cli.show_advice import advice
+
     describes_a_run = any(question[name] is not None for name in ("event", "band", "window", "trigger"))
-    reply = target.ask("advise", _WORKER, runs=runs or int(describes_a_run), **question)
-    target.show("advise", reply, as_json)
+    reply = target.ask("advise", runs=runs or int(describes_a_run), **question)
+    target.show(reply, as_json, lambda reply: advice(reply["advice"]))
 
 
-@ctl.command()
+@click.command()
 @click.argument("file", type=options.PATH, required=False)
 @click.option("--run", type=click.IntRange(1), metavar="N", help="Take run N of the plan in FILE, or of the session's.")
 @click.option("--dry-run", is_flag=True, help="Only list the hand movements.")
@@ -166,6 +162,7 @@ def arrange(target: _Target, file: Path | None, run: int | None, dry_run: bool, 
     Without arguments it follows the last `ctl advise`. FILE is the JSON of `advise`, or with --run of `plan`.
     """
     from opmlive.advisor.plan_file import plan_path, read_run
+    from opmlive.service.commands.array import changes_in_words
 
     status = target.ask("status")
     if run:
@@ -180,7 +177,8 @@ def arrange(target: _Target, file: Path | None, run: int | None, dry_run: bool, 
     else:
         raise OpmliveError("This array has had no advice. Ask with `ctl advise`, or give a plan's run with --run.")
     reply = target.ask("arrange", slots=slots, dry_run=dry_run)
-    target.show("arrange --dry-run" if dry_run else "arrange", reply, as_json)
+    moves = reply["instructions"] or ["Every sensor is in its place."]
+    target.show(reply, as_json, (lambda _: moves) if dry_run else changes_in_words)
 
 
 def _advised_array(file: Path) -> Any:

@@ -21,8 +21,8 @@ from opmlive.core.arrays import Floats
 from opmlive.core.chunk import Chunk, SourceInfo
 from opmlive.core.errors import OpmliveError
 from opmlive.operators.filters import design
+from opmlive.service.commands import request
 from opmlive.session.schema import Session, parse_session
-from opmlive.transport.control import request
 from opmlive.transport.tap import Tap
 
 _HELD, _SETTLING = 10.0, 1.0  # s that are scored, less the time that the filter needs to settle

@@ -110,7 +110,7 @@ def _ports(session: Session) -> str:
 
 
 def _disk(session: Session | None) -> str:
-    from opmlive.service.run import disk_state
+    from opmlive.service.recording.writer import disk_state
 
     directory = (session.tables.record.directory if session else None) or Path.cwd()
     disk = disk_state(directory, 192 * 4 * 1200)  # until a device says otherwise: 64 triaxial sensors

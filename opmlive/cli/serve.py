@@ -10,8 +10,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from opmlive.core.errors import OpmliveError
 from opmlive.core.priority import share_one_heap
 from opmlive.dashboard.launch import check_access, launch
-from opmlive.service.live import Role
 from opmlive.service.service import Service
+from opmlive.service.state import Role
 from opmlive.session.schema import Session
 
 

@@ -82,3 +82,8 @@ def reading(path: Path, what: str) -> Iterator[None]:
         raise OpmliveError(
             f"{path} cannot be read as {what} ({cause}). Check that it is the right file and was copied whole."
         ) from error
+
+
+def reason_of(error: Exception) -> str:
+    """Any error as a sentence."""
+    return str(error) if isinstance(error, OpmliveError) else f"{error!r}."

@@ -7,31 +7,13 @@ from typing import Any
 
 from opmlive.core.errors import OpmliveError, listing
 from opmlive.dashboard.layout import Layout
-from opmlive.transport.control import Reply, request
+from opmlive.service.commands import COMMANDS, request
+from opmlive.transport.control import Reply
 from opmlive.transport.endpoints import Endpoints
 
 _FRESH = 0.4  # s for which a status serves every page
 _CHECK_AGAIN = 10.0  # s after a wiring check that failed
-_PATIENCE, _ZEROING_PATIENCE = 130.0, 1500.0  # s
-_COMMANDS = {
-    "start": ("label", "participant"),
-    "stop": (),
-    "note": ("text",),
-    "mark": ("channel", "bad"),
-    "zero": (),
-    "check": (),
-    "correct": (),
-    "freeze": ("frozen",),
-    "baseline": ("seconds",),
-    "hands": ("inside", "zero", "check"),
-    "move": ("sensor", "slot"),
-    "swap": ("sensor", "other"),
-    "add": ("sensor", "slot"),
-    "remove": ("sensor",),
-    "replace": ("sensor", "spare"),
-    "arrange": ("slots", "dry_run"),
-    "advise": ("move", "runs", "event", "band"),
-}
+_COMMANDS = {name: command for name, command in COMMANDS.items() if command.page}
 
 
 class ServiceLink:
@@ -52,10 +34,9 @@ class ServiceLink:
     def command(self, name: object, message: dict[str, Any]) -> Reply:
         if not isinstance(name, str) or name not in _COMMANDS:
             raise OpmliveError(f"The dashboard has no such command. It has {listing(list(_COMMANDS))}.")
-        arguments = {key: message[key] for key in _COMMANDS[name] if key in message}
-        patience = _ZEROING_PATIENCE if name in ("zero", "hands") else _PATIENCE
+        arguments = {key: message[key] for key in _COMMANDS[name].parameters if key in message}
         try:
-            return request(self._endpoints, name, patience, **arguments)
+            return request(self._endpoints, name, **arguments)
         finally:
             self._asked = -float("inf")
 

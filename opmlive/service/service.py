@@ -18,14 +18,11 @@ from opmlive.core.errors import OpmliveError
 from opmlive.core.events import EventLog, log
 from opmlive.driver import Driver, SourceLost
 from opmlive.geometry.cache import cache_directory
-from opmlive.service.acquisition import Acquisition
-from opmlive.service.commands import Commands
-from opmlive.service.live import LiveSession, Role
-from opmlive.service.notify import notify
-from opmlive.service.outlets import Outlets
-from opmlive.service.recording import Recorder
-from opmlive.service.tending import Tending
-from opmlive.service.wiring import Wiring
+from opmlive.service.commands.dispatch import Dispatcher
+from opmlive.service.recording.recorder import Recorder
+from opmlive.service.state import Role, ServiceState
+from opmlive.service.streaming.notify import notify
+from opmlive.service.streaming.outlets import Outlets
 from opmlive.session.drivers import make_context, raw_stream_driver
 from opmlive.session.schema import Session
 from opmlive.session.setup import Setup
@@ -33,7 +30,6 @@ from opmlive.transport import lsl
 from opmlive.transport.control import ControlServer
 from opmlive.transport.endpoints import Port
 from opmlive.transport.publisher import Publisher
-from opmlive.transport.stalls import StallWatch
 
 _DRAIN = 0.5  # s for consumers to fetch the last samples
 _CONTROL_PORTS = {
@@ -54,7 +50,6 @@ class Service:
         self.report = EventLog(local_clock)
         self._session = session
         self._recorder: Recorder | None = None
-        self._stalls = StallWatch(self.report)
         self._exit = ExitStack()
 
     def __enter__(self) -> Self:
@@ -69,17 +64,6 @@ class Service:
         self.stopping.set()
         notify("STOPPING=1")
         self._exit.close()
-
-    @property
-    def wiring(self) -> Wiring:
-        return self._live.wiring
-
-    @property
-    def acquisition(self) -> Acquisition:
-        return self._live.acquisition
-
-    def status(self) -> dict[str, Any]:
-        return self._commands.status()
 
     def interrupt(self) -> None:
         """For a signal handler, which must not take a lock that the thread it interrupted may hold."""
@@ -103,8 +87,8 @@ class Service:
         markers = lsl.MarkerOutlet(f"{self.name}-acquire-events" if role == "acquire" else f"{self.name}-events")
         self.report.sinks += [markers.push, publisher.send_event]
         on_exit(self.report.sinks.clear)
-        self._outlets = Outlets(self.name, publisher, self.report)
-        on_exit(self._outlets.close)
+        outlets = Outlets(self.name, publisher, self.report)
+        on_exit(outlets.close)
 
         setup, driver = self._connect()
         if role != "process":
@@ -112,18 +96,17 @@ class Service:
             self._recorder = Recorder(session, outside, self.report, self.stopping)
             self.report.sinks.append(self._recorder.note)
             on_exit(self._recorder.close)
-        self._live = LiveSession(setup, driver, role, self._recorder, self._outlets, self.report, self.stopping)
-        on_exit(self._live.close)
-        self._live.look_around()
+        self.state = ServiceState(setup, driver, role, self._recorder, outlets, self.report, self.stopping)
+        on_exit(self.state.close)
+        if self._recorder:
+            self._recorder.check_disk(self.state.wiring.source)
         if self._recorder and session.tables.record.directory:
-            self._live.start_first_run()
+            self.state.start_first_run()
             self._recorder.listen_for_markers()
 
-        tending = Tending(self._live)
-        self.report.sinks.append(tending.follow_device)
-        self._commands = Commands(self._live, tending, self._own_status)
-        on_exit(self._commands.close)
-        control.serve(self._commands.handle)
+        dispatcher = Dispatcher(self.state)
+        on_exit(dispatcher.close)
+        control.serve(dispatcher.handle)
         watcher = threading.Thread(target=self._watch, name="watch", daemon=True)
         watcher.start()
         on_exit(watcher.join)
@@ -160,7 +143,7 @@ class Service:
 
     def run(self, duration: float | None = None) -> None:
         """Serve until stopped, until the source ends, or for `duration` seconds."""
-        source = self.wiring.source
+        source = self.state.wiring.source
         self.report("started", f"{self.name} is streaming {len(source.channels)} channels at {source.sfreq:g} Hz.")
         notify("READY=1", "STATUS=Streaming")
         gc.collect()
@@ -169,10 +152,10 @@ class Service:
         sys.setswitchinterval(0.0002)  # how long another thread may keep the loop from the interpreter
         try:
             with threadpool_limits(1):  # the matrices are too small to share, and idle BLAS threads spin
-                self._live.loop.run(duration)
+                self.state.loop.run(duration)
         finally:
             sys.setswitchinterval(interval)
-        samples = self.acquisition.samples
+        samples = self.state.acquisition.samples
         self.report("stopped", f"{self.name} is stopping, after {samples} samples.", samples=samples)
         if self._recorder:
             self.stopping.set()
@@ -182,21 +165,9 @@ class Service:
     def _watch(self) -> None:
         while not self.stopping.wait(1.0):
             try:
-                self._stalls.check(
-                    {**self._outlets.ports(), self.endpoints.first_port + Port.DATA: "the ZeroMQ socket"}
-                )
-                self._live.look_around()
+                self.state.run_periodic_checks({self.endpoints.first_port + Port.DATA: "the ZeroMQ socket"})
             except Exception:  # the next look may succeed, and a full disk must still be foreseen
                 log.debug("A periodic check raised", exc_info=True)
-
-    def _own_status(self) -> dict[str, Any]:
-        path = self._session.path
-        return {
-            "name": self.name,
-            "session": str(path) if path else None,
-            "stalled": self._stalls.stalled,
-            "events": self.report.recent(),
-        }
 
 
 def _claim(name: str, half: str) -> Any:

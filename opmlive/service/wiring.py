@@ -1,13 +1,13 @@
-"""Which source channel measures what, and the chain that is built for that."""
+"""Which source channel measures what."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from opmlive.chain.chain import Chain
 from opmlive.core.chunk import SourceInfo
-from opmlive.core.errors import OpmliveError
+from opmlive.core.errors import OpmliveError, reason_of, suggest
 from opmlive.core.events import log
+from opmlive.core.names import key
 from opmlive.geometry.array import Array, own_slots
 from opmlive.session.setup import Setup
 
@@ -19,7 +19,11 @@ class Wiring:
     setup: Setup
     source: SourceInfo
     array: Array
-    chain: Chain | None = None
+
+    @property
+    def measured(self) -> list[str]:
+        """The helmet's channels that have a sensor."""
+        return [self.setup.geometry.helmet.names[row] for row in self.array.rows]
 
     @property
     def spare(self) -> list[str]:
@@ -47,5 +51,11 @@ def wire_anyhow(old: Setup, source: SourceInfo, source_knows_slots: bool) -> Wir
         return Wiring(setup, source, Array(source, none, none, np.zeros(0), np.zeros(0), (note,)))
 
 
-def reason_of(error: Exception) -> str:
-    return str(error) if isinstance(error, OpmliveError) else f"{error!r}."
+def channels_called(name: str, array: Array) -> list[str]:
+    """`name` is a channel, a sensor or a slot."""
+    channels = array.channels
+    for names in ([c.name for c in channels], [c.sensor for c in channels], [c.slot for c in channels]):
+        found = [channel.name for channel, own in zip(channels, names, strict=True) if key(own) == key(name)]
+        if found:
+            return sorted(found)
+    raise OpmliveError(f"The array has no channel {name!r}. {suggest(name, [channel.name for channel in channels])}")

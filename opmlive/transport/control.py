@@ -14,11 +14,9 @@ from opmlive.transport.endpoints import Endpoints, Port
 VERSION = 1
 MAX_REQUEST = 16_384  # bytes; ZeroMQ itself hangs up on whoever sends 100 times as much
 _MAX_WAITING = 16
-PROCESS_COMMANDS = ("layout", "mark", "recalibrate", "advise", "freeze", "baseline")
-SHARED_COMMANDS = ("hands", "correct")  # for both halves, the acquiring one first
 
 Reply = dict[str, Any]
-_STOPPING = {"ok": False, "error": "The service is stopping."}
+STOPPING = {"ok": False, "error": "The service is stopping."}
 
 
 class ControlServer:
@@ -49,7 +47,7 @@ class ControlServer:
                     self._send(frames[:split], {"ok": False, "error": "The service is busy. Try again shortly."})
             for entry in [entry for entry in self._waiting if entry[1].done()]:
                 self._waiting.remove(entry)
-                self._send(entry[0], _STOPPING if entry[1].cancelled() else entry[1].result())
+                self._send(entry[0], STOPPING if entry[1].cancelled() else entry[1].result())
 
     def _send(self, envelope: list[bytes], reply: Reply) -> None:
         self._socket.send_multipart([*envelope, json.dumps({"version": VERSION, **reply}).encode()])
@@ -65,33 +63,8 @@ class NotRunning(OpmliveError):
     """Nobody listens on the control socket."""
 
 
-def request(endpoints: Endpoints, command: str, timeout: float = 30.0, **arguments: Any) -> Reply:
-    """Send a command to whichever halves of the session it is for."""
-    message = {"command": command, **arguments}
-    if command not in ("status", *SHARED_COMMANDS):
-        return _ask(endpoints, Port.PROCESS_CONTROL if command in PROCESS_COMMANDS else Port.CONTROL, message, timeout)
-    try:
-        first = _ask(endpoints, Port.CONTROL, message, timeout)
-    except NotRunning:
-        return _ask(endpoints, Port.PROCESS_CONTROL, message, timeout)
-    if first["role"] == "run":
-        return first
-    if command == "correct":  # a processor has made no check, and takes the slots from the raw stream
-        message = {"command": command, "gains": first["gains"]}
-    try:
-        second = _ask(endpoints, Port.PROCESS_CONTROL, message, timeout)
-    except NotRunning:
-        return first
-    return _joined_status(first, second) if command == "status" else first
-
-
-def _joined_status(acquiring: Reply, processing: Reply) -> Reply:
-    events = sorted(acquiring["events"] + processing["events"], key=lambda event: event["time"])
-    theirs = {name: processing.get(name) for name in ("processing", "advice")}
-    return {**acquiring, **theirs, "role": "acquire+process", "events": events}
-
-
-def _ask(endpoints: Endpoints, port: Port, message: dict[str, Any], timeout: float) -> Reply:
+def ask(endpoints: Endpoints, port: Port, message: dict[str, Any], timeout: float) -> Reply:
+    """Send one message to one port. `service.commands.request` knows which."""
     with zmq.Context() as context, context.socket(zmq.REQ) as socket:
         socket.setsockopt(zmq.IMMEDIATE, 1)  # writable only once connected, which tells "absent" from "slow"
         endpoints.connect(socket, port)

@@ -15,7 +15,7 @@ from opmlive.files import fif_writer
 from opmlive.files.recordings import implausible_values, open_recording
 from opmlive.geometry.info import info_from_helmet
 from opmlive.geometry.template import builtin_helmet
-from opmlive.service.run import Run
+from opmlive.service.recording.writer import RunWriter
 
 FIELD = np.random.default_rng(0).normal(size=(3000, 2)) * 1e-12
 EXPECTED = np.c_[FIELD, np.arange(3000) % 2 * 5.0]
@@ -71,7 +71,7 @@ def lvm(folder, decimal="."):
 
 def own_xdf(folder):
     info = SourceInfo((Channel("A"), Channel("<B> & 'é'"), Channel("STI", "stim", "")), 750.0)
-    run = Run(folder, "x", "../odd label", info, "name = '<x>'", Log())
+    run = RunWriter(folder, "x", "../odd label", info, "name = '<x>'", Log())
     run.add(Chunk(EXPECTED, 100 + np.arange(3000) / 750))
     run.close()
     return run.path

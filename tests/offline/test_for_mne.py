@@ -18,7 +18,7 @@ from opmlive.files import fif_writer
 from opmlive.files.recordings import open_recording
 from opmlive.geometry.info import info_from_helmet
 from opmlive.geometry.template import builtin_helmet, template
-from opmlive.service.run import Run
+from opmlive.service.recording.writer import RunWriter
 
 HELMET = builtin_helmet()
 DIPOLE, CENTRE = np.array([-0.04, 0.01, 0.08]), (0.0, 0.01, 0.045)
@@ -275,7 +275,7 @@ def coregistered(info, shape=True):
 
 def live_run(folder, events, samples, source, other_clock=0.0):
     """A run at 200 Hz from the time 50. `events` are the sample before each, its kind and its details."""
-    run, times = Run(folder, "x", "", source, "", Log()), 50 + np.arange(len(samples)) / 200
+    run, times = RunWriter(folder, "x", "", source, "", Log()), 50 + np.arange(len(samples)) / 200
     run.add(Chunk(samples, times))
     for sample, kind, details in events:
         time = times[sample] + other_clock

@@ -14,7 +14,7 @@ from opmlive.geometry.helmet import make_helmet
 from opmlive.geometry.info import info_from_helmet
 from opmlive.geometry.template import builtin_helmet
 from opmlive.offline.check import check_wiring
-from opmlive.service.run import Run
+from opmlive.service.recording.writer import RunWriter
 
 SLOTS = even_slots(24)
 HELMET = builtin_helmet()
@@ -179,7 +179,7 @@ def test_check_says_when_the_room_is_too_quiet_and_can_listen_by_itself(cli):
 def recorded(tmp_path):
     """40 s with a gap at 10 s, a marker at 20 s, one channel out for a moment and one for good."""
     _, array, samples, _ = simulated(40, source={"driver": "simulator", "sfreq": 100}, sensors={"slots": SLOTS})
-    run, times = Run(tmp_path, "x", "", array.source, "# the session", Log()), 50 + np.arange(4000) / 100
+    run, times = RunWriter(tmp_path, "x", "", array.source, "# the session", Log()), 50 + np.arange(4000) / 100
     run.add(Chunk(samples[:1000], times[:1000]))
     run.add(Chunk(samples[1200:], times[1200:], 200))
     run.mark("task", ["<go>; left: 1"], 70.0)

@@ -12,8 +12,8 @@ from live_tools import load_xdf, until
 
 from opmlive.core.chunk import Chunk
 from opmlive.core.errors import OpmliveError
-from opmlive.service.backlog import MOST_LAG, Backlog
-from opmlive.service.outlets import Outlets
+from opmlive.service.streaming.backlog import MOST_LAG, Backlog
+from opmlive.service.streaming.outlets import Outlets
 
 
 @pytest.fixture
@@ -70,7 +70,7 @@ def test_while_the_chain_hangs_runs_are_recorded_started_and_stopped(tmp_path, a
 
 
 def test_a_chain_that_never_returns_does_not_keep_the_file_from_closing(tmp_path, monkeypatch):
-    monkeypatch.setattr("opmlive.service.loop._LAST_PROCESSING", 0.1)
+    monkeypatch.setattr("opmlive.service.streaming.loop._LAST_PROCESSING", 0.1)
     released = threading.Event()
     try:
         with Faulty(tmp_path) as rig:
@@ -139,7 +139,7 @@ def test_a_start_on_a_disk_that_is_still_full_loses_nothing(tmp_path):
 
 
 def test_what_the_disk_still_refuses_at_the_end_is_rescued(tmp_path, monkeypatch):
-    monkeypatch.setattr("opmlive.service.run.cache_directory", lambda: tmp_path)
+    monkeypatch.setattr("opmlive.service.recording.writer.cache_directory", lambda: tmp_path)
     full = raising(os_error(errno.ENOSPC))
     with Faulty(tmp_path) as rig:
         rig.runs_on(part="recording")

@@ -18,7 +18,7 @@ from live_tools import load_xdf, unique_name, until
 from tools import ROOT, Log, even_slots, relative, setup_of, simulated, through_chain
 
 from opmlive.files.recordings import open_recording
-from opmlive.service.recording import Recorder
+from opmlive.service.recording.recorder import Recorder
 from opmlive.transport.stalls import StallWatch
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's signals, limits and sockets")

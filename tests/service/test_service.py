@@ -17,7 +17,7 @@ from live_tools import OPMLIVE, load_xdf, unique_name, until
 from tools import even_slots, read_fif, relative, simulated, write_session
 
 from opmlive.core.errors import OpmliveError
-from opmlive.transport.control import request
+from opmlive.service.commands import request
 from opmlive.transport.endpoints import Endpoints, Port
 
 SLOTS = even_slots(16)

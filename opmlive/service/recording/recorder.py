@@ -3,30 +3,29 @@
 import json
 import threading
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from opmlive.core.chunk import SourceInfo
 from opmlive.core.errors import OpmliveError
 from opmlive.core.events import Event, Report
-from opmlive.service.run import Run, data_rate, disk_state
+from opmlive.service.recording.writer import RunWriter, cause_of, data_rate, disk_state, lacks_space
 from opmlive.session.schema import Session
 from opmlive.transport.markers import follow_markers
 
 _LISTED_RUNS = 50
-# For each kind of event that changes what the chain does: its detail, and that detail's name in `run_started`.
-_STATE = {"marked": ("marked", "marked"), "frozen": ("frozen", "frozen"), "hands": ("inside", "hands")}
 
 
 class Recorder:
     """`run` is the run under way, or None. `start` and `stop` never wait; call them between two reads."""
 
     def __init__(self, session: Session, markers: list[str], report: Report, stopping: threading.Event) -> None:
-        self.run: Run | None = None
+        self.run: RunWriter | None = None
         self.participant = ""
         self._directory, self._report = session.tables.record.directory, report
         self._own_events = f"{session.name}-events"
-        self._state: dict[str, Any] = {"marked": [], "frozen": False, "hands": False}
-        self._ended: list[Run] = []
+        self._other_half: dict[str, Any] = {"marked": [], "frozen": False}  # as its events have told
+        self._ended: list[RunWriter] = []
         self._disk: dict[str, Any] = {}
         self._listeners = [
             threading.Thread(
@@ -45,27 +44,46 @@ class Recorder:
         run = self.run
         return run is not None and run.error is None
 
-    def start(self, session: Session, info: SourceInfo, label: str, state: dict[str, Any]) -> Run:
-        """Begin a run; one that is under way ends at the same sample. `state` is what the chain knows better."""
+    def start(self, session: Session, info: SourceInfo, label: str, state: dict[str, Any]) -> RunWriter:
+        """Begin a run; one that is under way ends at the same sample. `state` is for its first event."""
         if self._directory is None:
             raise OpmliveError('This session has nowhere to record. Set directory = "data" under [record].')
         token = session.tables.dashboard.token  # recordings get shared
         text = session.text.replace(token, "removed-from-the-recording") if token else session.text
-        state = {"channels": {}, **self._state, **state}
-        run = Run(self._directory, session.name, label, info, text, self._report, self.participant, state, self.run)
+        state = {"channels": {}, **self._other_half, **state}
+        run = RunWriter(
+            self._directory, session.name, label, info, text, self._report, self.participant, state, self.run
+        )
         self._switch(run)
         return run
 
-    def stop(self) -> Run | None:
+    def stop(self) -> RunWriter | None:
         return self._switch(None)
 
-    def discard(self, run: Run) -> None:
-        """Take back a start that could not make its file."""
-        if self.run is run:
-            self.run = None
-        run.discard()
+    def await_file(self, run: RunWriter, follows_another: bool) -> Path:
+        """A start that cannot make its file is taken back, unless recording was never stopped and must go on."""
+        run.tried.wait()
+        error = run.error
+        if run.path:
+            return run.path
+        if not follows_another:
+            if self.run is run:
+                self.run = None
+            run.discard()
+        assert error
+        raise OpmliveError(
+            f"No recording can be made in {self._directory} ({cause_of(error)}). "
+            "Free some space, or set record.directory to a folder that can be written."
+        )
 
-    def _switch(self, new: Run | None) -> Run | None:
+    def await_first_file(self, run: RunWriter) -> None:
+        """Unlike a wrong folder, a full disk is no reason to keep a session from starting."""
+        run.tried.wait()
+        if run.error and not lacks_space(run.error):
+            self.await_file(run, follows_another=False)
+        run.tell_of_failure()
+
+    def _switch(self, new: RunWriter | None) -> RunWriter | None:
         old, self.run = self.run, new
         if old:
             old.end()
@@ -78,15 +96,9 @@ class Recorder:
         return [{"file": str(run.path), "label": run.label, "samples": run.samples} for run in runs]
 
     def note(self, event: Event) -> None:
-        self._follow(event)
         run = self.run
         if run and event["kind"] != "run_started":  # each run writes its own
             run.note(event)
-
-    def _follow(self, event: Event) -> None:
-        if event["kind"] in _STATE:
-            detail, name = _STATE[event["kind"]]
-            self._state[name] = event[detail]
 
     def check_disk(self, info: SourceInfo) -> None:
         if self._directory is None:
@@ -133,7 +145,9 @@ class Recorder:
     def _mark(self, stream: str, texts: list[str], time: float) -> None:
         if stream == self._own_events:  # from the processing half
             with suppress(ValueError, KeyError, TypeError):
-                self._follow(json.loads(texts[0]))
+                event = json.loads(texts[0])
+                if event["kind"] in self._other_half:
+                    self._other_half[event["kind"]] = event[event["kind"]]
         run = self.run
         if run:
             run.mark(stream, texts, time)

@@ -2,35 +2,35 @@
 
 import time
 from collections import deque
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from pylsl import local_clock
 
 from opmlive.chain.chain import Chain
+from opmlive.chain.controls import Controls
 from opmlive.chain.outputs import output_streams
 from opmlive.core.chunk import Chunk
 from opmlive.core.errors import OpmliveError
 from opmlive.core.events import Report, log
-from opmlive.service.outlets import QUICK, Outlets
+from opmlive.service.streaming.outlets import QUICK, Outlets
+from opmlive.service.wiring import Wiring
 
-_BREATH = 0.00025  # s
+_YIELD = 0.00025  # s of pause after the quick outputs
 _STALE = 0.9  # s of age from which currents would mislead whoever acts on them, and are not sent
 _BETWEEN_REPORTS = 5.0  # s, while an overload or a fault lasts
 
 
-class Processing:
-    """All but `status` is for the chain's thread. It remembers what the operator asked for, from chain to chain."""
+class ChainRunner:
+    """`build`, `working_chain` and `status` are for any thread, and all else for the chain's."""
 
-    def __init__(self, chain: Chain, outlets: Outlets, report: Report) -> None:
+    def __init__(self, wiring: Wiring, outlets: Outlets, report: Report) -> None:
         self._outlets, self._report = outlets, report
         self.samples = self.skipped = 0
         self.last_time: float | None = None  # the timestamp of the last sample that the chain took
-        self.chain = chain
-        self._frozen: bool | None = None  # None leaves it to the session
-        self._held = False
-        self._marks: dict[str, bool] = {}  # whether bad, by channel
+        self._jobs = ThreadPoolExecutor(3, "operators")  # the fits of room and bands must not delay a rebuild
+        self.chain = self.build(wiring, first=True)
         self._off = ""  # why the chain does not fit the source
         self._revision = 0
         self._latencies: deque[float] = deque(maxlen=500)
@@ -38,19 +38,22 @@ class Processing:
         self._missed = 0  # since the last sample that went out, for whatever reason
         self._untold = 0  # skipped samples
         self._told_skipped = self._told_failure = -_BETWEEN_REPORTS
-        self.use(chain)
+        self.use(self.chain, self.chain.controls)
 
-    def use(self, chain: Chain) -> None:
+    def close(self) -> None:
+        self._jobs.shutdown(wait=False, cancel_futures=True)
+
+    def build(self, wiring: Wiring, first: bool = False) -> Chain:
+        """A chain that carries on from the one at work. This is slow."""
+        setup, previous = wiring.setup, None if first else self.chain
+        tables = setup.tables
+        return Chain(wiring.array, setup.priors, tables, self._report, self._jobs.submit, tables.lsl.batch, previous)
+
+    def use(self, chain: Chain, controls: Controls) -> None:
         """Switch to another chain."""
         self.flush()
         self._off = "Its streams could not be opened."  # so it stays, if anything below raises
-        names = {channel.name for channel in chain.array.channels}
-        self._marks = {name: bad for name, bad in self._marks.items() if name in names}
-        for name, bad in self._marks.items():
-            chain.set_controls(chain.controls.with_marks([name], bad))
-        if self._frozen is not None:
-            chain.set_controls(replace(chain.controls, frozen=self._frozen))
-        chain.set_controls(replace(chain.controls, held=self._held))
+        chain.set_controls(controls)
         streams = output_streams(chain)
         self._outlets.open_outputs(streams)
         self._last_quick = "bands" if "bands" in streams else "roi"
@@ -62,17 +65,11 @@ class Processing:
         self.flush()
         self._off = reason
 
-    def mark(self, names: Iterable[str], bad: bool) -> None:
-        self._marks |= dict.fromkeys(names, bad)
-        self.chain.set_controls(self.chain.controls.with_marks(names, bad))
-
-    def freeze(self, frozen: bool) -> None:
-        self.chain.set_controls(self.chain.controls.with_frozen(frozen))
-        self._frozen = frozen
-
-    def hold(self, held: bool) -> None:
-        self._held = held
-        self.chain.set_controls(replace(self.chain.controls, held=held))
+    def carry_out(self, order: Callable[[Chain], object]) -> float | None:
+        """Returns the timestamp of the last sample before the order takes effect."""
+        self.flush()
+        order(self.chain)
+        return self.last_time
 
     def skip(self, samples: int, lost: int) -> None:
         """So many samples will never come to `handle`, and the source had lost `lost` among them."""
@@ -122,17 +119,17 @@ class Processing:
                 continue
             self._outlets.push(output, result)
             if output == self._last_quick and not self.chain.gathering:
-                self._breathe(result)
+                self._yield_core(result)
         return in_time
 
-    def _breathe(self, chunk: Chunk) -> None:
+    def _yield_core(self, chunk: Chunk) -> None:
         """Pause between the quick outputs and the rest.
 
         The threads that carry the currents to their consumer were woken on this core. If this thread worked on,
         they would wait for it. The pause is kept short against the time to the next chunk.
         """
         self._latencies.append(local_clock() - chunk.times.item(-1))
-        time.sleep(min(_BREATH, 0.05 * len(chunk.times) / self.chain.array.source.sfreq))
+        time.sleep(min(_YIELD, 0.05 * len(chunk.times) / self.chain.array.source.sfreq))
 
     def _fail(self, error: Exception, missed: int) -> None:
         """Whatever goes wrong here must not stop the recording. Each next chunk is another try."""
@@ -152,7 +149,6 @@ class Processing:
             self._untold, self._told_skipped = 0, now
 
     def working_chain(self) -> Chain:
-        """For any thread."""
         if self._off:
             raise OpmliveError(f"Processing is off. {self._off}")
         return self.chain

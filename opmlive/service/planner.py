@@ -1,57 +1,84 @@
-"""Changes of the array while the session runs: each is checked, put to work in one step, and saved."""
+"""What a command would make of the array. Nothing changes here: `ServiceState.change_array` does that."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 from opmlive.core.errors import OpmliveError, listing, suggest
 from opmlive.core.names import key
 from opmlive.placement.moves import instructions
-from opmlive.service.live import LiveSession
 from opmlive.service.wiring import Wiring
-from opmlive.session.edit import Rearrangement
 
 Slots = dict[str, str]  # by sensor
-Outcome = dict[str, Any]
 
 
-class Change:
-    """One change, from the array as it is now. Call one of its public methods, once."""
+@dataclass(frozen=True)
+class ArrayChange:
+    """A change that has been found possible, from the array of `wiring`."""
 
-    def __init__(self, live: LiveSession) -> None:
-        self._live, self._old = live, live.wiring
+    wiring: Wiring
+    before: Slots
+    after: Slots
+    renames: bool = False  # whether a sensor that moves takes its new slot's name
+    factors: Mapping[str, float] = field(default_factory=dict)  # for the gains of some channels
+    by_hand: bool = True  # or the sensors stay, and the session is made to say where they are
+
+    def __post_init__(self) -> None:
+        if not self.after:
+            raise OpmliveError("That would leave no sensor in the helmet. Add another first.")
+        holders: Slots = {}
+        for sensor, slot in self.after.items():
+            if holders.setdefault(slot, sensor) != sensor:
+                raise OpmliveError(f"Slot {slot} would hold both {holders[slot]} and {sensor}. Give each its own.")
+
+    @property
+    def changes(self) -> list[dict[str, Any]]:
+        places = ((sensor, self.before.get(sensor), self.after.get(sensor)) for sensor in self.before | self.after)
+        return [{"sensor": sensor, "from": old, "to": new} for sensor, old, new in places if old != new]
+
+    def summary(self) -> dict[str, Any]:
+        unnamed = [sensor for sensor, slot in self.before.items() if sensor == slot]
+        return {"changes": self.changes, "instructions": instructions(self.before, self.after, unnamed)}
+
+    def in_words(self) -> str:
+        return listing(f"{c['sensor']} is in {c['to']}" if c["to"] else f"{c['sensor']} is out" for c in self.changes)
+
+
+class ArrayPlanner:
+    """Resolves the operator's names, and refuses what cannot be.
+
+    `any_name_goes` is for the simulator, which makes a channel for whichever sensor the session names.
+    """
+
+    def __init__(self, wiring: Wiring, only_processes: bool, any_name_goes: bool) -> None:
+        self._old, self._only_processes, self._any_name_goes = wiring, only_processes, any_name_goes
         # A processor changes only gains, and its copy of the session may have an earlier array.
-        self._before = self._old.setup.sensors.slots if live.role == "process" else _stated_array(self._old)
-        # The simulator makes a channel for whichever sensor the session names.
-        self._any_name_goes = live.acquisition.driver.follows_array
+        self._before = wiring.setup.sensors.slots if only_processes else _stated_array(wiring)
 
-    def move(self, name: str, slot: str) -> Outcome:
+    def move(self, name: str, slot: str) -> ArrayChange:
         sensor, slot = self._placed(name), self._empty(slot)
         after = self._before | {sensor: slot}
-        origin = self._before[sensor]
-        moved = {"sensor": sensor, "from": origin, "to": slot}
-        outcome = self._apply(after, renames=self._any_name_goes or self._source_renames(after))
-        self._report("moved", f"Sensor {sensor} moved from {origin} to {slot}.", **moved)
-        return moved | outcome
+        return self._to(after, renames=self._any_name_goes or self._source_renames(after))
 
-    def swap(self, name: str, other_name: str) -> Outcome:
+    def swap(self, name: str, other_name: str) -> ArrayChange:
         sensor, other = self._placed(name), self._placed(other_name)
         if sensor == other:
             raise OpmliveError(f"{name} and {other_name} are the same sensor. Name two.")
-        return self._apply(self._before | {sensor: self._before[other], other: self._before[sensor]})
+        return self._to(self._before | {sensor: self._before[other], other: self._before[sensor]})
 
-    def add(self, name: str, slot: str) -> Outcome:
+    def add(self, name: str, slot: str) -> ArrayChange:
         sensor, slot = self._spare(name), self._empty(slot)
-        return self._apply(self._before | {sensor: slot}, renames=key(sensor) == key(slot))
+        return self._to(self._before | {sensor: slot}, renames=key(sensor) == key(slot))
 
-    def remove(self, name: str) -> Outcome:
+    def remove(self, name: str) -> ArrayChange:
         after = self._without(self._placed(name))
-        return self._apply(after, renames=self._any_name_goes or self._source_renames(after))
+        return self._to(after, renames=self._any_name_goes or self._source_renames(after))
 
-    def replace(self, name: str, spare_name: str) -> Outcome:
+    def replace(self, name: str, spare_name: str) -> ArrayChange:
         sensor, spare = self._placed(name), self._spare(spare_name)
-        return self._apply(self._without(sensor) | {spare: self._before[sensor]})
+        return self._to(self._without(sensor) | {spare: self._before[sensor]})
 
-    def arrange(self, slots: Mapping[str, str], dry_run: bool) -> Outcome:
+    def arrange(self, slots: Mapping[str, str]) -> ArrayChange:
         """`slots` is the whole array."""
         placed = {key(sensor): sensor for sensor in self._before}
         after = {placed.get(key(name)) or self._spare(name): self._slot(slot) for name, slot in slots.items()}
@@ -61,14 +88,11 @@ class Change:
         for sensor, slot in self._before.items():
             if sensor not in self._old.array.slots and slot not in after.values():
                 after.setdefault(sensor, slot)
-        if dry_run:
-            _require_one_per_slot(after)
-            return self._outcome(after) | {"sensors": after, "saved": False}
-        return self._apply(after, renames=self._source_renames(after))
+        return self._to(after, renames=self._source_renames(after))
 
-    def correct(self, gains: Mapping[str, float], slots: Mapping[str, str]) -> Outcome:
+    def correct(self, gains: Mapping[str, float], slots: Mapping[str, str]) -> ArrayChange:
         """Make the session say what is true already: some channels' gains, and some sensors' slots."""
-        if slots and self._live.role == "process":
+        if slots and self._only_processes:
             raise OpmliveError("Slots are not for the `process` half. Send them to the other one.")
         array = self._old.array
         present = {channel.name: float(gain) for channel, gain in zip(array.channels, array.gains, strict=True)}
@@ -81,46 +105,10 @@ class Change:
             if gain != present[channel]:
                 factors[channel] = gain / present[channel]
         after = self._before | {self._placed(name): self._slot(slot) for name, slot in slots.items()}
-        outcome = self._apply(after, factors=factors, sensors_moved=False) | {"gains": dict(gains)}
-        if factors:
-            self._live.report("corrected", f"Corrected the gain of {listing(factors)}.", gains=dict(gains))
-        return outcome
+        return self._to(after, factors=factors, by_hand=False)
 
-    def _apply(
-        self,
-        after: Slots,
-        renames: bool = False,
-        factors: Mapping[str, float] | None = None,
-        sensors_moved: bool = True,
-    ) -> Outcome:
-        if sensors_moved and self._live.acquisition.state == "lost":
-            raise OpmliveError("The source is lost. Change the array once it is back.")
-        _require_one_per_slot(after)
-        if not after:
-            raise OpmliveError("That would leave no sensor in the helmet. Add another first.")
-        outcome, saved = self._outcome(after), False
-        if outcome["changes"] or factors:
-            edit = Rearrangement(self._old.setup, after, renames, factors or {})
-            self._live.rewire(self._old, edit.session(), sensors_moved)
-            try:
-                saved = edit.save() is not None
-            except OpmliveError as error:
-                self._live.report("note", f"The change holds until the service stops: {error}", "warning")
-        if outcome["changes"]:
-            self._report("arranged", f"The array has changed: {_in_words(outcome['changes'])}.", **outcome)
-        return outcome | {"sensors": self._live.wiring.array.slots, "saved": saved}
-
-    def _outcome(self, after: Slots) -> Outcome:
-        before = self._before
-        changed = [sensor for sensor in before | after if before.get(sensor) != after.get(sensor)]
-        changes = [{"sensor": sensor, "from": before.get(sensor), "to": after.get(sensor)} for sensor in changed]
-        unnamed = [sensor for sensor, slot in before.items() if sensor == slot]
-        return {"changes": changes, "instructions": instructions(before, after, unnamed)}
-
-    def _report(self, kind: str, message: str, **details: Any) -> None:
-        wiring = self._live.wiring
-        measured = [wiring.setup.geometry.helmet.names[row] for row in wiring.array.rows]
-        self._live.report(kind, message, measured=measured, **details)
+    def _to(self, after: Slots, **how: Any) -> ArrayChange:
+        return ArrayChange(self._old, self._before, after, **how)
 
     def _source_renames(self, after: Slots) -> bool:
         """Whether the source has a channel for each slot, filled or not, so that a moved sensor comes on another.
@@ -173,15 +161,3 @@ def _stated_array(wiring: Wiring) -> Slots:
     delivered = wiring.array.slots
     known = set(map(key, delivered))
     return delivered | {sensor: slot for sensor, slot in wiring.setup.sensors.slots.items() if key(sensor) not in known}
-
-
-def _require_one_per_slot(slots: Slots) -> None:
-    holders: Slots = {}
-    for sensor, slot in slots.items():
-        if slot in holders:
-            raise OpmliveError(f"Slot {slot} would hold both {holders[slot]} and {sensor}. Give each its own.")
-        holders[slot] = sensor
-
-
-def _in_words(changes: list[dict[str, Any]]) -> str:
-    return listing(f"{c['sensor']} is in {c['to']}" if c["to"] else f"{c['sensor']} is out" for c in changes)

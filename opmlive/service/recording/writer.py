@@ -52,7 +52,7 @@ def data_rate(info: SourceInfo) -> float:
     return (4 * len(info.channels) + 9) * info.sfreq
 
 
-class Run:
+class RunWriter:
     """One recording. Only its own thread touches the disk, so a slow or full one never holds up the streams.
 
     What cannot be written stays in memory and is tried again. `state` holds the details of the event `run_started`.
@@ -69,7 +69,7 @@ class Run:
         report: Report,
         participant: str = "",
         state: Mapping[str, Any] | None = None,
-        after: "Run | None" = None,
+        after: "RunWriter | None" = None,
     ) -> None:
         self.label, self.participant, self.info = label, participant, info
         self.path: Path | None = None  # until the file exists

@@ -16,12 +16,12 @@ from typing import TypeVar
 from opmlive.core.chunk import Chunk
 from opmlive.core.errors import OpmliveError, SourceEnded
 from opmlive.core.events import Report, log
-from opmlive.service.acquisition import POLL, Acquisition
-from opmlive.service.backlog import Backlog
-from opmlive.service.notify import notify, watchdog_interval
-from opmlive.service.outlets import Outlets
-from opmlive.service.processing import Processing
-from opmlive.service.recording import Recorder
+from opmlive.service.recording.recorder import Recorder
+from opmlive.service.streaming.acquisition import POLL, Acquisition
+from opmlive.service.streaming.backlog import Backlog
+from opmlive.service.streaming.notify import notify, watchdog_interval
+from opmlive.service.streaming.outlets import Outlets
+from opmlive.service.streaming.runner import ChainRunner
 
 Result = TypeVar("Result")
 _NEVER = float("inf")
@@ -41,7 +41,7 @@ class Loop:
         self,
         acquisition: Acquisition,
         recorder: Recorder | None,
-        processing: Processing | None,
+        processing: ChainRunner | None,
         outlets: Outlets,
         report: Report,
         stopping: threading.Event,

@@ -10,13 +10,14 @@ from opmlive.geometry.array import Array
 # one broken sensor raises no alarm.
 _LARGEST, _SMALLEST = 1e-6, 1e-16  # T
 _LOOKS = 2  # in a row that must agree
+_LSL_UNIT = "State it with unit and force_unit = true under [source], or set"
 
 
 class Plausibility:
-    """`warning` is what is wrong with the values, or None. `unit_keys` says how to state this driver's unit."""
+    """`warning` is what is wrong with the values, or None."""
 
-    def __init__(self, report: Report, unit_keys: str) -> None:
-        self._report, self._unit_keys = report, unit_keys
+    def __init__(self, report: Report, driver: object) -> None:
+        self._report, self._remedy = report, _LSL_UNIT if str(driver).lower() == "lsl" else "Set"
         self._doubts = 0
         self.warning: str | None = None
 
@@ -34,6 +35,6 @@ class Plausibility:
             size = "large" if typical >= _LARGEST else "small"
             self.warning = (
                 f"The sensors read about {typical:.1g} T, far too {size} for MEG, so the source's unit is probably "
-                f'wrong. {self._unit_keys or "Set"} a factor such as "*" = 1e-12 under [sensors.gain].'
+                f'wrong. {self._remedy} a factor such as "*" = 1e-12 under [sensors.gain].'
             )
             self._report("implausible", self.warning, "warning")

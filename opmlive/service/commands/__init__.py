@@ -1,0 +1,10 @@
+"""The control commands. Each is one function under `@command`, in the module of its section of docs/control.md.
+
+`ctl` and the dashboard import this package, so it must not import the chain, SciPy or MNE.
+"""
+
+from opmlive.service.commands import array, processing, runs, sensors, status  # noqa: F401  they fill the table
+from opmlive.service.commands.routing import request
+from opmlive.service.commands.table import COMMANDS
+
+__all__ = ["COMMANDS", "request"]

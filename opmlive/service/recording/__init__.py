@@ -1,0 +1,1 @@
+"""Runs on disk, written beside the sample path."""

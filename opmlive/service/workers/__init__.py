@@ -1,0 +1,1 @@
+"""Slow questions, each answered by a process of its own."""
