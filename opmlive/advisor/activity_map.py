@@ -10,7 +10,7 @@ from opmlive.core.arrays import Floats, Ints, transform, unit
 from opmlive.geometry.flat import flatten
 from opmlive.placement.patches import HEAD_ERROR, PATCH_WIDTH
 
-_MOST_POINTS = 150
+_MOST_POINTS = 150  # of the likeliest dipoles that are drawn, to keep the reply small
 _COVERED = 0.9  # the probability that the activity lies within its stated spread
 _NEARBY = 0.15  # radians over which slots lend a source their place on the flat map
 

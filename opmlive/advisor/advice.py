@@ -20,7 +20,7 @@ from opmlive.placement.problem import AXES
 
 VERSION = 1
 PLACEHOLDER = "new-"  # and a number: the name of an added sensor, until the user gives its own
-MOVES_AFTER_A_RUN = 3
+MOVES_AFTER_A_RUN = 3  # by default: what fits into a pause between two runs
 
 
 class Advisor:

@@ -9,7 +9,7 @@ from opmlive.core.errors import OpmliveError
 from opmlive.placement.problem import Layout
 
 _NESTED = ("sorm", "uniform", "norm")  # methods whose first picks do not depend on how many follow
-_EVERY_COUNT_UP_TO = 32
+_EVERY_COUNT_UP_TO = 32  # sensors; beyond it the curve is flat enough for every eighth count
 
 
 def fresh_layout(site: Site, sensors: list[Sensor], request: Request, count: int) -> Layout:

@@ -22,8 +22,10 @@ from opmlive.placement.harmonics import components, field_basis, noise_amplifica
 from opmlive.placement.problem import Layout
 
 # The test activity: dipoles in the regions, averaged over trials.
-MOMENT, TRIALS = 20e-9, 100
-_DIPOLES, _FITS = 200, 15
+MOMENT = 20e-9  # A·m: a usual evoked response
+TRIALS = 100  # a usual run
+_DIPOLES = 200  # that are scored, which bounds the time
+_FITS = 15  # of those that are also localised, which is far slower
 ENOUGH = 0.95  # of what the full helmet reaches
 UNCERTAINTIES = ("moment_uncertainty", "position_uncertainty")
 _SQUID_GAP = 0.035  # m from the cortex to the coils of a reference array that does not say where the head is

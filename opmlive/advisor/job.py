@@ -23,7 +23,7 @@ from opmlive.session.schema import parse_session
 from opmlive.session.sensors import Sensors
 from opmlive.session.setup import Setup
 
-_SECONDS = 1.5  # of samples to measure the noise on
+_SECONDS = 1.5  # s of samples to measure the noise on: five half-second spectra, and a short wait
 
 
 def answer(job: dict[str, Any]) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from opmlive.advisor.pictures import INK, HelmetMap, colour, cortex, gain_curve
 from opmlive.advisor.site import Sensor, Site, layout_of
 from opmlive.placement.problem import Layout
 
-_LOOK_AHEAD = 10
+_LOOK_AHEAD = 10  # further sensors that the gain curve shows
 _SCORES = {
     "detect": "signal-to-noise ratio, as a share of the full helmet's",
     "net": "correlation with its true net current",

@@ -22,7 +22,7 @@ from opmlive.session.setup import Setup
 TAKEN_EMPTY = "The session has no [sensors] slots or map, so the helmet is taken to be empty."
 # The share of a real resting brain's variance that neighbouring sensors cannot cancel as they would the model's.
 # Without it, advice rests on delicate differences between channels, and promises more than it gives.
-_UNLIKE_THE_MODEL = 0.04
+_DIAGONAL_LOADING = 0.04
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +100,7 @@ class Site:
     def resting_brain(self) -> Floats:
         """Its covariance (channels, channels), T², with the part that is unlike the model's."""
         brain = self.priors.sources.channels
-        return brain + _UNLIKE_THE_MODEL * np.diag(np.diag(brain))
+        return brain + _DIAGONAL_LOADING * np.diag(np.diag(brain))
 
     @cached_property
     def detectability(self) -> Detectability:

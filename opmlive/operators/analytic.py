@@ -14,10 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from opmlive.core.arrays import Floats
+from opmlive.operators.noise import MAINS
 
 Complexes = NDArray[np.complex128]
 
-MAINS = (50.0, 60.0)  # Hz
 _NOTCH = 1.0  # Hz on either side of a line that are left out of a band
 _FLOOR = 1e-3  # of the band's mean density. A fit would otherwise amplify without limit where the data are silent.
 

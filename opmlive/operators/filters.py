@@ -9,8 +9,8 @@ from opmlive.core.errors import OpmliveError
 from opmlive.operators import sections
 
 BLOCK = 64  # samples; the work per sample grows with it, the overhead per sample shrinks
-_ORDER = 4
-_NOTCH_WIDTH = 2.0  # Hz
+_ORDER = 4  # of the Butterworth filter at each edge; a higher one would add delay
+_NOTCH_WIDTH = 2.0  # Hz: wide enough for the mains' drift
 
 
 def design(band: Sequence[float], notch: Sequence[float], sfreq: float) -> Floats:

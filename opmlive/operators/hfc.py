@@ -6,7 +6,7 @@ import numpy as np
 
 from opmlive.core.arrays import Floats
 
-MAX_ORDER = 3
+MAX_ORDER = 3  # of HFC; it costs 15 channels, and higher orders take much of the brain's field
 
 
 def hfc_cost(order: int) -> int:

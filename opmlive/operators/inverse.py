@@ -9,7 +9,7 @@ from opmlive.operators.hfc import Hfc
 LCMV_LOADING = 0.1  # of the mean variance, as in Takeda et al. (2023), equation 10
 HVB_PRIOR_WEIGHT = 1e-4  # the confidence in the even prior, against one for the data, as in the same paper
 HVB_LEARNT_WEIGHT = 1e-3  # in a learnt prior, which has seen the parts of the spectrum one by one
-_HVB_STEPS = 30
+_HVB_STEPS = 30  # iterations: a fixed number, so that a fit takes a known time
 
 
 def minimum_norm(cross: Floats, covariance: Floats, hfc: Hfc) -> Floats:

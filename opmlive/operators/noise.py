@@ -4,8 +4,9 @@ import numpy as np
 
 from opmlive.core.arrays import Floats
 
+MAINS = (50.0, 60.0)  # Hz; which of the two a room has is seldom stated
 FLOOR_BAND = (55.0, 95.0)  # Hz: above most of the brain, within every OPM's bandwidth
-_STEP = 8.0  # times its usual change between samples, in the median channel
+_STEP = 8.0  # times a channel's median change between samples: a step that noise does not reach
 
 
 def without_steps(data: Floats) -> Floats:

@@ -9,10 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from opmlive.core.arrays import Floats
+from opmlive.operators.noise import MAINS
 
-WINDOW = 0.25  # s
-_MAINS = (50.0, 60.0)  # Hz
+WINDOW = 0.25  # s: its mean holds what is under 2 Hz, and it is long enough to tell 50 from 60 Hz
 _DRIFT = 0.27  # the share of a window's mean that goes into the running mean: a high-pass at 0.2 Hz
+# `brain` and `reach` of OutOfBand. A brain has far more power below 2 Hz than in the mains' narrow lines.
+_SLOW_LIMITS = (4.0, 4.0)
+_MAINS_LIMITS = (0.5, 2.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +32,7 @@ def probes(samples: int, sfreq: float) -> Floats:
     time = (np.arange(samples) + 0.5) / sfreq
     taper = np.sin(np.pi * time * sfreq / samples) ** 2
     taper /= taper.sum()
-    phases = 2 * np.pi * np.outer([line for line in _MAINS if line < 0.48 * sfreq], time)
+    phases = 2 * np.pi * np.outer([line for line in MAINS if line < 0.48 * sfreq], time)
     waves = np.sqrt(2) * np.concatenate([np.cos(phases), np.sin(phases)]) * taper
     # An offset or a drift, thousands of times the mains, must not leak into the lines.
     trends = np.linalg.qr(np.vander(time - time.mean(), 3))[0]
@@ -53,7 +56,7 @@ def movement_and_mains(slow: Floats, lines: Floats, weights: Floats) -> list[Out
     roots = np.sqrt(weights)
     slow = slow * roots[:, None]
     lines = (lines * roots[:, None, None]).reshape(-1, slow.shape[1])
-    return [OutOfBand(slow.T @ slow, brain=4.0, reach=4.0), OutOfBand(lines.T @ lines, brain=0.5, reach=2.0)]
+    return [OutOfBand(slow.T @ slow, *_SLOW_LIMITS), OutOfBand(lines.T @ lines, *_MAINS_LIMITS)]
 
 
 def out_of_band_covariances(data: Floats, sfreq: float) -> list[OutOfBand]:

@@ -13,13 +13,13 @@ from opmlive.operators.out_of_band import OutOfBand
 from opmlive.operators.prior import MODEL_ERROR
 from opmlive.operators.whitening import whitener
 
-_MOST_PATTERNS = 12  # from one covariance
+_MOST_PATTERNS = 12  # from one covariance, which bounds the cost of the fit
 _OWN_NOISE = 0.8  # a pattern with this share of its power on one channel is that sensor's noise
-_PLAIN = 10.0  # times the expected power, from which a pattern of the band itself is looked at
-_BEYOND_BRAIN = 4e-12  # T, root mean square over time and channels
-# A pattern's oddness is u' K⁻¹ u, with u and K of mean power one. The fields of single dipoles stay below 9, even in a
-# head that is 12 mm off and with 7 % of gain error.
-_ODD = 12.0
+_EXCESS_POWER = 10.0  # times the expected power: a weaker pattern of the band itself is left to the brain
+_MOST_BRAIN_FIELD = 4e-12  # T, root mean square over time and channels: eight times a resting brain's
+# The squared Mahalanobis distance u' K⁻¹ u per channel, with u and K of mean power one. The fields of single dipoles
+# stay below 9, even in a head that is 12 mm off and with 7 % of gain error.
+_MOST_MAHALANOBIS = 12.0
 
 
 def candidates(
@@ -36,7 +36,7 @@ def candidates(
         found = standing_out(outside.covariance, expected, outside.brain)
         is_certain = np.isinf(outside.reach)  # as an empty room is
         groups.append((found if is_certain else _shared(found), outside.reach))
-    own = _shared(standing_out(covariance, expected, _PLAIN))
+    own = _shared(standing_out(covariance, expected, _EXCESS_POWER))
     groups.append((own[:, _is_not_brain(own, brain)], np.inf))
     most = [np.full(patterns.shape[1], reach) for patterns, reach in groups]
     return np.hstack([patterns for patterns, _ in groups]), np.concatenate(most)
@@ -59,5 +59,5 @@ def _is_not_brain(patterns: Floats, brain: Floats) -> np.ndarray:
     """Whether each is stronger than any brain, or has a shape that sources in the head cannot give."""
     powers = np.mean(patterns**2, axis=0)
     usual = brain / np.mean(np.diag(brain)) + MODEL_ERROR * np.eye(len(brain))
-    oddness = np.mean(patterns * np.linalg.solve(usual, patterns), axis=0) / powers
-    return (powers > _BEYOND_BRAIN**2) | (oddness > _ODD)
+    distances = np.mean(patterns * np.linalg.solve(usual, patterns), axis=0) / powers
+    return (powers > _MOST_BRAIN_FIELD**2) | (distances > _MOST_MAHALANOBIS)

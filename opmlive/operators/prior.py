@@ -11,7 +11,8 @@ BACKGROUND = 1e-7
 # The share of a channel's variance that the head model is taken to get wrong. It acts as extra sensor noise,
 # and keeps the operators from trusting a template more than it deserves.
 MODEL_ERROR = 0.01
-_SAMPLED, _SAMPLED_BY_REGION = 1500, 12  # dipoles: in all, and at least in each region
+_SAMPLED = 1500  # dipoles that stand for all in a fit: a third of the template's, for speed
+_SAMPLED_BY_REGION = 12  # at least, so that a small region is not missed
 
 
 @dataclass(frozen=True, eq=False)

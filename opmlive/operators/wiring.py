@@ -8,12 +8,13 @@ from opmlive.core.arrays import Bools, Floats
 from opmlive.operators.hfc import hfc_cost, make_hfc
 from opmlive.operators.noise import spectra
 
-LEAST_CHANNELS = 8
-_STRONG = 30  # times the median power over frequencies
+LEAST_CHANNELS = 8  # three go to the homogeneous field, and the rest must outvote a wrong one
+_STRONG = 30  # times the median power over frequencies: from here on a frequency is taken for interference
 _HOMOGENEOUS = 0.93  # R² that a frequency must reach, once signs are mended, to count as interference
-_OUTLIER = 4.0  # times the median channel's misfit
-_GAIN_ERROR = 0.2
-_RAIL_SAMPLES, _RAIL_LEVELS = 10, 32
+_OUTLIER = 4.0  # times the median channel's misfit: more than errors of a few percent and degrees explain
+_GAIN_ERROR = 0.2  # share by which a gain may be off before it is a fault; sound sensors are a few percent off
+_RAIL_SAMPLES = 10  # at a channel's extreme value: more than a free signal repeats it
+_RAIL_LEVELS = 32  # distinct values that a channel must have; a coarse converter repeats every value
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,7 @@ def railed(data: Floats) -> Bools:
     found = np.zeros(data.shape[1], dtype=bool)
     for column, values in enumerate(data.T):
         levels, counts = np.unique(values, return_counts=True)
-        if len(levels) > _RAIL_LEVELS:  # a coarse converter rests on every value
+        if len(levels) > _RAIL_LEVELS:
             resting, beside = counts[[0, -1]], counts[[1, -2]]
             found[column] = (resting > np.maximum(_RAIL_SAMPLES, 5 * beside)).any()
     return found

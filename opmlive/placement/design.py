@@ -17,9 +17,10 @@ from opmlive.placement.harmonics import components, field_basis, noise_amplifica
 from opmlive.placement.methods import spread
 from opmlive.placement.volumes import HelmetVolume, ScalpVolume
 
-SWEEPS = 12
-_CANDIDATES, _SCORED = 1500, 4000  # points on the inner wall; the result is scored on others than it was made on
-_SHORTLIST = 60
+SWEEPS = 12  # times that each sensor is taken out and put back; the time grows with it
+_CANDIDATES = 1500  # points on the inner wall among which sensors are placed
+_SCORED = 4000  # points on which the result is scored: other and more, so that the score does not flatter
+_SHORTLIST = 60  # points whose eigenproblem is solved, after ranking all by the cheaper trace
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 from opmlive.core.arrays import Floats, Ints, unit
 
 _AXIAL_GRADIOMETERS = {4002: 0.05, 5001: 0.05, 6001: 0.05}  # baselines by MNE coil type: Magnes, CTF, KIT
-_SEARCH = 0.05  # m that a fit may go from its start along each axis
+_SEARCH = 0.05  # m that a fit may go from its start along each axis, so that a poor fit cannot run away
 
 
 @dataclass(frozen=True, eq=False)

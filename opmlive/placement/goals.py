@@ -12,7 +12,7 @@ from opmlive.placement.problem import Layout, Problem
 from opmlive.placement.residual import with_interference
 
 MOST_LOSS = 0.05  # of one region's signal-to-noise ratio, that moves may cost for the good of the others
-_BLIND = 1e-3  # the share of the full helmet's ratio that an array which sees nothing is scored with
+_SNR_FLOOR = 1e-3  # the share of the full helmet's ratio that an array which sees nothing is scored with
 
 
 class Goal(ABC):
@@ -130,7 +130,7 @@ class Detectability(Goal):
 
     def shares(self, layout: Layout) -> Floats:
         """Each source's signal-to-noise ratio, as a share of that in the full helmet."""
-        return np.sqrt(self.explained(layout) + _BLIND**2)
+        return np.sqrt(self.explained(layout) + _SNR_FLOOR**2)
 
     def scores_by_group(self, layout: Layout, groups: Ints) -> Floats:
         """The score of each group of sources by itself. `groups` (sources,) numbers them from 0."""
@@ -152,7 +152,7 @@ class Detectability(Goal):
     worth_moving = worth_adding
 
     def _score(self, explained: Floats) -> Floats:
-        inverse_shares = explained + _BLIND**2
+        inverse_shares = explained + _SNR_FLOOR**2
         np.reciprocal(np.sqrt(inverse_shares, out=inverse_shares), out=inverse_shares)
         scores = 1 / (inverse_shares @ self.weights)
         if self._guard is None:

@@ -8,9 +8,9 @@ from opmlive.core.arrays import Bools, Floats, Ints, sphere_through, unit
 from opmlive.placement.dipoles import Coils
 
 PATCH_WIDTH = 0.006  # m: the standard deviation of a patch's Gaussian profile
-HEAD_ERROR = 0.005  # m by which the head may be off
+HEAD_ERROR = 0.005  # m by which the head may be off, so that no array is tuned to one exact position
 _MOST_CENTRES = 500  # of all regions together; neighbours beyond that many add time and nothing else
-_MOST_DIPOLES = 4000  # from which patches are made
+_MOST_DIPOLES = 4000  # from which patches are made, which bounds the memory for a dense source space
 
 
 @dataclass(frozen=True, eq=False)

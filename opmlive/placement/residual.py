@@ -4,7 +4,7 @@ import numpy as np
 
 from opmlive.core.arrays import Floats
 
-_UNBOUNDED = 1e6  # the variance of interference, in mean channel variances
+_UNBOUNDED = 1e6  # the variance of interference over that of all channels: so large that it acts as a projection
 
 
 def with_interference(covariance: Floats, basis: Floats) -> Floats:

@@ -15,9 +15,9 @@ from opmlive.placement.responses import Response
 # The share of a pattern's power that even the right candidate misses, because the head is not the modelled one.
 # Without it, a clean average would make us certain of the wrong place.
 PATTERN_ERROR = 0.2
-_MOST_SOURCES = 4
+_MOST_SOURCES = 4  # in one response; a few sensors cannot tell more apart
 _EVIDENCE = 3.0  # the log of the Bayes factor for which a further source is believed
-_ROUNDS = 3
+_ROUNDS = 3  # times that each source is fitted again given the others, since the first fit saw them as one
 
 
 @dataclass(frozen=True, eq=False)

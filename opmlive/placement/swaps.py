@@ -10,10 +10,10 @@ from opmlive.core.arrays import Floats
 from opmlive.placement.goals import Goal
 from opmlive.placement.problem import Layout
 
-_SWEEPS = 20
-_TIE = 1e-6
-_BEAM_BUDGET = 200  # paths times sensors times moves
-_RESTARTS = 12
+_SWEEPS = 20  # passes over all sensors, at most; the search stops sooner when no swap gains
+_TIE = 1e-6  # of the score: a smaller gain is rounding, and not worth a move
+_BEAM_BUDGET = 200  # paths times sensors times moves, which bounds the time of the beam search
+_RESTARTS = 12  # from perturbed arrays, at most, to leave a local optimum
 _RESTART_BUDGET = 64  # restarts times sensors: large arrays take longer, and gain nothing by them
 _ALIKE = 1.5**2  # sensors whose noise variances are within this factor are not worth telling apart
 

@@ -14,8 +14,9 @@ from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.core.events import Report
 from opmlive.geometry.array import Array
 from opmlive.geometry.priors import Priors
-from opmlive.operators.analytic import MAINS, Complexes, Resonators, Spectrum
+from opmlive.operators.analytic import Complexes, Resonators, Spectrum
 from opmlive.operators.components import fit_components
+from opmlive.operators.noise import MAINS
 from opmlive.operators.out_of_band import OutOfBand, out_of_band_covariances
 
 # All of these are in seconds, which is the length of a segment.
