@@ -47,6 +47,7 @@ nav:
       - bands.md
       - advice.md
       - files.md
+      - events.md
       - export.md
   - Setting it up:
       - geometry.md

@@ -3,8 +3,8 @@
 import logging
 import time
 from collections import deque
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, Self
 
@@ -13,16 +13,22 @@ import numpy as np
 from opmlive.core.arrays import Floats
 from opmlive.core.chunk import Chunk
 from opmlive.core.errors import OpmliveError
+from opmlive.core.events import log_event
+from opmlive.core.markers import Marker, event_name
+from opmlive.core.quality import CAUSES, causes_in
+from opmlive.core.trials import Trial
 from opmlive.transport.endpoints import Endpoints
+from opmlive.transport.event_buffer import EventBuffer, TrialBuffer, TrialRequest
 from opmlive.transport.receivers import Columns, LslReceiver, Receiver, ZeromqReceiver
 
-__all__ = ["Client", "Currents", "OpmliveError", "connect"]
+__all__ = ["CAUSES", "Client", "Currents", "Marker", "OpmliveError", "Trial", "connect"]
 
 _log = logging.getLogger("opmlive.client")
 _BACKLOG = 5.0  # s without a read, after which buffers may have overflowed
 _BEHIND = 1.0  # s of waiting samples, at which the reader is warned
 _LONGEST_CHUNK = 10.0  # s
 _BETWEEN_WARNINGS = 10.0  # s
+_LONGEST_TRIAL = 600.0  # s from the event
 
 
 @dataclass(frozen=True)
@@ -39,18 +45,31 @@ class Currents:
         In the order of `Client.triggers`, unfiltered.
     lost : int
         How many samples are missing just before these.
+    quality : ndarray, shape (samples, 2) | None
+        Each sample's expected error over the usual one, and its likely cause as an index into `CAUSES`. NaN where
+        the service sent none.
+    markers : list of Marker
+        The triggers and markers that fall among these samples, and any earlier ones that became known only now.
     """
 
     data: Floats
     times: Floats
     triggers: Floats
     lost: int = 0
+    quality: Floats | None = None
+    markers: list[Marker] = field(default_factory=list)
+
+    @property
+    def bad(self) -> tuple[str, ...]:
+        """Why some of these samples cannot be trusted, such as ``("movement",)``. Empty if all can."""
+        return () if self.quality is None else causes_in(self.quality)
 
 
 class Client:
     """A connection to a running session, made by `connect`, for use in one thread.
 
-    Iterate over it for every sample, or call `latest` for the newest. It reconnects after a restart of the service.
+    Iterate over it for every sample, or call `latest` for the newest, or `trials` for those around events. It
+    reconnects after a restart of the service.
 
     Attributes
     ----------
@@ -58,20 +77,28 @@ class Client:
         All samples that have gone missing since connecting.
     """
 
-    def __init__(self, receiver: Receiver) -> None:
+    def __init__(self, receiver: Receiver, marker_streams: Sequence[str] = ()) -> None:
         self.lost = 0
         self._receiver = receiver
-        self._columns = Columns([], 0, 0.0)
+        self._columns = Columns([], [], 0.0)
         self._next: tuple[Columns, Chunk] | None = None  # received, and not yet given out
         self._window: deque[Chunk] = deque()
         self._held, self._read_at = 0, time.monotonic()
         self._warned_at = -np.inf
+        self._events = EventBuffer()
+        self._trials: TrialBuffer | None = None
+        self._marker_streams, self._heard = marker_streams, deque[Marker]()  # that are followed here, on LSL
+        self._listeners = None
+        if marker_streams:
+            from opmlive.transport.markers import MarkerListeners
+
+            self._listeners = MarkerListeners(marker_streams, log_event, self._hear)
+            self._listeners.start()
 
     @property
     def channels(self) -> list[str]:
         """The names of the columns of `Currents.data`."""
-        names = self._columns.names
-        return names[: len(names) - self._columns.triggers]
+        return self._columns.names[: self._columns.width]
 
     @property
     def regions(self) -> list[str]:
@@ -106,7 +133,7 @@ class Client:
         chunks = self._take(timeout)
         if not chunks:
             return None
-        currents = self._join(chunks, chunks[0].lost)
+        currents = self._currents(*self._pass_on(chunks))
         waited = len(currents.times) / self.sfreq
         if len(chunks) > 1 and waited > _BEHIND and time.monotonic() > self._warned_at + _BETWEEN_WARNINGS:
             self._warned_at = time.monotonic()
@@ -148,13 +175,68 @@ class Client:
                 break
             if not chunks:
                 raise TimeoutError(f"No {seconds:g} s of new samples came. Check that the session is streaming.")
-            self._window.extend(chunks)
-            self._held += sum(map(len, chunks))
+            self._window.append(self._pass_on(chunks)[0])
+            self._held += len(self._window[-1])
             fresh = True
             while self._held - len(self._window[0]) >= wanted:
                 self._held -= len(self._window.popleft())
         self._read_at = time.monotonic()
-        return self._join(self._window, self.lost - lost, slice(-wanted, None))
+        window = _join(self._window).part(self._held - wanted)
+        window.lost = self.lost - lost
+        return self._currents(window, self._events.among(window.times))
+
+    def trials(
+        self,
+        events: str | int | Iterable[str | int],
+        tmin: float,
+        tmax: float,
+        *,
+        source: str | None = None,
+        timeout: float | None = None,
+    ) -> Iterator[Trial]:
+        """Give each trial as soon as its last sample has come.
+
+        Its marker may come up to 10 s later than that. A trial with a gap or a bad span is given too, and says so.
+        The client keeps cutting for the latest call, so another call with the same arguments misses no trial.
+
+        Parameters
+        ----------
+        events : str | int | list
+            The markers' texts, or the triggers' codes.
+        tmin, tmax : float
+            Seconds from the event. Both ends are included, as in `mne.Epochs`.
+        source : str | None
+            The only trigger channel or marker stream to listen to. None takes all.
+        timeout : float | None
+            Seconds without a trial, after which the iteration ends. None waits for ever.
+
+        Returns
+        -------
+        trials : iterator of Trial
+            Their `data` are in the order of `channels`, and have had no baseline subtracted.
+        """
+        names = frozenset(
+            map(event_name, events if isinstance(events, Iterable) and not isinstance(events, str) else [events])
+        )
+        if not names:
+            raise ValueError("events is empty. Name at least one marker or trigger code.")
+        if not -_LONGEST_TRIAL <= tmin <= tmax <= _LONGEST_TRIAL:
+            raise ValueError(f"tmin and tmax are seconds, in that order and within {_LONGEST_TRIAL:g} s of the event.")
+        request = TrialRequest(names, tmin, tmax, source)
+        if self._trials is None or self._trials.request != request:
+            self._trials = TrialBuffer(request)
+        return self._each_trial(self._trials, np.inf if timeout is None else timeout)
+
+    def _each_trial(self, trials: TrialBuffer, timeout: float) -> Iterator[Trial]:
+        deadline = time.monotonic() + timeout
+        while trials is self._trials:
+            self.read(0 if trials.ready else max(deadline - time.monotonic(), 0))
+            if trials.ready:
+                yield trials.ready.popleft()
+                deadline = time.monotonic() + timeout
+            elif time.monotonic() >= deadline:
+                return
+        raise RuntimeError("A client cuts one kind of trial at a time. Name all events in one call, or connect twice.")
 
     def _wait(self, timeout: float | None) -> bool:
         """Whether samples are there to take, or came in time."""
@@ -187,21 +269,45 @@ class Client:
             _log.warning("%d samples are missing before time %.3f.", chunks[0].lost, chunks[0].times[0])
         return chunks
 
-    def _join(self, chunks: Sequence[Chunk], lost: int, rows: slice = slice(None)) -> Currents:
-        values = np.concatenate([chunk.data for chunk in chunks])[rows]
-        times = np.concatenate([chunk.times for chunk in chunks])[rows]
+    def _hear(self, stream: str, texts: list[str], moment: float) -> None:
+        self._heard.append(Marker(event_name(" ".join(texts)), moment, stream))
+
+    def _pass_on(self, chunks: list[Chunk]) -> tuple[Chunk, list[Marker]]:
+        """The chunks as one, and their events. Both also go to the trials, if any were asked for."""
+        chunk, relayed = _join(chunks), self._receiver.markers
+        arrived = [marker for marker in _drained(relayed) if marker.source not in self._marker_streams]
+        markers = self._events.take(self._columns, chunk, arrived + _drained(self._heard))
+        if self._trials:
+            values = chunk.data[:, : len(self.channels)].copy()  # the reader may change its own in place
+            self._trials.add(self._columns, Chunk(values, chunk.times, chunk.lost, chunk.quality), markers)
+        return chunk, markers
+
+    def _currents(self, chunk: Chunk, markers: list[Marker]) -> Currents:
         width = len(self.channels)
-        return Currents(values[:, :width], times, values[:, width:], lost)
+        return Currents(chunk.data[:, :width], chunk.times, chunk.data[:, width:], chunk.lost, chunk.quality, markers)
 
     def close(self) -> None:
-        """Disconnect. Leaving a ``with`` block does the same."""
+        """Close the connection."""
         self._receiver.close()
+        if self._listeners:
+            self._listeners.close()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *error: object) -> None:
         self.close()
+
+
+def _join(chunks: Sequence[Chunk]) -> Chunk:
+    qualities = [np.full((len(chunk), 2), np.nan, "f4") if chunk.quality is None else chunk.quality for chunk in chunks]
+    data, times = np.concatenate([chunk.data for chunk in chunks]), np.concatenate([chunk.times for chunk in chunks])
+    return Chunk(data, times, chunks[0].lost, np.concatenate(qualities))
+
+
+def _drained(markers: deque[Marker]) -> list[Marker]:
+    """All that are there now. Another thread may add more meanwhile."""
+    return [markers.popleft() for _ in range(len(markers))]
 
 
 def connect(
@@ -214,6 +320,7 @@ def connect(
     port: int | None = None,
     keys: str | Path | None = None,
     scope: Literal["machine", "lab"] = "machine",
+    markers: str | Sequence[str] = (),
 ) -> Client:
     """Connect to the currents or the bands of a running session, and wait for its first samples.
 
@@ -235,6 +342,8 @@ def connect(
         With ZeroMQ: the folder of ``zeromq.keys``, if the session has one.
     scope : "machine" | "lab"
         With LSL: whether to look on this machine or on the whole network.
+    markers : str | list of str
+        LSL marker streams to follow from here. Those in the session's ``record.markers`` come without being named.
 
     Returns
     -------
@@ -256,10 +365,17 @@ def connect(
         raise ValueError(f"transport is 'zeromq' or 'lsl', not {transport!r}.")
     if stream not in ("roi", "bands"):
         raise ValueError(f"stream is 'roi' or 'bands', not {stream!r}.")
+    marker_streams = [markers] if isinstance(markers, str) else list(markers)
+    receiver: Receiver
     if transport == "zeromq":
-        client = Client(ZeromqReceiver(Endpoints.of(name, host, port, Path(keys) if keys else None), stream))
+        receiver = ZeromqReceiver(Endpoints.of(name, host, port, Path(keys) if keys else None), stream)
     else:
-        client = Client(LslReceiver(f"{name}-{stream}", scope))
+        receiver = LslReceiver(name, stream, scope)
+    if marker_streams:
+        from opmlive.transport import lsl
+
+        lsl.configure(scope)
+    client = Client(receiver, marker_streams)
     if not client._wait(timeout):
         client.close()
         what, need = ("currents", "") if stream == "roi" else ("bands", ", with a [bands] table")

@@ -1,7 +1,6 @@
 """Where this participant's activity is, as far as some runs tell, and the goal of seeing it."""
 
-import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -12,14 +11,15 @@ from opmlive.advisor.activity_map import describe_source, map_of
 from opmlive.advisor.request import Request
 from opmlive.advisor.runs import FilteredRun, TellsNothing, make_run
 from opmlive.advisor.site import Sensor, Site
-from opmlive.core.arrays import Floats, Ints
-from opmlive.core.errors import OpmliveError, listing
+from opmlive.core.arrays import Floats
+from opmlive.core.errors import OpmliveError
+from opmlive.core.markers import as_code
 from opmlive.core.names import key
-from opmlive.core.triggers import TriggerOnsets
+from opmlive.files.events import EventSeries, choose_events, event_columns, in_words, marker_series, without_repeats
 from opmlive.files.recordings import Recording, open_recording
-from opmlive.files.triggers import choose_onsets
 from opmlive.geometry.array import Array, own_slots
 from opmlive.offline.binding import bind_recording
+from opmlive.operators.averaging import count_in_words
 from opmlive.operators.components import fit_components
 from opmlive.operators.hfc import hfc_cost
 from opmlive.placement.goals import Detectability
@@ -31,7 +31,7 @@ FALSE_ALARMS = 0.01  # how often runs without a response are taken to show one
 LEAST_TRIALS = 12  # with fewer, turning trials round cannot make a response so improbable
 EVOKED_BAND = (1.0, 40.0)  # Hz, for a session that does not filter
 EVOKED_WINDOW, POWER_WINDOW = (0.0, 0.5), (0.25, 1.25)  # s from the event
-MOST_CODES = 8
+MOST_EVENTS = 8  # names that are studied unasked
 _MOST_FREEDOM = 500  # independent samples in an epoch of an evoked response
 _ELSEWHERE = 0.1  # the prior probability that a source is outside the regions
 _OUTSIDERS = 1500  # dipoles that stand for those places
@@ -75,12 +75,21 @@ def band_of(site: Site, request: Request) -> tuple[float, float]:
 
 def study_files(site: Site, request: Request) -> Finding:
     """What the request's runs show."""
+    paths = dict.fromkeys(Path(run).resolve() for run in request.runs)  # a run named twice is no more evidence
+    return study_recordings(site, map(open_recording, paths), request)
+
+
+def study_recordings(site: Site, recordings: Iterable[Recording], request: Request) -> Finding:
+    """What these runs show, of which there is at least one."""
     if not len(site.regions):
         raise OpmliveError("--from looks for activity in the regions, and the session has none. Name them in [rois].")
-    paths = dict.fromkeys(Path(run).resolve() for run in request.runs)  # a run named twice is no more evidence
     runs, left_out = [], []
-    for path in paths:
-        recording = _open(path)
+    for recording in recordings:
+        if recording.is_average:
+            raise OpmliveError(
+                f"{recording.path.name} is an average, which tells neither the noise nor whether the response is "
+                "reliable. Give --from the continuous run."
+            )
         array = _array_of(site, recording)
         try:
             runs.append(_read(site, recording, array, request))
@@ -90,35 +99,12 @@ def study_files(site: Site, request: Request) -> Finding:
     return replace(finding, notes=left_out + finding.notes, slots=array.slots)
 
 
-def _open(path: Path) -> Recording:
-    recording = open_recording(path)
-    if recording.is_average:
-        raise OpmliveError(
-            f"{path.name} is an average, which tells neither the noise nor whether the response is reliable. "
-            "Give --from the continuous run."
-        )
-    return recording
-
-
 def _read(site: Site, recording: Recording, array: Array, request: Request) -> FilteredRun:
     band, saturation = band_of(site, request), site.setup.tables.health.saturation
-    spoilt, bad = recording.spoilt(), recording.bad_channels()
-    run = make_run(recording.path.name, array, recording.chunks(), band, request.trigger, spoilt, bad, saturation)
-    if request.trigger is None and not any(len(found.codes) for found in run.events.values()):
-        run = replace(run, events=_numbered_markers(recording, run.sfreq) or run.events)
-    return replace(run, notes=[*recording.notes, *array.notes, *run.notes])
-
-
-def _numbered_markers(recording: Recording, sfreq: float) -> dict[str, TriggerOnsets]:
-    """The markers and annotations whose text is a whole number, for a lab that sends no triggers by wire."""
-    marks = [mark for mark in recording.annotations if re.fullmatch(r"\d{1,9}", mark.text.strip())]
-    if not marks:
-        return {}
-    # A marker's time counts the pauses in a FIF's acquisition, and the run's samples do not.
-    numbers = np.concatenate([first + np.arange(len(chunk)) for first, chunk in recording.numbered_chunks()])
-    samples = np.searchsorted(numbers, [round(mark.onset * recording.info.sfreq) for mark in marks])
-    codes = np.array([int(mark.text) for mark in marks])
-    return {"markers": TriggerOnsets((samples * sfreq / recording.info.sfreq).astype(int), codes)}
+    columns, markers = event_columns(recording, request.trigger), marker_series(recording, request.trigger)
+    spoilt, bad = recording.bad_spans(), recording.bad_channels()
+    run = make_run(recording.path.name, array, recording.chunks(), band, columns, markers, spoilt, bad, saturation)
+    return replace(run, notes=[*recording.notes, *recording.marker_warnings(), *array.notes, *run.notes])
 
 
 def _array_of(site: Site, recording: Recording) -> Array:
@@ -130,36 +116,36 @@ def _array_of(site: Site, recording: Recording) -> Array:
 
 
 def study(site: Site, runs: Sequence[FilteredRun], request: Request) -> Finding:
-    """Each event code is studied by itself, over all runs. The advice serves every source that is found."""
+    """Each event is studied by itself, over all runs. The advice serves every source that is found."""
     notes = [note for run in runs for note in run.notes]
-    by_code = _responses(site, runs, request)
-    chances = {code: min(len(by_code) * significance(responses), 1.0) for code, responses in by_code.items()}
-    # With several codes, the level is shared among them, as far as the number of flips can resolve it.
-    reliable = {code: by_code[code] for code in by_code if chances[code] <= max(FALSE_ALARMS, len(by_code) / 500)}
+    by_event = _responses(site, runs, request, notes)
+    chances = {name: min(len(by_event) * significance(responses), 1.0) for name, responses in by_event.items()}
+    # With several events, the level is shared among them, as far as the number of flips can resolve it.
+    reliable = {name: by_event[name] for name in by_event if chances[name] <= max(FALSE_ALARMS, len(by_event) / 500)}
     description: dict[str, Any] = {
         "reliable": False,
         "kind": "band" if request.band else "evoked",
-        "trials": sum(response.trials for responses in (reliable or by_code).values() for response in responses),
+        "trials": sum(response.trials for responses in (reliable or by_event).values() for response in responses),
         "p": round(min(chances.values(), default=1.0), 3),
         "sources": [],
         "points": [],
         "slots": {},
     }
     sought = "change of power at {:g} to {:g} Hz".format(*request.band) if request.band else "evoked response"
-    sources = [(code, source) for code, responses in reliable.items() for source in _sources(site, responses)]
+    sources = [(name, source) for name, responses in reliable.items() for source in _sources(site, responses)]
     if not sources:
         reason = f"No reliable {sought} in {description['trials']} trials"
         if reliable:
             reason = f"There is a reliable {sought}, but it seems to come from outside the regions"
         elif not runs:
             reason = "No run is long enough, with channels enough, to show a response"
-        elif not by_code:
-            reason = f"No run has {LEAST_TRIALS} whole trials of one event code"
+        elif not by_event:
+            reason = f"No run has {LEAST_TRIALS} whole trials of one event"
         message = f"{reason}, so this advice is for activity anywhere in the regions."
         return Finding(None, {**description, "message": message}, notes)
 
     likely = np.mean([source for _, source in sources], axis=0)
-    described = [{"event": code, **describe_source(site, source)} for code, source in sources]
+    described = [{"event": as_code(name), **describe_source(site, source)} for name, source in sources]
     places = "; ".join(_in_words(source, len(reliable) > 1) for source in described)
     message = f"A reliable {sought} in {description['trials']} trials. It most likely comes from {places}."
     description |= {"reliable": True, "message": message, "sources": described, **map_of(site, likely)}
@@ -173,9 +159,12 @@ def _in_words(source: dict[str, Any], name_event: bool) -> str:
     return f"{source['region']}{event}, give or take {source['spread'] * 1e3:.0f} mm"
 
 
-def _responses(site: Site, runs: Sequence[FilteredRun], request: Request) -> dict[int, list[Response]]:
-    """By event code, of each run that has trials enough."""
-    rng, by_code = np.random.default_rng(0), dict[int, list[Response]]()
+def _responses(
+    site: Site, runs: Sequence[FilteredRun], request: Request, notes: list[str]
+) -> dict[str, list[Response]]:
+    """By the event's name, of each run that has trials enough. What is left out is added to `notes`."""
+    rng, by_event = np.random.default_rng(0), dict[str, list[Response]]()
+    reject = request.reject or site.setup.tables.trials.reject
     fields = site.patches.fields
     matters = site.priors.sources.channels + site.like_the_brain(fields.T)
     start, stop = request.window or (POWER_WINDOW if request.band else EVOKED_WINDOW)
@@ -183,8 +172,10 @@ def _responses(site: Site, runs: Sequence[FilteredRun], request: Request) -> dic
     windows = [(baseline_stop - (stop - start), baseline_stop), (start, stop)] if request.band else [(start, stop)]
     for run in runs:
         brain = matters[np.ix_(run.rows, run.rows)]
-        for code, onsets in _onsets(run, request.event).items():
-            epochs = run.epochs(onsets, windows)
+        for series in _events_to_study(run, request.event, notes):
+            epochs, causes = run.epochs(series.samples, windows, reject)
+            if causes:
+                notes.append(f"{run.name}: {series}, and {len(epochs[0])} kept. Left out: {count_in_words(causes)}.")
             if len(epochs[0]) < LEAST_TRIALS:
                 continue
             if request.band:
@@ -195,18 +186,23 @@ def _responses(site: Site, runs: Sequence[FilteredRun], request: Request) -> dic
                     longest = _MOST_FREEDOM / (2 * (run.band[1] - run.band[0]))
                     raise OpmliveError(f"--window is too long for this band. Keep it under {longest:.1f} s.")
                 response = evoked_response(epochs[0], run.rows, brain, freedom, rng)
-            by_code.setdefault(code, []).append(response)
-    return by_code
+            by_event.setdefault(series.name, []).append(response)
+    return by_event
 
 
-def _onsets(run: FilteredRun, event: int | None) -> dict[int, Ints]:
+def _events_to_study(run: FilteredRun, event: int | str | None, notes: list[str]) -> list[EventSeries]:
+    """The one that was asked for; or else each frequent trigger code; or else each frequent marker."""
     if event is not None:
-        return {event: choose_onsets(run.events, event, run.name)}
-    codes, counts = np.unique(np.concatenate([[], *(found.codes for found in run.events.values())]), return_counts=True)
-    frequent = codes[counts >= LEAST_TRIALS].astype(int).tolist()
-    if len(frequent) > MOST_CODES:
-        raise OpmliveError(f"{run.name} has the trigger codes {listing(frequent)}. Choose one with --event.")
-    return {code: choose_onsets(run.events, code, run.name) for code in frequent}
+        return [choose_events(run.events, event, run.name, notes.append)]
+    frequent = [series for series in run.events if len(series) >= LEAST_TRIALS]
+    frequent = [series for series in frequent if series.is_trigger] or frequent
+    names = dict.fromkeys(series.name for series in without_repeats(frequent, enough=MOST_EVENTS + 1))
+    if len(names) > MOST_EVENTS:
+        raise OpmliveError(f"{run.name} has many kinds of events ({in_words(frequent)}). Choose one with --event.")
+    chosen = [choose_events(frequent, name, run.name, lambda note: None) for name in names]
+    if others := [series for series in run.events if not series.is_trigger and series not in chosen]:
+        notes.append(f"{run.name}: these markers were not studied; --event chooses one: {in_words(others)}.")
+    return chosen
 
 
 def _sources(site: Site, responses: list[Response]) -> list[Floats]:

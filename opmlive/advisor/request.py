@@ -1,8 +1,12 @@
 """A question to the advisor."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from opmlive.core.errors import OpmliveError, suggest
+
+if TYPE_CHECKING:  # the command line reads this module, and starts faster without NumPy
+    from opmlive.core.trial_settings import Reject
 
 METHODS = ("sorm", "ssa", "qr", "uniform", "norm")
 REGION_METHODS = ("sorm", "norm")  # the others serve the whole field
@@ -27,10 +31,11 @@ class Request:
     hfc: bool = True  # whether the choice knows about HFC; the figures always do
     goal: str = "detect"  # activity anywhere in the regions, or each region's net moment
     runs: tuple[str, ...] = ()  # recordings in which to look for this participant's response
-    event: int | None = None  # the trigger code; None takes each code by itself
+    event: int | str | None = None  # a trigger code or a marker's text; None takes each by itself
     band: tuple[float, float] | None = None  # Hz: look for a change of power there, not for an evoked response
     window: tuple[float, float] | None = None  # s from the event in which to look
-    trigger: str | None = None  # the trigger channel, where a run has several
+    trigger: str | None = None  # the source of the events, where a run has several
+    reject: "Reject | None" = None  # None leaves it to the session
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -41,8 +46,10 @@ class Request:
             raise OpmliveError("The numbers of sensors to add, move and remove cannot be negative.")
         if self.runs:
             self._check_runs()
-        elif any(option is not None for option in (self.event, self.band, self.window, self.trigger)):
-            raise OpmliveError("--event, --band, --window and --trigger describe a run. Name one with --from.")
+        elif any(option is not None for option in (self.event, self.band, self.window, self.trigger, self.reject)):
+            raise OpmliveError(
+                "--event, --band, --window, --trigger and --reject describe a run. Name one with --from."
+            )
 
     def _check_runs(self) -> None:
         if len(self.runs) > MAX_RUNS:

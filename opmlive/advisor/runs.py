@@ -1,7 +1,7 @@
 """A recorded run, read for advice: its usable channels at a low rate, band-passed, and cut into trials."""
 
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -9,10 +9,13 @@ import numpy as np
 from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.core.chunk import Chunk
 from opmlive.core.errors import OpmliveError, listing
-from opmlive.core.trials import Window, cut_trials
-from opmlive.core.triggers import TriggerOnsets, find_onsets
+from opmlive.core.trial_settings import Reject
+from opmlive.core.trials import Span, Window, cut_trials
+from opmlive.core.triggers import find_onsets
+from opmlive.files.events import EventSeries, trigger_series
 from opmlive.files.triggers import trigger_columns
 from opmlive.geometry.array import Array
+from opmlive.operators.averaging import TrialSelection
 from opmlive.operators.noise import noise_floor
 
 MAX_VALUES = 60_000_000  # channels times samples at the low rate: half an hour of 128 channels
@@ -39,19 +42,27 @@ class FilteredRun:
     band: tuple[float, float]  # Hz
     samples: Floats  # (samples, rows), T, band-passed; NaN where they cannot be used
     floors: Floats  # (rows,), T/√Hz: each channel's own noise
-    events: dict[str, TriggerOnsets]  # by trigger channel, in samples at `sfreq`
+    homogeneous: Floats  # (rows, 3): an orthonormal basis of homogeneous fields
+    events: list[EventSeries]  # in samples at `sfreq`
+    spans: list[Span]  # that are bad, likewise
     notes: list[str]
 
-    def epochs(self, onsets: Ints, windows: Sequence[tuple[float, float]]) -> list[Floats]:
-        """(trials, samples, rows) for each window, in s from the onsets. Only trials that are whole in all count."""
+    def epochs(
+        self, onsets: Ints, windows: Sequence[tuple[float, float]], reject: Reject = "auto"
+    ) -> tuple[list[Floats], list[str]]:
+        """(trials, samples, rows) for each window, in s from the onsets; and the cause for each trial left out."""
         step = max(int(self.sfreq / (2.5 * self.band[1])), 1)  # the band needs no more
         length = max(round((windows[0][1] - windows[0][0]) * self.sfreq), 1)
         offsets = np.array([round(start * self.sfreq) + np.arange(0, length, step) for start, _ in windows])
-        span = Window(int(offsets.min()), int(offsets.max()))
-        trials = cut_trials([Chunk(self.samples, np.arange(len(self.samples), dtype=float))], {"": onsets}, span)
-        whole = (trial.data[offsets - span.first] for trial in trials if np.isfinite(trial.data[:, 0]).all())
-        kept = list(islice(whole, _MOST_EPOCH_VALUES // (offsets.size * len(self.rows))))
-        return list(np.array(kept, dtype=float).reshape(-1, *offsets.shape, len(self.rows)).swapaxes(0, 1))
+        window, selection, cut = Window(int(offsets.min()), int(offsets.max())), TrialSelection(reject), {}
+        whole_run = Chunk(self.samples, np.arange(len(self.samples), dtype=float))
+        trials = cut_trials([whole_run], {"": onsets}, window, self.spans)
+        for trial in islice(trials, _MOST_EPOCH_VALUES // (offsets.size * len(self.rows))):
+            selection.add(replace(trial, data=trial.data - trial.data @ self.homogeneous @ self.homogeneous.T))
+            cut[trial.time] = trial.data[offsets - window.first]
+        left_out = selection.left_out()
+        kept = np.array([data for time, data in cut.items() if time not in left_out], dtype=float)
+        return list(kept.reshape(-1, *offsets.shape, len(self.rows)).swapaxes(0, 1)), list(left_out.values())
 
 
 def make_run(
@@ -59,13 +70,15 @@ def make_run(
     array: Array,
     chunks: Iterable[Chunk],
     band: tuple[float, float],
-    trigger: str | None = None,
-    spoilt: Sequence[tuple[int, int]] = (),
+    columns: list[int] | None = None,
+    markers: Sequence[EventSeries] = (),
+    spoilt: Sequence[Span] = (),
     bad: Collection[str] = (),
     saturation: float = np.inf,
 ) -> FilteredRun:
     """Read all `chunks` of `array.source`.
 
+    The events are the pulses in `columns`, by default the trigger channels, and the `markers`.
     `spoilt` spans of samples and `bad` channels are left out. `saturation` is in T.
     """
     source = array.source
@@ -75,17 +88,20 @@ def make_run(
             f"Keep --band, or else clean.band, under {0.45 * source.sfreq:g} Hz."
         )
     factor = max(int(source.sfreq / max(_LEAST_RATE, 4 * band[1])), 1)
-    sfreq, columns = source.sfreq / factor, trigger_columns(source, trigger)
+    sfreq, columns = source.sfreq / factor, trigger_columns(source) if columns is None else columns
     samples, lines, notes = _decimated(array, chunks, factor, columns, saturation)
-    for start, stop in spoilt:
-        samples[start // factor : stop // factor + 1] = np.nan
+    spans = [Span(start // factor, stop // factor + 1, cause) for start, stop, cause in spoilt]
+    for start, stop, _ in spans:
+        samples[max(int(start), 0) : max(int(stop), 0)] = np.nan
     too_short = TellsNothing(f"{name} was left out: it has no {_SHORTEST:g} s of unbroken samples.")
     if np.isfinite(samples).any(axis=1).sum() < _SHORTEST * sfreq:
         raise too_short
-    events = {}
-    for column, line in zip(columns, lines.T, strict=True):
-        found = find_onsets(line.astype(float), source.channels[column], source.sfreq)[0]
-        events[source.names[column]] = TriggerOnsets(found.samples // factor, found.codes)
+    pulses = {
+        source.names[column]: find_onsets(line.astype(float), source.channels[column], source.sfreq)[0]
+        for column, line in zip(columns, lines.T, strict=True)
+    }
+    found = [*trigger_series(pulses, source.sfreq), *markers]
+    events = [replace(series, samples=series.samples // factor, sfreq=sfreq) for series in found]
 
     usable = _usable(samples) & [not (channel.bad or channel.name in bad) for channel in array.channels]
     channels = [channel for channel, good in zip(array.channels, usable, strict=True) if good]
@@ -116,7 +132,9 @@ def make_run(
         filtered[stretch] = band_pass(samples[stretch], band, sfreq)
     sensors = [channel.sensor for channel in channels]
     notes = [f"{name}: {note}" for note in notes]
-    return FilteredRun(name, array.slots, rows, sensors, sfreq, band, filtered, floors, events, notes)
+    return FilteredRun(
+        name, array.slots, rows, sensors, sfreq, band, filtered, floors, homogeneous, events, spans, notes
+    )
 
 
 def _decimated(

@@ -1,17 +1,23 @@
 """Advice on where sensors should go, as an object that prints and plots itself."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
+import mne
 import numpy as np
 
+from opmlive.advisor.activity import study_recordings
 from opmlive.advisor.advice import Advisor
 from opmlive.advisor.request import Request
 from opmlive.advisor.site import Site
 from opmlive.api.arguments import ForwardLike, HelmetLike, Rois, Tables, make_setup
 from opmlive.core.arrays import Floats, transform
 from opmlive.core.names import split_axis
+from opmlive.files.fif import recording_of
+from opmlive.files.recordings import Recording, open_recording
 from opmlive.geometry.flat import flatten
 
 if TYPE_CHECKING:
@@ -45,7 +51,9 @@ class Advice:
     field_explained : (float, float)
         The expected share of the whole helmet's field that can be reconstructed, before and after.
     notes : list of str
-        How the geometry was understood.
+        How the geometry was understood, and which events and trials of the runs were left out.
+    activity : dict | None
+        What the runs showed, as in ``opmlive advise --json``: "reliable", "trials", "sources" and a "message".
     """
 
     instructions: list[str]
@@ -60,6 +68,7 @@ class Advice:
     notes: list[str]
     _summary: str = field(compare=False)
     _positions: dict[str, Floats] = field(compare=False)  # of each slot, in the head frame
+    activity: dict[str, Any] | None = None
 
     @property
     def slots(self) -> list[str]:
@@ -69,6 +78,7 @@ class Advice:
     def __repr__(self) -> str:
         lines = [f"Advice for {len(self.after)} sensors in {len(self._positions)} slots"]
         lines += [f"  {number}. {step}" for number, step in enumerate(self.instructions, 1)]
+        lines += [self.activity["message"]] if self.activity else []
         lines += [self._summary] if self._summary else []
         for name, (before, after) in self.correlations.items():
             lines.append(f"{name}: correlation with the true current {before:.2f} -> {after:.2f}")
@@ -131,6 +141,11 @@ def advise(
     goal: Literal["detect", "net"] = "detect",
     refine: bool = False,
     settings: Tables | None = None,
+    runs: Any = (),
+    event: str | int | None = None,
+    trigger: str | None = None,
+    band: tuple[float, float] | None = None,
+    window: tuple[float, float] | None = None,
 ) -> Advice:
     """Say which slots to fill, and which sensors to move or take away.
 
@@ -154,19 +169,33 @@ def advise(
         Whether to improve the added slots by swaps.
     settings : dict | None
         Any other tables of a session file, such as ``{"sensors": {"blocked": ["L101"]}}``.
+    runs : Raw | path-like | list
+        Continuous recordings. The advice then aims at the response that they show, by default with three moves.
+    event : str | int | None
+        A trigger code, or a marker's or annotation's text. None takes each frequent event by itself.
+    trigger : str | None
+        Where the events are, if that is not plain: a channel, a marker stream, or "annotations".
+    band : (float, float) | None
+        Look for a change of power in this band, in Hz, instead of an evoked response.
+    window : (float, float) | None
+        Where to look, in s from the event. None stands for (0, 0.5), or for (0.25, 1.25) with `band`.
 
     Returns
     -------
     advice : Advice
         The steps and what they are expected to gain. Print it, or call its `plot`.
     """
+    listed = runs if isinstance(runs, list | tuple) else [runs]
+    recordings = list(map(_as_recording, {_identity(run): run for run in listed}.values()))  # each counts once
+    names = tuple(recording.path.name for recording in recordings)
     request = Request(add=add, move=move, remove=remove, method=method, goal=goal, refine=refine)
-    band = (settings or {}).get("clean", {}).get("band", [1.0, 40.0])  # sensor noise is counted in a session's band
-    setup = make_setup(None, helmet, forward, rois, settings, {"clean.band": band, **_array_key(filled)})
+    request = replace(request, runs=names, event=event, trigger=trigger, band=band, window=window)
+    clean = (settings or {}).get("clean", {}).get("band", [1.0, 40.0])  # sensor noise is counted in a session's band
+    setup = make_setup(None, helmet, forward, rois, settings, {"clean.band": clean, **_array_key(filled)})
     site = Site(setup)
-    sensors = site.sensors()
-    result = Advisor(site, sensors, request).advise()
-    before, after, benefit = site.array_of(sensors), result["array"], result["benefit"] or {}
+    advisor = Advisor(site, site.sensors(), request, study_recordings(site, recordings, request) if names else None)
+    result = advisor.advise()
+    before, after, benefit = site.array_of(advisor.before), result["array"], result["benefit"] or {}
     then, now = result["before"], result["after"]
     positions = transform(site.head.to_head, site.helmet.slot_positions)
     return Advice(
@@ -182,7 +211,20 @@ def advise(
         notes=result["notes"],
         _summary=result["summary"],
         _positions=dict(zip(site.slots, positions, strict=True)),
+        activity=result["activity"],
     )
+
+
+def _identity(run: Any) -> object:
+    return Path(run).resolve() if isinstance(run, str | PathLike) else id(run)
+
+
+def _as_recording(run: Any) -> Recording:
+    if isinstance(run, str | PathLike):
+        return open_recording(Path(run))
+    if not isinstance(run, mne.io.BaseRaw):
+        raise TypeError(f"runs should be continuous: a Raw, a file name, or a list of them, not {type(run).__name__}.")
+    return recording_of(run)
 
 
 def _array_key(filled: Sequence[str] | Mapping[str, str]) -> dict[str, Any]:

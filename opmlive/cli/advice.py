@@ -65,6 +65,7 @@ class _TakesRuns(click.Command):
 @options.band
 @options.window
 @options.trigger
+@options.reject
 @options.goal
 @options.method
 @click.option(

@@ -19,6 +19,12 @@ class Number(click.FloatRange):
         return number
 
 
+def _reject(value: str) -> float | str:
+    from opmlive.core.trial_settings import checked_reject
+
+    return checked_reject(value)
+
+
 PATH = click.Path(path_type=Path)
 SECONDS = Number(0, 1e7, min_open=True)
 
@@ -40,7 +46,9 @@ goal = click.option(
     show_default=True,
     help="detect: see activity anywhere in the regions. net: follow each region's net moment.",
 )
-event = click.option("--event", type=int, metavar="CODE", help="The trigger code. Default: each code by itself.")
+event = click.option(
+    "--event", metavar="NAME", help="A trigger code, or a marker's or annotation's text. Default: each by itself."
+)
 band = click.option(
     "--band",
     type=(Number(0, 1e5),) * 2,
@@ -53,7 +61,17 @@ window = click.option(
     metavar="START STOP",
     help="Where to look, in seconds from the event. Default: 0 0.5, or 0.25 1.25 with --band.",
 )
-trigger = click.option("--trigger", metavar="CHANNEL", help="The trigger channel, if a run has several.")
+trigger = click.option(
+    "--trigger",
+    metavar="SOURCE",
+    help="Where the events are, if that is not plain: a channel of any type, a marker stream, or 'annotations'.",
+)
+reject = click.option(
+    "--reject",
+    type=_reject,
+    metavar="TESLA",
+    help="Leave out trials with a larger peak-to-peak value, such as 4e-12; or auto, or off. Default: trials.reject.",
+)
 refine = click.option("--refine", is_flag=True, help="Improve the method's slots for the goal, by swaps.")
 add = click.option("--add", type=click.IntRange(0), default=0, metavar="K", help="Add K sensors. The default is 1.")
 move = click.option("--move", type=click.IntRange(0), default=0, metavar="M", help="Move at most M sensors.")

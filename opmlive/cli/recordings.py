@@ -35,8 +35,11 @@ def apply(
 @options.session
 @click.argument("recordings", type=options.PATH, nargs=-1, required=True)
 @click.option("--out", type=options.PATH, required=True, metavar="NAME-ave.fif")
-@click.option("--trigger", help="The channel with the triggers, of any type, if that is not clear.")
-@click.option("--event", type=int, help="The trigger code, if there are several.")
+@click.option(
+    "--event", metavar="NAME", help="A trigger code, or a marker's or annotation's text, if there are several."
+)
+@options.trigger
+@options.reject
 @click.option("--edge", type=click.Choice(["rising", "falling"]), help="Where a pulse begins, if that is misjudged.")
 @click.option("--tmin", type=options.Number(-10, 0), help="Seconds. [default: -0.1, or all that averages share]")
 @click.option("--tmax", type=options.Number(0, 30, min_open=True), help="Seconds. [default: 0.4, or likewise]")
@@ -50,7 +53,8 @@ def merge(
     recordings: tuple[Path, ...],
     out: Path,
     trigger: str | None,
-    event: int | None,
+    event: str | None,
+    reject: float | Literal["auto", "off"] | None,
     edge: Literal["rising", "falling"] | None,
     tmin: float | None,
     tmax: float | None,
@@ -73,18 +77,19 @@ def merge(
     claim(out, overwrite, recordings)
     opened = [open_recording(path, condition) for path in recordings]
     setup, runs = Setup.offline(load_session(session)), []
-    epochs = Epochs(trigger, event, edge, *job.window(opened, tmin, tmax))
+    epochs = Epochs(trigger, event, edge, *job.window(opened, tmin, tmax), reject or setup.tables.trials.reject)
     any_continuous = any(not recording.is_average for recording in opened)
     for index, recording in enumerate(opened):
         own = setup.rearranged(load_session(arrays[index]), recording.info) if arrays else setup
         array = array_of(own, recording, stated=bool(arrays))
-        for note in dict.fromkeys([*recording.warnings(), *array.notes]):
+        for note in dict.fromkeys([*recording.warnings(), *recording.marker_warnings(), *array.notes]):
             log.warning(f"{recording.path.name}: {note}")
         if recording.is_average:
             runs.append(take_average(own.tables, recording, array, epochs, alike=any_continuous))
         else:
             runs.append(average(own, recording, array, epochs))
-        click.echo(f"{recording.path.name}: {runs[-1].trials} trials on {len(runs[-1].rows)} channels.")
+        run = runs[-1]
+        click.echo(f"{run.name}: {run.trials} trials on {len(run.rows)} channels. {run.account}".strip())
     job.merge(setup, runs, epochs, out)
     click.echo(f"Wrote {out}.")
 

@@ -10,8 +10,8 @@ from opmlive.core.errors import listing
 from opmlive.geometry.drawing import residuals
 from opmlive.geometry.frames import in_words
 
-_SHOWN_APART = ("channels", "warnings", "events", "bands", "head", "helmet_to_head")
-_MOST_CODES = 32  # listed for one trigger channel
+_SHOWN_APART = ("channels", "warnings", "events", "markers", "bad_spans", "bands", "head", "helmet_to_head")
+_MOST_CODES = 32  # listed for one source of events
 
 
 def inspection(value: Result) -> Iterator[str | Table]:
@@ -32,7 +32,7 @@ def inspection(value: Result) -> Iterator[str | Table]:
     if "head" in value:
         yield from _head(value["head"])
     if "events" in value:
-        yield from _events(value["events"])
+        yield from _events(value)
     if value.get("bands"):
         yield from _bands(value["bands"])
     yield from (f"Warning: {warning}" for warning in value["warnings"])
@@ -64,11 +64,17 @@ def _head(head: Result) -> Iterator[str]:
         yield "Residuals: " + ", ".join(f"{name} {metres * 1e3:.1f} mm" for name, metres in residuals(head).items())
 
 
-def _events(events: dict[str, dict[int, int]]) -> Iterator[str]:
-    if not events:
+def _events(value: Result) -> Iterator[str]:
+    if not (value["events"] or value["markers"]):
         yield "Events: none"
-    for channel, counts in events.items():
+    for channel, counts in value["events"].items():
         yield f"Events on {channel}: {listing((f'{n} of code {code}' for code, n in counts.items()), _MOST_CODES)}"
+    for source, counts in value["markers"].items():
+        by_count = sorted(counts.items(), key=lambda pair: -pair[1])
+        yield f"Events on {source}: {listing((f'{n} of {name[:60]!r}' for name, n in by_count), _MOST_CODES)}"
+    if value["bad_spans"]:
+        causes = (f"{n} of {cause[:60]!r}" for cause, n in value["bad_spans"].items())
+        yield f"Bad spans: {listing(causes, _MOST_CODES)}"
 
 
 def _bands(bands: Result) -> Iterator[str | Table]:

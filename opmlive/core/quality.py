@@ -25,6 +25,12 @@ def is_bad(quality: Floats) -> Bools:
     return quality[:, 0] >= UNTRUSTED
 
 
+def causes_in(quality: Floats) -> tuple[str, ...]:
+    """The causes of the samples that cannot be trusted, each once."""
+    codes = np.unique(quality[is_bad(quality), 1]).astype(int).tolist()
+    return tuple(CAUSES[code] if code < len(CAUSES) else "other" for code in codes)  # a later service may know more
+
+
 class BadSpan(NamedTuple):
     start: int  # its first sample
     stop: int  # the sample after its last

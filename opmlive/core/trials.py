@@ -13,6 +13,7 @@ import numpy as np
 
 from opmlive.core.arrays import Floats, Ints
 from opmlive.core.chunk import Chunk
+from opmlive.core.quality import causes_in
 
 GAP = "gap"  # why a trial with missing samples is bad
 
@@ -38,7 +39,11 @@ class Span(NamedTuple):
 
     start: float
     stop: float
-    cause: str = "marked"
+    cause: str = "marked bad"
+
+    def touches(self, first: float, last: float) -> bool:
+        """Whether it spoils the trial whose first and last samples are at these times, as an annotation does in MNE."""
+        return bool(self.start <= last and self.stop > first)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,13 +55,15 @@ class Trial:
     name : str
         The event's name: a marker's text, or a trigger's code in digits.
     time : float
-        The event's time, on the clock of `times`.
+        The event's time, in s on the clock of `times`.
     data : ndarray, shape (samples, channels)
-        NaN where samples are missing.
+        From the window's first sample to its last. NaN where samples are missing.
     times : ndarray, shape (samples,)
         Of each sample.
     bad : tuple of str
-        Why the trial cannot be trusted, such as ``("gap",)``. Empty for a good one.
+        Why the trial cannot be trusted, such as ``("gap", "movement")``. Empty for a good one.
+    quality : ndarray, shape (samples, 2) | None
+        Each sample's expected error over the usual one, and its cause's index. NaN where it is not known.
     """
 
     name: str
@@ -64,6 +71,7 @@ class Trial:
     data: Floats
     times: Floats
     bad: tuple[str, ...]
+    quality: Floats | None = None
 
 
 class TrialCutter:
@@ -126,6 +134,7 @@ class TrialCutter:
 
     def _cut(self, time: float, name: str, first: int) -> Trial:
         length, like = self._window.samples, self._chunks[-1].data
+        quality = np.full((length, 2), np.nan, "f4")
         data = np.full((length, like.shape[1]), np.nan, np.result_type(like, "f4"))
         times, found = time + (self._window.first + np.arange(length)) / self._sfreq, 0
         for index in range(max(bisect_right(self._starts, first) - 1, 0), bisect_left(self._starts, first + length)):
@@ -133,12 +142,16 @@ class TrialCutter:
             part = self._chunks[index].part(max(-offset, 0), length - offset)
             rows = slice(max(offset, 0), max(offset, 0) + len(part))
             data[rows], times[rows], found = part.data, part.times, found + len(part)
-        causes = [span.cause for span in self._spans if span.start <= times[-1] and span.stop > times[0]]
-        return Trial(name, time, data, times, tuple(dict.fromkeys([GAP] * (found < length) + causes)))
+            if part.quality is not None:
+                quality[rows] = part.quality
+        causes = [GAP] * (found < length) + list(causes_in(quality))
+        causes += [span.cause for span in self._spans if span.touches(times[0], times[-1])]
+        has_quality = self._chunks[-1].quality is not None
+        return Trial(name, time, data, times, tuple(dict.fromkeys(causes)), quality if has_quality else None)
 
 
 def cut_trials(
-    chunks: Iterable[Chunk], onsets: Mapping[str, Ints], window: Window, spoilt: Iterable[tuple[int, int]] = ()
+    chunks: Iterable[Chunk], onsets: Mapping[str, Ints], window: Window, spoilt: Iterable[tuple[int, int] | Span] = ()
 ) -> Iterator[Trial]:
     """Cut all the trials of a recording, in bounded memory.
 
@@ -150,7 +163,7 @@ def cut_trials(
         The samples of the events, by their name.
     window : Window
         What to cut around each.
-    spoilt : iterable of (int, int)
+    spoilt : iterable of Span or of (int, int)
         The first and the next sample of each bad span.
 
     Yields
@@ -164,7 +177,7 @@ def cut_trials(
         for sample in samples.tolist():
             cutter.expect(name, sample)
     for chunk in chunks:
-        cutter.add(Chunk(chunk.data, count + np.arange(len(chunk), dtype=float), chunk.lost))
+        cutter.add(Chunk(chunk.data, count + np.arange(len(chunk), dtype=float), chunk.lost, chunk.quality))
         count += len(chunk)
         yield from cutter.completed()
     yield from cutter.completed(ended=True)

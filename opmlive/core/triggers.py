@@ -148,7 +148,7 @@ class _Debouncer:
         return [(start, new)] if new and not overlap_ended else []
 
 
-def _settling_samples(sfreq: float) -> int:
+def settling_samples(sfreq: float) -> int:
     return max(round(SETTLING * sfreq), 2)
 
 
@@ -166,7 +166,7 @@ def find_onsets(
         line = judge_line(values, channel, sfreq)
     if line is None:
         return TriggerOnsets(np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64)), None
-    settling = _settling_samples(sfreq)
+    settling = settling_samples(sfreq)
     levels = line.levels(values, before=0)
     highest = max(int(levels.max()), 0)
     began_in_a_pulse = line.thresholds is not None and levels[-1] and levels.mean() > 0.85
@@ -189,7 +189,7 @@ class OnsetFinder:
         self._first = self._last = np.nan
         self._range = (np.inf, -np.inf)
         self._level = 0
-        self._debouncer = _Debouncer(_settling_samples(sfreq), 0)
+        self._debouncer = _Debouncer(settling_samples(sfreq), 0)
 
     def find(self, values: Floats) -> TriggerOnsets:
         """The events that the next samples confirm, counted from the first of them.
@@ -232,4 +232,4 @@ class OnsetFinder:
         self.line = new
         if old is None or old.rest != new.rest or (old.thresholds is None) != (new.thresholds is None):
             self._level = int(new.levels(np.array([self._last]), before=0)[0])
-            self._debouncer = _Debouncer(_settling_samples(self._sfreq), self._level ^ new.rest)
+            self._debouncer = _Debouncer(settling_samples(self._sfreq), self._level ^ new.rest)

@@ -8,13 +8,14 @@ import numpy as np
 
 from opmlive.core.arrays import Floats
 from opmlive.core.chunk import Chunk, SourceInfo
-from opmlive.core.trials import TrialCutter, Window
+from opmlive.core.trials import Trial, TrialCutter, Window
 from opmlive.core.triggers import OnsetFinder
-from opmlive.operators.averaging import Averager
+from opmlive.operators.averaging import Averager, TrialSelection
 
 BEFORE, AFTER = 0.1, 0.5  # s of an epoch around its trigger
 _PATIENCE = 1.5  # s by which one stream may be ahead of that with the triggers
 _POINTS = 240  # of an average, at most
+_HELD_TRIALS = 20  # whose verdict may still change
 _MOST_AVERAGES, _MOST_ONSETS = 32, 100_000
 
 
@@ -55,9 +56,10 @@ class _StreamAverages:
         self._bounds = np.linspace(0, before + after, min(_POINTS, before + after) + 1).round().astype(int)
         self._baseline = int(np.abs(self._bounds - before).argmin())
 
-    def add(self, label: str, data: Floats) -> None:
-        points = np.add.reduceat(data, self._bounds[:-1], dtype=float) / np.diff(self._bounds)[:, None]
-        self.averagers.setdefault(label, Averager(self._baseline)).add(np.nan_to_num(points, posinf=0, neginf=0))
+    def add(self, trial: Trial, selection: TrialSelection) -> None:
+        points = np.add.reduceat(trial.data, self._bounds[:-1], dtype=float) / np.diff(self._bounds)[:, None]
+        averager = self.averagers.setdefault(trial.name, Averager(selection, self._baseline, _HELD_TRIALS))
+        averager.add(trial.time, np.nan_to_num(points, posinf=0, neginf=0))
 
 
 class Responses:
@@ -71,6 +73,7 @@ class Responses:
         self._counts: Counter[Trigger] = Counter()
         self._labels: set[str] = set()  # of the triggers that are averaged
         self._streams: dict[str, _StreamAverages] = {}
+        self._selections: dict[str, TrialSelection] = {}
         self._since = -np.inf  # earlier triggers are not averaged
         self.revision = 0  # changes whenever an average does
 
@@ -100,11 +103,17 @@ class Responses:
             stream = self._streams.get(name)
             if stream is None or (stream.info.channels, stream.info.sfreq) != (info.channels, info.sfreq):
                 stream = self._streams[name] = _StreamAverages(info)
+                if name == "clean":
+                    self._begin_averages(self._since)
             stream.info = info
             stream.cutter.add(chunk)
             for trial in stream.cutter.completed():
-                if not trial.bad and trial.time >= self._since:
-                    stream.add(trial.name, trial.data)
+                if trial.time >= self._since:
+                    selection = self._selections.setdefault(trial.name, TrialSelection())
+                    if name == "clean":
+                        selection.add(trial, info.columns("mag"))
+                    if not trial.bad:
+                        stream.add(trial, selection)
                     self.revision += 1
 
     def reset(self) -> None:
@@ -122,7 +131,7 @@ class Responses:
     def _begin_averages(self, since: float) -> None:
         for stream in self._streams.values():
             stream.averagers.clear()
-        self._since = since
+        self._since, self._selections = since, {}
         self.revision += 1
 
     def counts(self) -> list[dict[str, Any]]:
@@ -144,8 +153,9 @@ class Responses:
 
     def averages(self, label: str) -> dict[str, RunningAverage]:
         with self._lock:
-            return {
-                name: RunningAverage(stream.info, averager.mean, averager.count)
-                for name, stream in self._streams.items()
-                if (averager := stream.averagers.get(label))
-            }
+            averages = {}
+            for name, stream in self._streams.items():
+                if label in stream.averagers:
+                    count, mean, _ = stream.averagers[label].result()
+                    averages[name] = RunningAverage(stream.info, mean, count)
+            return {name: average for name, average in averages.items() if average.trials}

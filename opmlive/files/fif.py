@@ -140,13 +140,12 @@ class _Raw(_FromMne):
         chunks = super()._chunks() if with_pauses else self.chunks()
         return ((round(chunk.times[0] * self.info.sfreq), chunk) for chunk in chunks)
 
-    def spoilt(self) -> list[tuple[int, int]]:
+    def _counted(self, onsets: list[float]) -> list[int]:
         pauses = set(self._breaks()[0])
-
-        def counted(sample: int) -> int:
-            return sample - sum(min(stop, sample) - start for start, stop in pauses if start < sample)
-
-        return [(counted(start), counted(stop)) for start, stop in super().spoilt()]
+        return [
+            sample - sum(min(stop, sample) - start for start, stop in pauses if start < sample)
+            for sample in super()._counted(onsets)
+        ]
 
     def _breaks(self) -> tuple[list[tuple[int, int]], dict[int, int]]:
         """The first and the next sample of each pause; and for the sample after each join, how many are lost."""

@@ -16,6 +16,8 @@ from opmlive.core.chunk import Channel, Chunk, SourceInfo
 from opmlive.core.clock import GapFinder
 from opmlive.core.errors import listing, reading
 from opmlive.core.helmet import POINT_COIL, Digitisation, Helmet
+from opmlive.core.markers import Marker, event_name
+from opmlive.core.trials import Span
 from opmlive.files.live import Live
 
 BLOCK_VALUES = 250_000  # per block: large enough for speed, small enough for the processor's cache
@@ -63,9 +65,30 @@ class Recording(ABC):
 
     def spoilt(self) -> list[tuple[int, int]]:
         """The stretches that are annotated as bad: the first and the next sample of each, counted through `chunks`."""
-        sfreq = self.info.sfreq
+        return [(int(span.start), int(span.stop)) for span in self.bad_spans()]
+
+    def bad_spans(self) -> list[Span]:
+        """Those stretches, each with its cause."""
         bad = [annotation for annotation in self.annotations if annotation.is_bad]
-        return [(round(span.onset * sfreq), round((span.onset + span.duration) * sfreq)) for span in bad]
+        starts = self._counted([annotation.onset for annotation in bad])
+        stops = self._counted([annotation.onset + annotation.duration for annotation in bad])
+        return list(map(Span, starts, stops, (annotation.cause for annotation in bad)))
+
+    def markers(self) -> list[Marker]:
+        """The events that are not on a trigger channel. Their times count the samples of `chunks`, from 0."""
+        return self._as_markers(self.annotations, "annotations")
+
+    def _as_markers(self, annotations: list[Annotation], source: str) -> list[Marker]:
+        events = [annotation for annotation in annotations if annotation.event is not None]
+        samples = self._counted([annotation.onset for annotation in events])
+        return [
+            Marker(event_name(annotation.event or ""), sample / self.info.sfreq, source)
+            for annotation, sample in zip(events, samples, strict=True)
+        ]
+
+    def _counted(self, onsets: list[float]) -> list[int]:
+        """The samples at these seconds from the file's beginning, counted through `chunks`."""
+        return [round(onset * self.info.sfreq) for onset in onsets]
 
     @abstractmethod
     def _read(self) -> Iterator[tuple[Floats, Floats | None]]:

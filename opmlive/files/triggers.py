@@ -1,15 +1,13 @@
 """The trigger events of a whole recording."""
 
-from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack
 from tempfile import SpooledTemporaryFile
 
 import numpy as np
 
-from opmlive.core.arrays import Ints
 from opmlive.core.chunk import SourceInfo
-from opmlive.core.errors import OpmliveError, listing, suggest
+from opmlive.core.errors import OpmliveError, suggest
 from opmlive.core.events import log
 from opmlive.core.triggers import Edge, TriggerOnsets, find_onsets
 from opmlive.files.reader import Recording
@@ -56,32 +54,3 @@ def find_events(
                 samples = samples + paused[np.searchsorted(counts, samples, "right") - 1]
             found[channel.name] = TriggerOnsets(samples, codes)
     return found
-
-
-def count_events(recording: Recording) -> dict[str, dict[int, int]]:
-    """For each trigger channel that has events, how many there are of each code."""
-    found = find_events(recording) if recording.tmin is None else {}
-    counts = {name: Counter(events.codes.tolist()) for name, events in found.items()}
-    return {name: dict(sorted(codes.items())) for name, codes in counts.items() if codes}
-
-
-def choose_onsets(found: dict[str, TriggerOnsets], code: int | None, where: str) -> Ints:
-    """The samples of the events that `--event` means, on the only channel that has such events."""
-    if not found:
-        raise OpmliveError(
-            f"{where} has no trigger channel. If another channel holds triggers, name it with --trigger."
-        )
-    active = {name: events for name, events in found.items() if code in events.codes or code is None}
-    active = {name: events for name, events in active.items() if len(events.codes)}
-    if len(active) > 1:
-        raise OpmliveError(f"{where} has events on {listing(active)}. Say which trigger channel to use with --trigger.")
-    if not active:
-        codes = sorted({other for events in found.values() for other in events.codes.tolist()})
-        remedy = "Choose one with --event." if codes else "Name the channel that holds the triggers with --trigger."
-        raise OpmliveError(f"{where} has no such event. Its trigger codes are: {listing(codes) or 'none'}. {remedy}")
-    (events,) = active.values()
-    if code is not None:
-        return events.samples[events.codes == code]
-    if len(codes := sorted(set(events.codes.tolist()))) > 1:
-        raise OpmliveError(f"{where} has the trigger codes {listing(codes)}. Choose one with --event.")
-    return events.samples

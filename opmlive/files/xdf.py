@@ -14,10 +14,11 @@ from xml.etree.ElementTree import Element, fromstring
 
 import numpy as np
 
-from opmlive.core.annotations import Annotation
+from opmlive.core.annotations import Annotation, as_plain_text
 from opmlive.core.arrays import Floats
 from opmlive.core.errors import OpmliveError, listing, reading
 from opmlive.core.helmet import QUSPIN_COIL
+from opmlive.core.markers import Marker, event_name
 from opmlive.files.live import Live, judge_outages, moment_of, parse_event, read_live
 from opmlive.files.reader import Recording
 from opmlive.files.xdf_chunks import COUNT_BYTES, VALUE_TYPES, ChunkFile, numbers, read_count, strings
@@ -66,8 +67,9 @@ class _Stream:
         return [(time, text) for time, (_, text) in zip(times.tolist(), found, strict=True) if np.isfinite(time)]
 
 
-class _Marker(NamedTuple):
+class _PlacedText(NamedTuple):
     sample: int
+    stream: str
     text: str
     event: dict[str, Any] | None  # if it is one of opmlive's
     outside: bool
@@ -161,14 +163,15 @@ class XdfRecording(Recording):
             yield values * self._scales, clock.correct(times)
 
     @cached_property
-    def _markers(self) -> list[_Marker]:
+    def _markers(self) -> list[_PlacedText]:
         """The samples of every marker stream. Placing them takes a pass through the file."""
-        moments, texts, events = [], [], []
+        moments, streams, texts, events = [], [], [], []
         with reading(self.path, "an XDF recording"):
             for stream in self._streams.values():
                 for time, text in stream.markers():
                     event = parse_event(text) if stream.text("name").endswith("-events") else None
                     moments.append(moment_of(event, time) if event else time)
+                    streams.append(stream.text("name") or "markers")
                     texts.append(text)
                     events.append(event)
         if not moments:
@@ -176,7 +179,7 @@ class XdfRecording(Recording):
         is_ours = self._stream.header.find("desc/opmlive") is not None
         exact = is_ours or self._stream.text("desc/synchronization/can_drop_samples").lower() == "true"
         places = locate(np.array(moments), self.chunks(), self.info.sfreq, dejitter=not exact)
-        return list(map(_Marker, places.samples.tolist(), texts, events, places.outside, places.in_gap))
+        return list(map(_PlacedText, places.samples.tolist(), streams, texts, events, places.outside, places.in_gap))
 
     @cached_property
     def _history(self) -> Live:
@@ -201,11 +204,19 @@ class XdfRecording(Recording):
     @cached_property
     def annotations(self) -> list[Annotation]:
         markers = [
-            Annotation(marker.sample / self.info.sfreq, 0.0, marker.text or "marker")
+            Annotation(marker.sample / self.info.sfreq, 0.0, as_plain_text(marker.text, "marker") or "marker")
             for marker in self._markers
             if marker.event is None and not marker.outside
         ]
         return [*markers, *self._outages[1], *self._history.annotations]
+
+    def markers(self) -> list[Marker]:
+        outside = [
+            Marker(event_name(marker.text), marker.sample / self.info.sfreq, marker.stream)
+            for marker in self._markers
+            if marker.event is None and not (marker.outside or marker.in_gap)
+        ]
+        return outside + self._as_markers(self._history.annotations, "notes")
 
     def marker_warnings(self) -> list[str]:
         others = [marker for marker in self._markers if marker.event is None]
@@ -214,7 +225,10 @@ class XdfRecording(Recording):
         if outside := [repr(marker.text[:40]) for marker in others if marker.outside]:
             warnings.append(f"Markers fall outside the samples of {name}, and are left out: {listing(outside)}.")
         if in_gap := [repr(marker.text[:40]) for marker in others if marker.in_gap]:
-            warnings.append(f"Markers fall in gaps of {name}, and are put on the next sample: {listing(in_gap)}.")
+            warnings.append(
+                f"Markers fall in gaps of {name}, and are put on the next sample: {listing(in_gap)}. "
+                "They begin no trial."
+            )
         if any(marker.outside for marker in notes):
             warnings.append(f"A note falls outside the samples of {name}, and is put on the nearest one.")
         return warnings

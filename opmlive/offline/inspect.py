@@ -10,6 +10,7 @@ from opmlive.core.arrays import Floats
 from opmlive.core.errors import OpmliveError
 from opmlive.core.helmet import Helmet
 from opmlive.core.names import key
+from opmlive.files.events import count_events, read_events
 from opmlive.files.helmet_table import is_helmet_table
 from opmlive.files.helmets import read_helmet
 from opmlive.files.landmarks import is_sensor_transform, read_landmarks
@@ -20,7 +21,6 @@ from opmlive.files.recordings import Recording, is_recording, open_recording
 from opmlive.files.slotmap import is_headed_map, read_slot_map
 from opmlive.files.text import Row, number, read_rows
 from opmlive.files.transforms import is_fif, read_transform
-from opmlive.files.triggers import count_events
 from opmlive.geometry.geometry import Geometry
 from opmlive.geometry.head import Anatomy
 from opmlive.session.schema import load_session
@@ -168,6 +168,7 @@ def _recording(recording: Recording) -> Result:
         entry |= {name: value for name, value in if_known.items() if value}
         row = info.helmet_row(channel)
         channels.append(entry | (_place(info.helmet, row) if info.helmet and row is not None else {}))
+    events = read_events(recording)
     return {
         "kind": "recording",
         "format": recording.format,
@@ -176,9 +177,11 @@ def _recording(recording: Recording) -> Result:
         **({"conditions": list(recording.conditions)} if recording.conditions else {}),
         "applied_projectors": len(info.projectors.vectors) if info.projectors else 0,
         "helmet_to_head": _rounded(info.helmet.to_head) if info.helmet else None,
-        "events": count_events(recording),
+        "events": count_events(series for series in events if series.is_trigger),
+        "markers": count_events(series for series in events if not series.is_trigger),
+        "bad_spans": dict(Counter(span.cause for span in recording.bad_spans())),
         "channels": channels,
-        "warnings": recording.warnings(),
+        "warnings": recording.warnings() + recording.marker_warnings(),
     }
 
 

@@ -42,7 +42,7 @@ def window(recordings: Sequence[Recording], tmin: float | None, tmax: float | No
     first = max(start for start, _ in spans) if tmin is None else round(tmin * sfreq)
     last = min(stop for _, stop in spans) if tmax is None else round(tmax * sfreq)
     if first > last or (first > 0 and any(not recording.is_average for recording in recordings)):
-        raise OpmliveError("The runs cover different times around the trigger. RunAverage them over the same times.")
+        raise OpmliveError("The runs cover different times around the trigger. Average them over the same times.")
     return first, last
 
 

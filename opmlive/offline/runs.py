@@ -10,16 +10,19 @@ from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.core.chunk import Chunk
 from opmlive.core.errors import OpmliveError, listing
 from opmlive.core.events import log
-from opmlive.core.trials import GAP, Window, cut_trials
+from opmlive.core.trial_settings import Reject
+from opmlive.core.trials import Window, cut_trials
 from opmlive.core.triggers import Edge
+from opmlive.files.events import choose_events, read_events
 from opmlive.files.reader import Recording
-from opmlive.files.triggers import choose_onsets, find_events, trigger_columns
 from opmlive.geometry.array import Array, own_slots
 from opmlive.offline.binding import bind_recording
 from opmlive.offline.processing import OfflineChain
-from opmlive.operators.averaging import Averager
+from opmlive.operators.averaging import LOUD, Averager, TrialSelection, count_in_words
 from opmlive.operators.filters import BlockFilter, design
 from opmlive.session.setup import Setup
+
+_HELD_VALUES = 50_000_000  # of trials that wait for the verdict on them: 200 MB
 
 
 @dataclass(frozen=True)
@@ -27,10 +30,11 @@ class Epochs:
     """What to average. `first` and `last` are samples from the trigger, both included."""
 
     trigger: str | None
-    code: int | None
+    event: str | int | None
     edge: Edge | None
     first: int
     last: int
+    reject: Reject = "auto"
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +47,7 @@ class RunAverage:
     mean: Floats  # (samples, channels)
     noise: Floats  # as noisy as `mean`, with no response
     trials: int
+    account: str = ""  # of the events, and of the trials that were left out
 
     @property
     def name(self) -> str:
@@ -64,27 +69,29 @@ def array_of(setup: Setup, recording: Recording, stated: bool) -> Array:
 def average(setup: Setup, recording: Recording, array: Array, epochs: Epochs) -> RunAverage:
     """Filter and correct a continuous run as the session says, and average it."""
     name = recording.path.name
-    events = find_events(recording, trigger_columns(recording.info, epochs.trigger), edge=epochs.edge)
-    found = choose_onsets(events, epochs.code, name)
+    events = choose_events(read_events(recording, epochs.trigger, epochs.edge), epochs.event, name)
     processing = OfflineChain(setup, recording, array=array, settings=_plain_hfc(setup.tables, recording))
-    averager, good, marked = Averager(-epochs.first), np.ones(len(array), dtype=bool), 0
+    window, selection, good = (
+        Window(epochs.first, epochs.last),
+        TrialSelection(epochs.reject),
+        np.ones(len(array), bool),
+    )
+    averager = Averager(selection, -window.first, held=_HELD_VALUES // (window.samples * len(array)))
 
     def cleaned() -> Iterator[Chunk]:
         for _, _, clean in processing.run(lambda output: output == "clean"):
             good[~processing.chain.operators.good] = False
             yield clean
 
-    for trial in cut_trials(cleaned(), {"": found}, Window(epochs.first, epochs.last), recording.spoilt()):
-        marked += bool(set(trial.bad) - {GAP})
-        if not trial.bad:
-            averager.add(trial.data[:, : len(array)])
-    if marked:
-        log.warning(f"{name}: {marked} trials touch stretches that are marked bad, and are left out.")
-    if not averager.count:
-        raise OpmliveError(f"{name} has no whole epoch to average among its {len(found)} events. Check --tmin, --tmax.")
-    return _on_good_channels(
-        RunAverage(recording, array, array.rows, averager.mean, averager.noise, averager.count), good
-    )
+    for trial in cut_trials(cleaned(), {events.name: events.samples}, window, recording.bad_spans()):
+        selection.add(trial, slice(len(array)))
+        averager.add(trial.time, trial.data[:, : len(array)])
+    (count, mean, noise), causes = averager.result(), list(selection.left_out().values())
+    account = f"Events: {events}." + (f" Left out: {count_in_words(causes)}." if causes else "")
+    if not count:
+        remedy = "Raise --reject, which is in tesla." if LOUD in causes else "Check --tmin, --tmax."
+        raise OpmliveError(f"{name} has no whole epoch to average. {account} {remedy}")
+    return _on_good_channels(RunAverage(recording, array, array.rows, mean, noise, count, account), good)
 
 
 def _plain_hfc(settings: ChainSettings, recording: Recording) -> ChainSettings:

@@ -10,12 +10,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from opmlive.core.arrays import Bools, Floats, Ints
+from opmlive.core.arrays import Floats, Ints
 
 _FLIPS = 499
 _MOST_DIMENSIONS = 40  # of the channels' space; the brain's fields hardly reach further ones
 _MOST_PATTERNS = 3
-_OUTLIER = 3.0  # times the median trial's power
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +43,6 @@ def evoked_response(epochs: Floats, rows: Ints, brain: Floats, freedom: int, rng
     `brain` (rows, rows) is the covariance of the fields that matter, and `freedom` the number of independent samples
     in an epoch: twice its bandwidth times its length.
     """
-    epochs = epochs[_ordinary(epochs, brain)]
     filters = _spatial_filters(epochs, brain)
     white = epochs @ filters.T
     # Slow waves carry most of the noise. Whitening over time too lets each part of the response count by its worth.
@@ -86,9 +84,8 @@ def _largest_singular_values(matrices: Floats) -> Floats:
 
 def power_change(before: Floats, after: Floats, rows: Ints, brain: Floats, rng: np.random.Generator) -> Response:
     """The patterns whose power differs most between `before` and `after`, both (trials, samples, rows), T."""
-    ordinary = _ordinary(np.concatenate([before, after], axis=1), brain)
     # What is locked to the event belongs to the evoked response.
-    before, after = (epochs[ordinary] - epochs[ordinary].mean(axis=0) for epochs in (before, after))
+    before, after = (epochs - epochs.mean(axis=0) for epochs in (before, after))
     filters = _spatial_filters(np.concatenate([before, after]), brain)
     white_before, white_after = before @ filters.T, after @ filters.T
     changes = white_after.transpose(0, 2, 1) @ white_after - white_before.transpose(0, 2, 1) @ white_before
@@ -138,9 +135,3 @@ def _spatial_filters(epochs: Floats, brain: Floats) -> Floats:
     whitener = (vectors[:, present] / np.sqrt(powers[present])).T
     leading = np.linalg.eigh(whitener @ brain @ whitener.T)[1][:, -_MOST_DIMENSIONS:]
     return leading.T @ whitener
-
-
-def _ordinary(epochs: Floats, brain: Floats) -> Bools:
-    """The trials that no artefact stands out in."""
-    powers = ((epochs @ _spatial_filters(epochs, brain).T) ** 2).mean(axis=(1, 2))
-    return powers <= _OUTLIER * np.median(powers)

@@ -11,6 +11,7 @@ from pydantic import AfterValidator, Field, field_validator
 from opmlive.chain.settings import ChainSettings
 from opmlive.core.errors import OpmliveError
 from opmlive.core.settings import SessionPath, Settings, validate
+from opmlive.core.trial_settings import TrialsTable
 from opmlive.driver import Driver
 from opmlive.files.text import read_text
 from opmlive.session.drivers import find_driver
@@ -61,6 +62,7 @@ class Tables(ChainSettings):
     head: HeadTable = Field(default_factory=HeadTable)
     sensors: SensorsTable = Field(default_factory=SensorsTable)
     rois: dict[str, Region] | None = Field(default=None, max_length=MAX_REGIONS)
+    trials: TrialsTable = Field(default_factory=TrialsTable)
     record: RecordTable = Field(default_factory=RecordTable)
     lsl: LslTable = Field(default_factory=LslTable)
     zeromq: ZeromqTable = Field(default_factory=ZeromqTable)

@@ -1,7 +1,7 @@
 """Follows another program's marker stream, and keeps its markers on this machine's clock."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import pylsl
@@ -14,6 +14,32 @@ _HIGHEST_RATE = 100  # Hz
 _BUFFER = 100  # hundreds of markers
 _RETRY = 10.0  # s
 _PLAUSIBLE = 5.0  # s by which a sender may date a marker back or ahead on purpose
+
+
+class MarkerListeners:
+    """Follows some marker streams, each in a thread of its own, from `start` until `close`."""
+
+    def __init__(self, names: Iterable[str], report: Report, on_marker: OnMarker) -> None:
+        self._stopping = threading.Event()
+        self._threads = [
+            threading.Thread(
+                target=follow_markers,
+                args=(name, report, self._stopping, on_marker),
+                name=f"markers {name}",
+                daemon=True,
+            )
+            for name in dict.fromkeys(names)
+        ]
+
+    def start(self) -> None:
+        for thread in self._threads:
+            thread.start()
+
+    def close(self) -> None:
+        self._stopping.set()
+        for thread in self._threads:
+            if thread.is_alive():
+                thread.join()
 
 
 def follow_markers(name: str, report: Report, stopping: threading.Event, on_marker: OnMarker) -> None:

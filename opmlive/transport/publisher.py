@@ -3,6 +3,7 @@
 import json
 import threading
 import uuid
+from base64 import b64encode
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,6 +52,7 @@ class Publisher:
             "sfreq": info.sfreq,
             "channels": info.names,
             "triggers": len(info.columns("stim")),
+            "trigger_units": [info.channels[column].unit for column in info.columns("stim")],
         }
         self._topics[topic].fixed = json.dumps(fixed).removesuffix("}").encode()
 
@@ -70,10 +72,12 @@ class Publisher:
     def send(self, chunk: Chunk, topic: str = "roi") -> None:
         state, samples = self._topics[topic], len(chunk.times)
         state.sample += chunk.lost
-        header = state.fixed + b', "seq": %d, "sample": %d, "samples": %d}' % (state.seq, state.sample, samples)
+        header = state.fixed + b', "seq": %d, "sample": %d, "samples": %d' % (state.seq, state.sample, samples)
+        if chunk.quality is not None:  # in the header, since a reader of version 1 may count on four frames
+            header += b', "quality": "%s"' % b64encode(np.ascontiguousarray(chunk.quality, "<f4").data)
         data = np.ascontiguousarray(chunk.data, "<f4")
         with self._lock:
-            self._socket.send_multipart([state.frame, header, chunk.times.astype("<f8").data, data.data])
+            self._socket.send_multipart([state.frame, header + b"}", chunk.times.astype("<f8").data, data.data])
         state.seq += 1
         state.sample += samples
 

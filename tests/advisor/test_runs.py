@@ -17,6 +17,7 @@ from opmlive.advisor.runs import band_pass, make_run
 from opmlive.advisor.site import Site
 from opmlive.core.chunk import Chunk
 from opmlive.core.stream import Stream
+from opmlive.core.trials import Span
 from opmlive.files.mne_info import to_mne_info
 from opmlive.files.xdf_writer import XdfWriter
 from opmlive.operators.filters import design
@@ -164,7 +165,7 @@ def test_faults_in_a_run_cost_only_what_they_touch(site, world, tones):
     samples[:, 0], samples[:, 1] = np.nan, 0.0
     samples[3000:3010, 2] = 1e-3  # saturated
     samples[5000:5020, 3] += 1e-10  # a knock
-    run = run_of(site, info, samples, spoilt=[(7000, 7600)])
+    run = run_of(site, info, samples, spoilt=[Span(7000, 7600)])
     finding = study(site, [run], TONES)
     assert len(run.rows) == 10 and info.names[1] in finding.notes[0]
     assert 45 < finding.description["trials"] < 58

@@ -1,0 +1,203 @@
+"""Trigger codes, markers and annotations are events alike, and every average keeps the same trials."""
+
+from pathlib import Path
+
+import mne
+import numpy as np
+import pytest
+from tools import read_fif, relative, setup_of, write_session
+
+import opmlive
+from opmlive.advisor.site import Site
+from opmlive.core.errors import OpmliveError
+from opmlive.core.stream import Stream
+from opmlive.core.trials import Trial
+from opmlive.files.events import EventSeries, choose_events, count_events, read_events
+from opmlive.files.mne_info import to_mne_info
+from opmlive.files.recordings import open_recording
+from opmlive.files.xdf_writer import XdfWriter
+from opmlive.operators.averaging import Averager, TrialSelection
+from opmlive.simulation.lab import LabWorld
+from opmlive.transport.description import header, marker_header
+
+SFREQ, TONES = 200.0, 30
+ROIS = {"pre": "precentral-lh"}
+
+
+class ToneRun:
+    """Twelve sensors over a response to 30 tones, saved with its events in any of the ways that labs have."""
+
+    def __init__(self):
+        site = Site(setup_of(rois=ROIS))
+        self.slots = [site.slots[slot] for slot in site.choose("sorm", {}, 12)]
+        run = LabWorld(site.setup.geometry, 500, evoked_regions=["pre"]).run(self.slots, SFREQ, evoked=6e-8)
+        block = run.next(round(22.7 * SFREQ))
+        self.source = site.setup.sensors.bind(run.info).source
+        line = np.where(block.triggers.ravel() == 1, 1.0, 0.0)
+        self.samples, self.onsets = np.c_[block.measured, line], np.flatnonzero(np.diff(line) > 0) + 1
+        assert len(self.onsets) == TONES
+
+    def without_triggers(self):
+        return self.samples * np.r_[np.ones(12), 0]
+
+    def xdf(self, path, samples, lose=slice(0), **streams):
+        """Each stream is a list of (sample, text)."""
+        writer, times = XdfWriter(Path(path)), 100 + np.arange(len(samples)) / SFREQ
+        number = writer.add_stream(header("MEG", Stream(self.source)))
+        writer.write_samples(number, np.delete(samples, lose, axis=0), np.delete(times, lose))
+        for name, markers in streams.items():
+            number = writer.add_stream(marker_header(name, 1))
+            for sample, text in markers:
+                writer.write_marker(number, [text], times[sample])
+        writer.close()
+        return path
+
+    def raw(self, samples, text=None):
+        raw = mne.io.RawArray(samples.T.copy(), to_mne_info(self.source), first_samp=777, verbose="error")
+        return raw.set_annotations(mne.Annotations(self.onsets / SFREQ, 0, text)) if text else raw
+
+    def named(self, text):
+        return [(sample, text) for sample in self.onsets]
+
+
+@pytest.fixture(scope="module")
+def run():
+    return ToneRun()
+
+
+@pytest.fixture
+def merge(cli, run):
+    session = write_session("s.toml", rois=ROIS, sensors={"slots": run.slots}, clean={"hfc_order": 1})
+
+    def merged(source, *options):
+        if isinstance(source, mne.io.BaseRaw):
+            source.save(source := "run_raw.fif", overwrite=True, verbose="error")
+        cli("merge", session, source, *options, "--out", "m-ave.fif", "--overwrite")
+        return mne.read_evokeds("m-ave.fif", verbose="error")[0].pick(run.slots)
+
+    return merged
+
+
+def test_codes_markers_and_annotations_give_one_average(cli, run, merge):
+    by_wire, silent = merge(run.raw(run.samples), "--event", 1), run.without_triggers()
+    others = [
+        merge(run.xdf("number.xdf", silent, Markers=run.named("1.0")), "--event", 1),
+        merge(run.xdf("text.xdf", silent, Markers=[(3, "start"), *run.named("left hand ")])),
+        merge(run.raw(silent, "badge"), "--event", "badge"),
+    ]
+    for other in others:
+        assert other.nave == by_wire.nave == TONES
+        assert relative(other.data, by_wire.data) < 1e-3
+
+
+@pytest.mark.parametrize("text", ["badge", "BAD_blink", "Edge of the screen", "boundary"])
+def test_an_outside_marker_is_an_event_whatever_its_text_also_once_exported(cli, run, merge, text):
+    path = run.xdf("run.xdf", run.without_triggers(), Markers=run.named(text))
+    cli("export", path, "--out", "e_raw.fif")
+    assert merge(path, "--event", text).nave == merge("e_raw.fif", "--event", text).nave == TONES
+    raw = read_fif("e_raw.fif")
+    events, names = mne.events_from_annotations(raw, verbose="error")
+    assert events[:, 0].tolist() == run.onsets.tolist()
+    assert len(mne.Epochs(raw, events, names, -0.1, 0.4, preload=True, verbose="error")[text]) == TONES
+
+
+def test_one_stray_pulse_does_not_win_and_rival_sources_are_listed(cli, run, merge):
+    samples = run.without_triggers()
+    samples[2000:2010, -1] = 1
+    path = run.xdf("stray.xdf", samples, Markers=run.named("1"))
+    assert merge(path).nave == merge(path, "--event", 1).nave == TONES
+    assert "passing over STI: 1 of code 1" in cli.err
+    assert merge(path, "--trigger", "STI").nave == 1
+
+    path = run.xdf("rivals.xdf", run.samples, Buttons=[(sample + 60, "1") for sample in run.onsets[:20]])
+    refused = cli.error("merge", "s.toml", path, "--event", 1, "--out", "x-ave.fif")
+    assert "STI: 30 of code 1; Buttons: 20 of '1'" in refused and "--trigger" in refused
+    assert merge(path, "--trigger", "Buttons").nave == 20
+    inspected = cli.json("inspect", path)
+    assert (inspected["events"], inspected["markers"]) == ({"STI": {"1": 30}}, {"Buttons": {"1": 20}})
+    assert "Events on Buttons: 20 of '1'" in cli("inspect", path)
+
+
+def test_the_choice_among_events():
+    def series(source, name, samples):
+        return EventSeries(source, name, np.array(samples), 100.0, is_trigger=source == "STI")
+
+    cues = np.arange(60) * 300
+    pulses, markers = series("STI", "2", cues), series("Task", "left", cues[1:] + 3)
+    assert choose_events([markers, pulses], None, "run") is pulses  # the same events, and its times are exact
+    assert choose_events([markers, pulses], " left", "run") is markers
+    with pytest.raises(OpmliveError, match=r"Task: 59 of 'left'; STI: 5 of code 2\). Choose one with --event"):
+        choose_events([markers, series("STI", "2", cues[:5] + 150)], None, "run")
+    with pytest.raises(OpmliveError, match="Did you mean 'left'"):
+        choose_events([markers, pulses], "Left", "run")
+    with pytest.raises(OpmliveError, match="no triggers, markers or annotations"):
+        choose_events([], "left", "run")
+
+
+def test_events_keep_their_samples_over_gaps_and_pauses(tmp_path, run):
+    lost = slice(run.onsets[5] - 20, run.onsets[5] + 20)
+    recording = open_recording(run.xdf(tmp_path / "gap.xdf", run.samples, lost, Markers=run.named("tone")))
+    pulses, markers = read_events(recording)
+    assert count_events([markers]) == {"Markers": {"tone": TONES - 1}}
+    assert markers.samples.tolist() == pulses.samples.tolist()
+
+    raw = run.raw(run.samples, "tone")
+    raw.annotations.append(raw.first_time + (run.onsets[5] + 30) / SFREQ, 0.25, "BAD_ACQ_SKIP")
+    raw.save(tmp_path / "paused_raw.fif", buffer_size_sec=1 / SFREQ * 5, verbose="error")
+    pulses, markers = read_events(open_recording(tmp_path / "paused_raw.fif"))
+    assert markers.samples.tolist() == pulses.samples.tolist() != run.onsets.tolist()
+
+
+@pytest.mark.parametrize(("sensors", "trials"), [(slice(12), [10]), ([4], [0, 1, 2, 7, 20])])
+def test_loud_trials_are_left_out_and_counted(cli, run, merge, sensors, trials):
+    samples, twitch = run.samples.copy(), 50e-12 * np.hanning(40) * np.sin(2 * np.pi * 15 * np.arange(40) / SFREQ)
+    pattern = np.zeros(13)
+    pattern[sensors] = np.random.default_rng(0).normal(size=12)[sensors]
+    for onset in run.onsets[trials]:
+        samples[onset + 10 : onset + 50] += np.outer(twitch, pattern)
+    quiet = run.samples.copy()
+    for onset in run.onsets[trials]:
+        quiet[onset : onset + 30, -1] = 0
+    right, got = merge(run.raw(quiet)), merge(run.raw(samples))
+    assert got.nave == right.nave == TONES - len(trials)
+    assert relative(got.data, right.data) < 0.05
+    assert f"{got.nave} trials" in cli.out and "Left out: " in cli.out
+
+
+def test_a_threshold_keeps_the_trials_that_mne_keeps(cli, run, merge):
+    run.raw(run.samples).save("in_raw.fif", verbose="error")
+    plain = write_session("p.toml", sensors={"slots": run.slots}, learn={"enabled": False}, clean={"hfc_order": 1})
+    cli("apply", plain, "in_raw.fif", "--out", "out")
+    clean = read_fif(next(Path("out").glob("*clean*"))).set_annotations(None)
+    events = mne.find_events(clean, verbose="error")
+    sizes = np.ptp(mne.Epochs(clean, events, 1, -0.1, 0.4, verbose="error").get_data("mag"), axis=2).max(axis=1)
+    limit = float(np.median(sizes))
+    epochs = mne.Epochs(clean, events, 1, -0.1, 0.4, reject={"mag": limit}, preload=True, verbose="error")
+    assert merge("in_raw.fif", "--reject", limit).nave == len(epochs) == TONES // 2
+    assert "in tesla" in cli.error("merge", "s.toml", "in_raw.fif", "--reject", 4000, "--out", "x-ave.fif")
+    assert "30 too loud" in cli.error("merge", "s.toml", "in_raw.fif", "--reject", 4e-15, "--out", "x-ave.fif")
+
+
+@pytest.mark.parametrize("held", [4, 100])
+def test_the_running_average_drops_a_loud_first_trial(held):
+    trials = np.random.default_rng(0).normal(size=(30, 50, 3))
+    trials[[0, 17]] *= 20
+    selection = TrialSelection()
+    averager = Averager(selection, 0, held)
+    for time, data in enumerate(trials):
+        selection.add(Trial("a", time, data, time + np.zeros(50), ()))
+        averager.add(time, data)
+    count, mean, _ = averager.result()
+    assert count == 28
+    np.testing.assert_allclose(mean, np.delete(trials, [0, 17], axis=0).mean(axis=0), atol=1e-6)
+
+
+def test_advice_takes_words_for_events_on_the_command_line_and_in_python(cli, run):
+    session, samples = write_session("s.toml", rois=ROIS, sensors={"slots": run.slots}), run.without_triggers()
+    samples[run.onsets[9] + 20 : run.onsets[9] + 24, 3] += 5e-11
+    advice = cli.json("advise", session, "--from", run.xdf("a.xdf", samples, Markers=run.named("beep")))
+    activity = advice["activity"]
+    assert (activity["reliable"], activity["trials"], activity["sources"][0]["event"]) == (True, TONES - 1, "beep")
+    assert any("29 kept" in note for note in advice["notes"])
+    in_python = opmlive.advise(None, run.slots, ROIS, runs=run.raw(samples, "beep"), event="beep")
+    assert (in_python.activity["trials"], in_python.after) == (TONES - 1, advice["array"])
