@@ -1,6 +1,7 @@
 """Region currents or band envelopes from a running session, for BCI pipelines. It needs no MNE."""
 
 import logging
+import threading
 import time
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,7 +15,7 @@ from opmlive.core.arrays import Floats
 from opmlive.core.chunk import Chunk
 from opmlive.core.errors import OpmliveError
 from opmlive.core.events import log_event
-from opmlive.core.markers import Marker, event_name
+from opmlive.core.markers import Marker, event_name, marker_of
 from opmlive.core.quality import CAUSES, causes_in
 from opmlive.core.trials import Trial
 from opmlive.transport.endpoints import Endpoints
@@ -92,7 +93,7 @@ class Client:
         if marker_streams:
             from opmlive.transport.markers import MarkerListeners
 
-            self._listeners = MarkerListeners(marker_streams, log_event, self._hear)
+            self._listeners = MarkerListeners(marker_streams, log_event, threading.Event(), self._hear)
             self._listeners.start()
 
     @property
@@ -270,7 +271,7 @@ class Client:
         return chunks
 
     def _hear(self, stream: str, texts: list[str], moment: float) -> None:
-        self._heard.append(Marker(event_name(" ".join(texts)), moment, stream))
+        self._heard.append(marker_of(stream, texts, moment))
 
     def _pass_on(self, chunks: list[Chunk]) -> tuple[Chunk, list[Marker]]:
         """The chunks as one, and their events. Both also go to the trials, if any were asked for."""

@@ -45,6 +45,11 @@ def event_name(text: str | int) -> str:
     return number[1] if number else name or "marker"
 
 
+def marker_of(stream: str, texts: Sequence[str], time: float) -> Marker:
+    """The event of one sample of an LSL marker stream, which has a text for each channel."""
+    return Marker(event_name(" ".join(texts)), time, stream)
+
+
 def as_code(name: str) -> int | str:
     """An event's name for JSON, in which trigger codes are numbers."""
     return int(name) if re.fullmatch(r"[0-9]{1,18}", name) else name

@@ -5,6 +5,7 @@ import hashlib
 import sys
 import threading
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any, Self
 
@@ -15,7 +16,8 @@ from threadpoolctl import threadpool_limits
 
 from opmlive.core.chunk import SourceInfo
 from opmlive.core.errors import OpmliveError
-from opmlive.core.events import EventLog, log
+from opmlive.core.events import Event, EventLog, log
+from opmlive.core.markers import marker_of, to_event
 from opmlive.driver import Driver, SourceLost
 from opmlive.geometry.cache import cache_directory
 from opmlive.service.commands.dispatch import Dispatcher
@@ -29,6 +31,7 @@ from opmlive.session.setup import Setup
 from opmlive.transport import lsl
 from opmlive.transport.control import ControlServer
 from opmlive.transport.endpoints import Port
+from opmlive.transport.markers import MarkerListeners
 from opmlive.transport.publisher import Publisher
 
 _DRAIN = 0.5  # s for consumers to fetch the last samples
@@ -92,8 +95,7 @@ class Service:
 
         setup, driver = self._connect()
         if role != "process":
-            outside = [*session.tables.record.markers, *([f"{self.name}-events"] if role == "acquire" else [])]
-            self._recorder = Recorder(session, outside, self.report, self.stopping)
+            self._recorder = Recorder(session, self.report)
             self.report.sinks.append(self._recorder.note)
             on_exit(self._recorder.close)
         self.state = ServiceState(setup, driver, role, self._recorder, outlets, self.report, self.stopping)
@@ -102,7 +104,7 @@ class Service:
             self._recorder.check_disk(self.state.wiring.source)
         if self._recorder and session.tables.record.directory:
             self.state.start_first_run()
-            self._recorder.listen_for_markers()
+        self._listen_for_markers(markers.push, publisher.send_event)
 
         dispatcher = Dispatcher(self.state)
         on_exit(dispatcher.close)
@@ -110,6 +112,23 @@ class Service:
         watcher = threading.Thread(target=self._watch, name="watch", daemon=True)
         watcher.start()
         on_exit(watcher.join)
+
+    def _listen_for_markers(self, *to_clients: Callable[[Event], None]) -> None:
+        """Call it once all else is ready: a task that waits for its first consumer begins then."""
+        record, recorder = self._session.tables.record, self._recorder
+        names = record.markers
+        if self.role == "acquire":  # it has no clients, and records the other half's events too
+            names, to_clients = [*names, f"{self.name}-events"] if record.directory else [], ()
+
+        def on_marker(stream: str, texts: list[str], time: float) -> None:
+            if recorder:
+                recorder.mark(stream, texts, time)
+            for send in to_clients if stream != f"{self.name}-events" else ():
+                send(to_event(marker_of(stream, texts, time)))
+
+        listeners = MarkerListeners(names, self.report, self.stopping, on_marker)
+        self._exit.callback(listeners.close)
+        listeners.start()
 
     def _connect(self) -> tuple[Setup, Driver]:
         """The setup with its source, and the open driver."""

@@ -17,10 +17,10 @@ _PLAUSIBLE = 5.0  # s by which a sender may date a marker back or ahead on purpo
 
 
 class MarkerListeners:
-    """Follows some marker streams, each in a thread of its own, from `start` until `close`."""
+    """Follows some marker streams, each in a thread of its own, from `start` until `stopping` is set or `close`."""
 
-    def __init__(self, names: Iterable[str], report: Report, on_marker: OnMarker) -> None:
-        self._stopping = threading.Event()
+    def __init__(self, names: Iterable[str], report: Report, stopping: threading.Event, on_marker: OnMarker) -> None:
+        self._stopping = stopping
         self._threads = [
             threading.Thread(
                 target=follow_markers,

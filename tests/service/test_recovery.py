@@ -6,7 +6,6 @@ import signal
 import socket
 import subprocess
 import sys
-import threading
 import time
 from types import SimpleNamespace
 
@@ -185,7 +184,7 @@ def test_a_disk_that_is_full_from_the_start_keeps_no_stream_from_starting(servic
 
 def test_low_disk_space_is_told_early_and_once(tmp_path, monkeypatch):
     setup, array, *_ = simulated(0.1, record={"directory": tmp_path})
-    recorder = Recorder(setup.session, [], log := Log(), threading.Event())
+    recorder = Recorder(setup.session, log := Log())
     for free in (50e9, 0.4e9, 0.3e9):
         monkeypatch.setattr("shutil.disk_usage", lambda _, free=free: SimpleNamespace(free=free))
         recorder.check_disk(array.source)

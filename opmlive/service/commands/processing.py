@@ -86,7 +86,7 @@ def advise(
     refine: bool = False,
     goal: str = "detect",
     runs: Annotated[int, Field(ge=0, le=MAX_RUNS)] = 0,
-    event: int | None = None,
+    event: int | Annotated[str, Field(max_length=1000)] | None = None,
     band: tuple[float, float] | None = None,
     window: tuple[float, float] | None = None,
     trigger: Name | None = None,

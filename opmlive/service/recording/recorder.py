@@ -1,7 +1,6 @@
-"""The service's recording: starts and stops runs, collects outside markers, and watches the disk."""
+"""The service's recording: starts and stops runs, and watches the disk."""
 
 import json
-import threading
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,6 @@ from opmlive.core.errors import OpmliveError
 from opmlive.core.events import Event, Report
 from opmlive.service.recording.writer import RunWriter, cause_of, data_rate, disk_state, lacks_space
 from opmlive.session.schema import Session
-from opmlive.transport.markers import follow_markers
 
 _LISTED_RUNS = 50
 
@@ -19,7 +17,7 @@ _LISTED_RUNS = 50
 class Recorder:
     """`run` is the run under way, or None. `start` and `stop` never wait; call them between two reads."""
 
-    def __init__(self, session: Session, markers: list[str], report: Report, stopping: threading.Event) -> None:
+    def __init__(self, session: Session, report: Report) -> None:
         self.run: RunWriter | None = None
         self.participant = ""
         self._directory, self._report = session.tables.record.directory, report
@@ -27,17 +25,6 @@ class Recorder:
         self._other_half: dict[str, Any] = {"marked": [], "frozen": False}  # as its events have told
         self._ended: list[RunWriter] = []
         self._disk: dict[str, Any] = {}
-        self._listeners = [
-            threading.Thread(
-                target=follow_markers, args=(name, report, stopping, self._mark), name=f"markers {name}", daemon=True
-            )
-            for name in (markers if self._directory else [])
-        ]
-
-    def listen_for_markers(self) -> None:
-        """Call it once all else is ready: a task that waits for its first consumer begins then."""
-        for listener in self._listeners:
-            listener.start()
 
     @property
     def active(self) -> bool:
@@ -129,20 +116,24 @@ class Recorder:
             "waiting": sum(each.waiting for each in unfinished),
             "label": run.label if run else "",
             "participant": self.participant,
+            "events": self._events(),
             "runs": ended,
             "last": ended[-1] if ended else None,
             **self._disk,
         }
 
+    def _events(self) -> dict[str, Any] | None:
+        """Those of the run under way, or else of the last one."""
+        run = self.run or next(reversed(self._ended), None)
+        return run and {**run.tally.summary(), "ended": run.complete}
+
     def close(self) -> None:
         self.stop()
         for run in self._ended:
             run.finish_now()
-        for listener in self._listeners:
-            if listener.is_alive():
-                listener.join()
 
-    def _mark(self, stream: str, texts: list[str], time: float) -> None:
+    def mark(self, stream: str, texts: list[str], time: float) -> None:
+        """Take a sample of a marker stream."""
         if stream == self._own_events:  # from the processing half
             with suppress(ValueError, KeyError, TypeError):
                 event = json.loads(texts[0])

@@ -17,10 +17,12 @@ from pylsl import local_clock
 
 from opmlive.core.chunk import Chunk, SourceInfo
 from opmlive.core.events import Event, Report, log
+from opmlive.core.markers import marker_of
 from opmlive.core.stream import Stream
 from opmlive.files.xdf import VERSION
 from opmlive.files.xdf_writer import XdfWriter
 from opmlive.geometry.cache import cache_directory
+from opmlive.service.recording.tally import EventTally
 from opmlive.transport.description import header, marker_header
 
 _FLUSH = 0.1  # s between writes: what a kill can cost
@@ -74,6 +76,7 @@ class RunWriter:
         self.label, self.participant, self.info = label, participant, info
         self.path: Path | None = None  # until the file exists
         self.samples = 0  # on disk
+        self.tally = EventTally(info)  # of the events on disk
         self.error: Exception | None = None  # of the last try to write
         self.has_failed = False  # at any time
         self.complete = False  # whether the file is closed, with every sample
@@ -172,6 +175,7 @@ class RunWriter:
                 self._settled.set()
             self._wake.wait(_FLUSH if written else _RETRY)
         self._close_file()
+        self.tally.finish()
         self.complete = self.path is not None and not self.waiting
         if self.complete:
             message = f"Saved {self.samples} samples in {self.path}."
@@ -224,7 +228,9 @@ class RunWriter:
         writer = self._writer or self._open_file()
         while self._blocks:
             writer.write_samples(self._raw, self._blocks[0].data, self._blocks[0].times)
-            self.samples += len(self._blocks.popleft())
+            block = self._blocks.popleft()
+            self.samples += len(block)
+            self.tally.add(block)
         for _ in range(len(self._markers)):
             name, values, time = self._markers[0]
             stream = name, len(values)
@@ -232,6 +238,8 @@ class RunWriter:
                 self._marker_streams[stream] = writer.add_stream(marker_header(name, len(values)))
             writer.write_marker(self._marker_streams[stream], values, time)
             self._markers.popleft()
+            if name != f"{self._name}-events":
+                self.tally.mark(marker_of(name, values, time))
         writer.sync()
 
     def _open_file(self) -> XdfWriter:
