@@ -13,6 +13,7 @@ from opmlive.core.clock import SampleClock
 from opmlive.core.errors import OpmliveError, SourceEnded, SourceLost, listing, suggest
 from opmlive.core.events import Report, log_event
 from opmlive.core.names import key as name_key
+from opmlive.core.processes import ChildProcess as ChildProcess  # for the fieldline driver, and not stable
 from opmlive.core.settings import SessionPath, Settings
 from opmlive.core.units import tesla_per
 

@@ -3,6 +3,7 @@
 import logging
 import queue
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -48,13 +49,18 @@ def _logging_aside() -> Iterator[None]:
 
 @contextmanager
 def serving(session: Session, role: Role) -> Iterator[tuple[Service, str | None]]:
-    """A started service that SIGTERM and Ctrl-C stop cleanly, and its dashboard's address."""
+    """A started service that SIGTERM, Ctrl-C and a closing console stop cleanly, and its dashboard's address."""
     wanted = role != "acquire" and session.tables.dashboard.enabled
     if wanted:
         check_access(session.tables.dashboard)
     share_one_heap()
     service = Service(session, role)
     with ExitStack() as stack:
+        if sys.platform == "win32":
+            from opmlive.core import windows
+
+            stack.enter_context(windows.finishing_before_the_console_closes(service.interrupt))
+            stack.enter_context(windows.prompt_and_awake())
         stack.enter_context(_logging_aside())
         for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
             number = getattr(signal, name, None)

@@ -2,21 +2,21 @@
 
 import json
 import subprocess
-import sys
 import threading
 import time
 from contextlib import suppress
 from typing import Any
 
 from opmlive.core.errors import OpmliveError
+from opmlive.core.processes import ChildProcess
 
 _PATIENCE = 120.0  # s
 
 
 def ask_worker(module: str, job: bytes, stopping: threading.Event) -> dict[str, Any]:
     """Give `job` to `python -m module`, and return the JSON that it prints. The worker ends with the service."""
-    pipe, deadline = subprocess.PIPE, time.monotonic() + _PATIENCE
-    with subprocess.Popen([sys.executable, "-P", "-m", module], stdin=pipe, stdout=pipe, stderr=pipe) as process:
+    deadline = time.monotonic() + _PATIENCE
+    with ChildProcess(module, stderr=subprocess.PIPE) as process:
         answered = threading.Event()
 
         def end_if_unwanted() -> None:
