@@ -16,15 +16,22 @@ from opmlive.transport.endpoints import Endpoints
 
 SDK = """
 import random, threading, time
+from types import SimpleNamespace as Record
 
 
 class FieldLineService:
     def __init__(self, ip_list, prefix=""):
         self._chassis, self._frames = range(len(ip_list)), {}
+        clients = {n: Record(chassis_id=n, data_queue=Record(get=self._packet)) for n in self._chassis}
+        self.data_source = Record(services=clients)
+
+    def _packet(self):
+        return Record(timestamp=1000 + 25 * self._count, data=[Record(val=random.getrandbits(8)) for _ in range(16)])
 
     def open(self): pass
     def close(self): pass
     def load_sensors(self): return {chassis: list(range(1, 17)) for chassis in self._chassis}
+    def get_sensor_state(self, chassis, sensor): return 6
     def get_calibration_value(self, name): return {"calibration": 3.52e-15, "idx": 0}
 
     def read_data(self, callback=None):
@@ -36,8 +43,9 @@ class FieldLineService:
     def _decode(self, chassis, barrier):
         names = [f"{chassis:02}:{sensor:02}:50" for sensor in range(1, 17)]
         while True:
+            packet = self.data_source.services[chassis].data_queue.get()
             for sensor, name in enumerate(names, 1):
-                frame = {"data": random.getrandbits(8), "sensor": name[:5], "sensor_id": sensor, "data_type": 50}
+                frame = {"data": packet.data[sensor - 1].val, "sensor": name[:5], "sensor_id": sensor, "data_type": 50}
                 self._frames[name] = frame
             barrier.wait()
 

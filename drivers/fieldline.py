@@ -10,7 +10,7 @@ from pydantic import Field
 from opmlive import driver
 from opmlive.driver import Channel, OpmliveError, SourceInfo, SourceLost, listing
 
-from .fieldline_blocks import SFREQ, Decoder
+from .fieldline_blocks import SFREQ, TICKS_PER_SAMPLE, Decoder
 from .fieldline_host import STEPS, service_class
 from .fieldline_link import SdkLink
 from .pumped import Pumped
@@ -19,7 +19,10 @@ Sensor = tuple[int, int]  # chassis, and the sensor's number there
 _TITLES = dict(zip(STEPS, ("Restart", "Coarse zero", "Fine zero"), strict=True))
 _OFF = (None, 0, 7)  # the SDK's states; it gives None in place of OFF and ERROR
 _READY = 8  # powered, and perhaps never restarted
+_FINE_ZEROED = 6
+_STATE_AFTER = dict(zip(STEPS, (2, 4, _FINE_ZEROED), strict=True))
 _LOADING = 60.0  # s for the process to start and import the SDK
+_STALL = 0.25  # s without samples, after which chassis whose timestamps cannot be read may be out of step
 
 
 class FieldLine(Pumped):
@@ -39,6 +42,9 @@ class FieldLine(Pumped):
         self._channels: tuple[Channel, ...] = ()
         self._sensors = set[Sensor]()
         self._outcomes: dict[Sensor | None, str] = {}  # of the step under way; None stands for the whole step
+        self._is_unchecked = False  # whether the chassis' own timestamps cannot be read
+        self._last_sample: tuple[int, float] | None = None  # its tick and arrival, while they cannot
+        self._out_of_step = ""  # why the connection must be opened anew
 
     @classmethod
     def check(cls) -> None:
@@ -47,6 +53,7 @@ class FieldLine(Pumped):
     def open(self) -> SourceInfo:
         settings = self.settings
         self._link, self._decoder = SdkLink(), None
+        self._last_sample, self._out_of_step = None, ""
         self.start_pump()
         self._call("load", list(settings.addresses), timeout=_LOADING)
         self._call("open")
@@ -54,15 +61,22 @@ class FieldLine(Pumped):
         self._sensors = {(chassis, sensor) for chassis, sensors in found.items() for sensor in sensors}
         if not self._sensors:
             raise SourceLost("The FieldLine chassis report no sensors. Plug them in.")
-        if settings.startup != "none" and not self.started_up:
+        starts_up = settings.startup != "none" and not self.started_up
+        if starts_up:
             self._call("set_closed_loop", settings.loop == "closed")
             self._run_steps(STEPS if settings.startup == "restart" else STEPS[1:])
+        elif not self.started_up:
+            ready = self._reaching(self._sensors, _FINE_ZEROED, patience=1.0)
+            self._warn(self._sensors - ready, "are not zeroed, by the chassis' account")
         self.started_up = True
         for chassis in settings.adc:
             self._call("start_adc", chassis)
-        self._call("listen")
+        self._call("listen", len(settings.addresses))
         if not self._wait(lambda: self.feed is not None, settings.timeout):
             raise SourceLost('The chassis send no data. Start the sensors, or set startup = "restart".')
+        if starts_up and self._is_unchecked:  # zeroing may have left the chassis out of step
+            self.close()
+            return self.open()
         return SourceInfo(self._channels, SFREQ)
 
     def _wait(self, condition: Callable[[], bool], seconds: float) -> bool:
@@ -92,7 +106,26 @@ class FieldLine(Pumped):
             outcome, sensor = content
             if self._outcomes.get(sensor) != "failed":
                 self._outcomes[sensor] = outcome
-        elif kind == "block":
+        elif kind == "slipped":
+            behind = content[0]
+            self.report(
+                f"Chassis {min(behind, key=behind.get)} missed {max(behind.values())} samples that another sent. "
+                "They are left out as a gap, so that the chassis stay in step.",
+                "info" if self.is_interrupted or not self.feed else "warning",
+            )
+        elif kind == "unchecked" and not self._is_unchecked:
+            self._is_unchecked = True
+            self.report(
+                f"This SDK does not show each chassis' own timestamps ({content[0]}). To keep the chassis in step, it "
+                f"is opened anew after zeroing and after each gap. A loss of under {_STALL:g} s in one chassis can go "
+                "unnoticed: check the recording with a pulse on every chassis.",
+                "warning",
+            )
+        elif kind == "out_of_step":
+            self._out_of_step = f"The chassis are out of step: {content[0]}. Check the cables between them."
+        elif kind == "block" and self._is_unchecked and self._follows_a_break(content[0]):
+            self._out_of_step = "The chassis were interrupted, and may be out of step."
+        elif kind == "block" and not self._out_of_step:
             block = content[0]
             if self.context.capture:
                 self.context.capture("block", json.dumps({**block, "counts": block["counts"].tolist()}).encode())
@@ -101,6 +134,15 @@ class FieldLine(Pumped):
                 self._decoder = Decoder(self._channels, self.settings.calibration, self.report)
             self._decoder.take(block)
             self.feed = self._decoder.feed
+        if self._out_of_step and not self.is_interrupted:  # opening the SDK anew aligns them
+            raise SourceLost(self._out_of_step)
+
+    def _follows_a_break(self, block: dict[str, Any]) -> bool:
+        """Whether samples are missing before or in a block, or came late. Any chassis that falls silent stalls all."""
+        ticks, arrival = block["ticks"], block["arrival"]
+        tick, before = self._last_sample or (ticks[0] - TICKS_PER_SAMPLE, arrival)
+        self._last_sample = ticks[-1], arrival
+        return bool(ticks[-1] - tick != len(ticks) * TICKS_PER_SAMPLE or arrival - before > _STALL)
 
     def _describe(self, names: list[str]) -> None:
         """Channels are named by sensor, so they stay the same when the loop mode changes or a sensor drops out."""
@@ -114,7 +156,16 @@ class FieldLine(Pumped):
 
     def zero(self) -> None:
         with self.interrupting():
+            if self._is_unchecked:  # no sample is passed on from here until the SDK has been opened anew
+                self._out_of_step = "Zeroing may have left the chassis out of step."
             self._run_steps(STEPS[1:])
+
+    def _reaching(self, sensors: set[Sensor], state: int, patience: float) -> set[Sensor]:
+        """Those that the chassis show in a state within so many seconds."""
+        deadline = time.monotonic() + patience
+        while (reached := self._in_state(sensors, state)) != sensors and time.monotonic() < deadline:
+            self.pause(0.1)
+        return reached
 
     def _in_state(self, sensors: set[Sensor], *wanted: int | None) -> set[Sensor]:
         ordered = sorted(sensors)
@@ -154,7 +205,9 @@ class FieldLine(Pumped):
         hanging = sensors - set(outcomes.copy())
         if hanging:  # no step times out by itself, and steps must not overlap
             self._call("turn_off_sensors", _by_chassis(hanging))
-        succeeded = {sensor for sensor in sensors - hanging if outcomes[sensor] == "done"}
+        ended = {sensor for sensor in sensors - hanging if outcomes[sensor] == "done"}
+        # The SDK calls back for the end of any step, so only a sensor's state tells that it was this one.
+        succeeded = self._reaching(ended, _STATE_AFTER[step], self.settings.timeout)
         self._warn(sensors - hanging - succeeded, f"failed the {title.lower()}")
         self._warn(hanging, f"timed out in the {title.lower()}, and are turned off")
         self.pause(0.1)  # the SDK clears its callbacks just after on_completed

@@ -10,7 +10,8 @@ from opmlive.driver import Channel, listing, name_key
 from .pumped import Feed
 
 SFREQ = 1000.0
-_TICKS_PER_SAMPLE, _WRAP = 25, 2**32
+TICKS_PER_SAMPLE, WRAP = 25, 2**32
+RESET_TICK = 1  # the first after a reset or a wrap of the clock
 _ADC, _OPEN_LOOP, _CLOSED_LOOP = 0, 28, 50
 _VOLTS_PER_COUNT = 5 / 2**24
 _FALLBACK_CALIBRATION = 3.52e-15  # T per count in closed loop, on one lab's word
@@ -40,9 +41,9 @@ class Decoder:
         ticks = block["ticks"]
         data = np.full((len(ticks), len(self._columns) + 1), np.nan, "f4")  # the last column takes what has no place
         data[:, self._targets] = block["counts"] * self._scales
-        jumps = [index for index in range(1, len(ticks)) if ticks[index] - ticks[index - 1] != _TICKS_PER_SAMPLE]
+        jumps = [index for index in range(1, len(ticks)) if ticks[index] - ticks[index - 1] != TICKS_PER_SAMPLE]
         for start, stop in zip([0, *jumps], [*jumps, len(ticks)], strict=True):
-            if ticks[start] == self._tick != 1:  # a sample that came twice
+            if ticks[start] == self._tick != RESET_TICK:  # a sample that came twice
                 start += 1
             if start < stop:
                 self._count += self._steps_to(ticks[start])
@@ -55,9 +56,9 @@ class Decoder:
         """How many samples after the last one a tick lies."""
         if self._tick is None:
             return 0
-        steps = round((tick - self._tick) % _WRAP / _TICKS_PER_SAMPLE)
+        steps = round((tick - self._tick) % WRAP / TICKS_PER_SAMPLE)
         wrapped = tick < self._tick and steps < 10 * SFREQ
-        if not wrapped and (tick <= self._tick or tick == 1):
+        if not wrapped and (tick <= self._tick or tick == RESET_TICK):
             self._report("The chassis clock was reset.", "warning")
             self.feed.restart()
             self._least_delay = np.inf

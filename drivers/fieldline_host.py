@@ -14,14 +14,18 @@ import threading
 import time
 from collections import deque
 from itertools import groupby
+from pathlib import Path
 from typing import Any, BinaryIO, NoReturn
 
 import numpy as np
-import psutil
 from pylsl import local_clock
 
 from opmlive.driver import OpmliveError
 
+from .fieldline_alignment import Alignment, CannotAlign
+
+# The SDK imports netifaces, which needs a compiler on Windows, and zeroconf. Both serve only to discover chassis.
+STAND_INS = str(Path(__file__).with_name("fieldline_stand_ins"))
 STEPS = ("restart_sensors", "coarse_zero_sensors", "fine_zero_sensors")
 _MODULES = ("fieldline.fieldline_api.fieldline_service", "fieldline_api.fieldline_service")
 _HELD = 30_000  # samples that wait for a service that does not read; the chassis' clock shows a loss
@@ -32,6 +36,19 @@ _HEARTBEAT = 0.1  # s
 
 def service_class() -> Any:
     """The SDK's FieldLineService, of whichever version is installed."""
+    if sys.platform == "darwin":
+        raise OpmliveError(
+            "FieldLine's SDK cannot work on macOS. Acquire on a Linux or Windows computer, and read its raw stream "
+            "here with the lsl driver."
+        )
+    sys.path.insert(0, STAND_INS)
+    try:
+        return _import_service()
+    finally:
+        sys.path.remove(STAND_INS)
+
+
+def _import_service() -> Any:
     for module in _MODULES:
         try:
             return importlib.import_module(module).FieldLineService
@@ -39,7 +56,7 @@ def service_class() -> Any:
             if error.name and not module.startswith(error.name):
                 raise OpmliveError(
                     f"FieldLine's SDK needs the package {error.name}, which is missing. Run "
-                    '`pip install "protobuf<3.21" netifaces zeroconf`; netifaces may need a compiler.'
+                    '`pip install "protobuf<3.21" appdirs`, and install that package if it is another.'
                 ) from error
         except (TypeError, ImportError) as error:  # its generated code predates protobuf 3.21
             raise OpmliveError(
@@ -52,23 +69,16 @@ def service_class() -> Any:
     )
 
 
-def kill_family(pid: int) -> None:
-    """End a host and the SDK's children, those that it has orphaned too."""
-    with contextlib.suppress(OSError, psutil.Error):
-        if hasattr(os, "killpg"):
-            os.killpg(pid, signal.SIGKILL)
-        else:
-            host = psutil.Process(pid)
-            for process in [*host.children(recursive=True), host]:
-                process.kill()
-
-
 class Host:
-    """Each message is a pickled tuple whose first item is its kind: block, step, result, error or alive."""
+    """Each message is a pickled tuple whose first item is its kind: block, step, result, error, alive, slipped,
+    unchecked or out_of_step.
+    """
 
     def __init__(self, output: BinaryIO) -> None:
         self._output, self._sending = output, threading.Lock()
         self._service: Any = None
+        self._alignment: Alignment | None = None
+        self._notices: deque[tuple[object, ...]] = deque()  # from the SDK's thread, which must not wait for the pipe
         self._samples: deque[tuple[dict[str, Any], float]] = deque(maxlen=_HELD)
         self._arrived = threading.Event()
         self._calibrated: tuple[tuple[str, ...], float] = (), 0.0  # for which channels, and when
@@ -79,7 +89,8 @@ class Host:
         with contextlib.suppress(EOFError, OSError):
             while True:  # several of the SDK's calls block without a time limit
                 threading.Thread(target=self._answer, args=pickle.load(calls), daemon=True).start()
-        kill_family(os.getpid())
+        if sys.platform != "win32":  # there the service's job object ends the SDK's children
+            os.killpg(0, signal.SIGTERM)  # multiprocessing's resource tracker survives this, and frees the buffers
         os._exit(0)
 
     def _send(self, *message: object) -> None:
@@ -98,7 +109,7 @@ class Host:
         if name == "load":
             self._service = service_class()(*arguments)
         elif name == "listen":
-            service.read_data(self._enqueue)
+            self._listen(*arguments)
         elif name == "states":
             states = (service.get_sensor_state(*sensor) for sensor in arguments[0])
             return [getattr(state, "value", state) for state in states]
@@ -113,9 +124,24 @@ class Host:
             return getattr(service, name)(*arguments)
         return None
 
+    def _listen(self, chassis: int) -> None:
+        if chassis > 1:
+            try:
+                self._alignment = Alignment(self._service, lambda behind: self._notices.append(("slipped", behind)))
+            except CannotAlign as error:
+                self._send("unchecked", str(error))
+        self._service.read_data(self._enqueue)
+
     def _enqueue(self, sample: dict[str, Any]) -> None:
         """The SDK's thread holds its frame lock meanwhile, and dies of any exception."""
-        self._samples.append((sample, local_clock()))
+        alignment = self._alignment
+        try:
+            if alignment is None or alignment.is_in_step(sample["data_frames"]):
+                self._samples.append((sample, local_clock()))
+        except CannotAlign as error:
+            assert alignment
+            self._notices.append(("out_of_step" if alignment.has_worked else "unchecked", str(error)))
+            self._alignment = None
         self._arrived.set()
 
     def _send_blocks(self) -> None:
@@ -128,6 +154,8 @@ class Host:
             self._arrived.clear()
             sent_at = time.monotonic()
             samples = [self._samples.popleft() for _ in range(len(self._samples))]
+            while self._notices:  # before the samples that came after them
+                self._send(*self._notices.popleft())
             for names, alike in groupby(samples, lambda entry: entry[0]["data_frames"].keys()):
                 self._send("block", self._block(tuple(sorted(names)), list(alike)))
 
@@ -151,7 +179,9 @@ def main() -> None:
     nowhere = os.open(os.devnull, os.O_RDWR)
     os.dup2(nowhere, 0)
     os.dup2(2, 1)  # the SDK prints
-    if sys.platform != "win32":  # a child that kept the pipes open would hide this process's death
+    if sys.platform != "win32":
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        # A child that kept the pipes open would hide this process's death.
         os.register_at_fork(after_in_child=lambda: [os.dup2(nowhere, pipe) for pipe in pipes])
     Host(os.fdopen(pipes[1], "wb")).serve(os.fdopen(pipes[0], "rb"))
 

@@ -3,14 +3,13 @@
 import contextlib
 import os
 import pickle
-import subprocess
 import sys
 import threading
 from concurrent.futures import Future
 from itertools import count
 from typing import Any
 
-from opmlive.driver import OpmliveError, SourceLost
+from opmlive.driver import ChildProcess, OpmliveError, SourceLost
 
 from . import fieldline_host
 
@@ -19,13 +18,12 @@ class SdkLink:
     """One thread must keep calling `receive`, which also completes the others' calls."""
 
     def __init__(self) -> None:
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", fieldline_host.__name__],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "OPENBLAS_NUM_THREADS": "1"},
-            start_new_session=True,  # so that the SDK's children can be ended as a group, and Ctrl-C is ours
-        )
+        environment = os.environ | {
+            "PYTHONPATH": os.pathsep.join(filter(None, [fieldline_host.STAND_INS, *sys.path])),
+            "PYTHONWARNINGS": "ignore:resource_tracker",  # it frees the SDK's buffers, and would call that a leak
+            "OPENBLAS_NUM_THREADS": "1",
+        }
+        self._process = ChildProcess(fieldline_host.__name__, urgent=True, env=environment)
         assert self._process.stdin and self._process.stdout
         self._calls, self._messages = self._process.stdin, self._process.stdout
         self._numbers, self._sending = count(), threading.Lock()
@@ -58,8 +56,7 @@ class SdkLink:
         return message
 
     def close(self) -> None:
-        fieldline_host.kill_family(self._process.pid)
-        self._process.wait()
+        self._process.end()
         for pipe in (self._calls, self._messages):
             with contextlib.suppress(OSError):
                 pipe.close()

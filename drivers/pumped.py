@@ -82,8 +82,8 @@ class Pumped(Driver):
 
     feed: Feed | None = None
     started_up = False  # start-up runs once; a reconnect in mid-run must not restart the sensors
+    is_interrupted = False  # by work that `interrupting` announced
     _thread: threading.Thread | None = None
-    _busy = False
 
     @abstractmethod
     def pump(self) -> None:
@@ -107,7 +107,7 @@ class Pumped(Driver):
 
     def read(self, timeout: float) -> Chunk | None:
         assert self.feed
-        silent = not self._busy and time.monotonic() - self.feed.last_put > SILENCE
+        silent = not self.is_interrupted and time.monotonic() - self.feed.last_put > SILENCE
         broken = self.failure or (f"The device has sent nothing for {SILENCE:g} s." if silent else "")
         chunk = self.feed.take(timeout, flush=bool(broken))
         if chunk is None and broken:
@@ -117,13 +117,13 @@ class Pumped(Driver):
     @contextmanager
     def interrupting(self) -> Iterator[None]:
         """For work during which the device is expected to fall silent."""
-        self._busy = True
+        self.is_interrupted = True
         try:
             yield
         finally:
             if self.feed:
                 self.feed.last_put = time.monotonic()
-            self._busy = False
+            self.is_interrupted = False
 
     def pause(self, seconds: float) -> None:
         """Sleep, unless the service stops or the device fails."""

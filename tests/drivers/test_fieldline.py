@@ -1,17 +1,20 @@
 """The FieldLine driver, and the process in which its SDK runs."""
 
 import re
+import sys
 import time
 
 import numpy as np
 import psutil
 import pytest
+from chassis_tools import alive, shared_memory
 from driver_tools import collect, make_driver, offsets, read_until, running, steps
 from emulators.fieldline import Chassis, installed_sdk
 from live_tools import until
 from tools import even_slots
 
 from opmlive.driver import OpmliveError, SourceLost
+from opmlive_drivers.fieldline_host import service_class
 
 
 @pytest.mark.parametrize("version", ["0.3", "0.4"])
@@ -74,7 +77,7 @@ def test_fieldline_starts_up_once_and_leaves_failed_and_stuck_sensors_behind(mon
 def test_fieldline_does_not_wait_for_ever(monkeypatch):
     with running(Chassis(monkeypatch)) as chassis, make_driver(chassis.settings) as driver:
         chassis.hangs = True
-        with pytest.raises(SourceLost, match=r"do not answer \(load_sensors took over 1 s\)"):
+        with pytest.raises(SourceLost, match=r"do not answer \(load_sensors took over 3 s\)"):
             driver.open()
 
 
@@ -109,7 +112,7 @@ def test_fieldline_warns_of_an_assumed_calibration_and_of_an_sdk_that_lags(monke
     ("text", "remedy"),
     [
         ('raise TypeError("Descriptors cannot be created directly.")', "old protobuf"),
-        ("import no_netifaces", "no_netifaces"),
+        ("import no_appdirs", "no_appdirs"),
     ],
 )
 def test_an_sdk_that_cannot_be_imported_gives_the_remedy(monkeypatch, text, remedy):
@@ -120,8 +123,22 @@ def test_an_sdk_that_cannot_be_imported_gives_the_remedy(monkeypatch, text, reme
                 attempt()
 
 
-def alive(processes):
-    return [process for process in psutil.wait_procs(processes, 0)[1] if process.status() != psutil.STATUS_ZOMBIE]
+def test_the_sdk_needs_neither_netifaces_nor_zeroconf_and_cannot_work_on_macos(monkeypatch):
+    text = "import netifaces, zeroconf\nFieldLineService = netifaces.interfaces()"
+    with installed_sdk(monkeypatch, "0.3", text):
+        assert service_class() == []
+        monkeypatch.setattr(sys, "platform", "darwin")
+        with pytest.raises(OpmliveError, match="cannot work on macOS"):
+            service_class()
+
+
+def test_fieldline_believes_a_sensors_state_and_not_the_callback(monkeypatch):
+    with running(Chassis(monkeypatch)) as chassis, make_driver(chassis.settings) as driver:
+        chassis.states[1, 2], chassis.unmoved = 4, {(0, 1)}
+        driver.open()
+        assert "01:02 are not zeroed" in driver.context.report.text()
+        driver.zero()
+    assert re.search("00:01 failed the coarse zero.*Fine zero: 3 of 3", driver.context.report.text(), re.S)
 
 
 def test_the_sdk_dies_with_the_service_which_can_start_again_at_once(monkeypatch, services):
@@ -130,11 +147,12 @@ def test_the_sdk_dies_with_the_service_which_can_start_again_at_once(monkeypatch
         session = services.session(source=chassis.settings | {"timeout": 10}, sensors={"map": slots})
         first = services.launch(session, "acquire").ready()
         family = psutil.Process(first.process.pid).children(recursive=True)
-        assert len(family) == 3
+        assert len(family) >= 3
         ports = {connection.laddr.port for connection in psutil.Process(first.process.pid).net_connections()}
         assert not any(connection.laddr.port in ports for child in family for connection in child.net_connections())
         first.process.kill()
         until(lambda: not alive(family))
+        assert not shared_memory(chassis)
         second = services.launch(session, "acquire").ready()
 
         host = psutil.Process(second.process.pid).children()[0]
@@ -143,3 +161,4 @@ def test_the_sdk_dies_with_the_service_which_can_start_again_at_once(monkeypatch
         second.event("source_back")
         assert not alive(orphans)
         second.stop()
+        assert not shared_memory(chassis)
