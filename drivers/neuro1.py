@@ -181,13 +181,31 @@ class Neuro1(Pumped):
             if time.monotonic() > deadline:
                 raise OpmliveError("The Neuro-1 reports no active sensor. Activate them in QuSpin's software.")
             self.pause(0.05)
-        sensors = set(self._active())
+        asked = sensors = set(self._active())
         for number, step in enumerate(steps):
             self.report(f"Neuro-1: {step.command.split('|')[1]}.", progress=number / len(steps))
             try:
                 sensors = self._run_step(step, sensors)
             finally:
                 self._progress = None
+        sensors = self._calibrated(sensors)
+        self.report(f"Neuro-1: {len(sensors)} of {len(asked)} sensors are zeroed and calibrated.", progress=1.0)
+
+    def _calibrated(self, sensors: set[int]) -> set[int]:
+        """A sensor shows every step as done even if its laser has no lock, or its calibration is bad."""
+        deadline = time.monotonic() + self.settings.settle
+        while True:
+            good = {sensor for sensor in sensors if self._state(sensor, "LLS") and self._state(sensor, "CBS")}
+            if good == sensors or time.monotonic() > deadline:
+                break
+            self.pause(0.05)
+        if not good:
+            raise OpmliveError(
+                "No sensor reports a laser lock and a good calibration. Shut the door, check the field, and retry."
+            )
+        if bad := sorted(sensors - good):
+            self.report(f"Sensors {listing(bad)} have no laser lock or a bad calibration. The others go on.", "warning")
+        return good
 
     def _run_step(self, step: Step, sensors: set[int]) -> set[int]:
         """Returns the sensors that finished it."""

@@ -1,6 +1,7 @@
 """QuSpin QZFM analog outputs, digitised by National Instruments hardware."""
 
 import importlib
+import time
 from typing import Any, Literal
 
 import numpy as np
@@ -10,7 +11,7 @@ from pylsl import local_clock
 from opmlive import driver
 from opmlive.driver import Channel, OpmliveError, SourceInfo, SourceLost, suggest
 
-from .pumped import Feed, Pumped
+from .pumped import SILENCE, Feed, Pumped
 
 Gain = Literal["0.1x", "0.33x", "1x", "3x"]
 _VOLTS_PER_NT = {"0.1x": 0.27, "0.33x": 0.9, "1x": 2.7, "3x": 8.1}
@@ -20,11 +21,16 @@ _REMEDIES = {-200220: "Look up the device's name in NI MAX.", -50103: "Close the
 
 def _nidaqmx() -> Any:
     try:
-        for part in ("constants", "errors", "stream_readers"):
+        for part in ("constants", "errors", "stream_readers", "system"):
             importlib.import_module(f"nidaqmx.{part}")
     except ImportError as error:
         raise OpmliveError("The nidaq driver needs `pip install nidaqmx`, and NI's NI-DAQmx driver.") from error
     return importlib.import_module("nidaqmx")
+
+
+def _no_driver(error: Exception) -> OpmliveError:
+    cause = str(error).partition("\n")[0]
+    return OpmliveError(f"NI-DAQmx is not available ({cause}). Install NI's driver, on Windows or Linux.")
 
 
 class Nidaq(Pumped):
@@ -41,7 +47,13 @@ class Nidaq(Pumped):
 
     @classmethod
     def check(cls) -> None:
-        _nidaqmx()
+        ni = _nidaqmx()  # the package imports without NI's driver, so ask the driver something
+        try:
+            devices = ni.system.System.local().devices.device_names
+        except (ni.errors.DaqNotFoundError, ni.errors.DaqNotSupportedError, ni.errors.DaqError) as error:
+            raise _no_driver(error) from error
+        if not devices:
+            raise OpmliveError("NI-DAQmx is installed, but finds no device. Plug it in, and look for it in NI MAX.")
 
     def preview(self) -> SourceInfo:
         return self._describe(self.settings.sfreq)
@@ -75,9 +87,7 @@ class Nidaq(Pumped):
             self._reader = ni.stream_readers.AnalogMultiChannelReader(task.in_stream)
             task.start()
         except (ni.errors.DaqNotFoundError, ni.errors.DaqNotSupportedError) as error:
-            raise OpmliveError(
-                f"NI-DAQmx is not available ({error}). Install NI's driver, on Windows or Linux."
-            ) from error
+            raise _no_driver(error) from error
         except ni.errors.DaqError as error:
             remedy = _REMEDIES.get(error.error_code, "Check the channels, and that the devices can share one task.")
             raise SourceLost(f"NI-DAQmx: {str(error).splitlines()[0]} {remedy}") from error
@@ -85,6 +95,11 @@ class Nidaq(Pumped):
             self.report("Below 2 kHz the sensors' 923 Hz modulation can alias into the band.", "warning")
         self._count, self._least, self.feed = 0, max(round(info.sfreq / 200), 1), Feed(info.sfreq)
         self.start_pump()
+        deadline = time.monotonic() + SILENCE
+        while not self._count:  # a task whose clock never ticks starts all the same
+            if time.monotonic() > deadline:
+                raise SourceLost("The NI-DAQmx task has started, but gives no samples. Test the device in NI MAX.")
+            self.pause(0.01)
         return info
 
     def pump(self) -> None:

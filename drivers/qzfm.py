@@ -13,12 +13,11 @@ from opmlive import driver
 from opmlive.driver import Channel, OpmliveError, SourceInfo, SourceLost, listing
 
 from .pumped import Feed, Pumped
-from .qzfm_lane import PAUSE, SFREQ, TAPS, Lane
+from .qzfm_lane import PAUSE, SFREQ, STEADY_READINGS, TAPS, Lane
 
 _AUTO_START, _ZERO_ON, _ZERO_OFF, _CALIBRATE, _STREAM_ON, _STREAM_OFF = b">", b"D", b"E", b"9", b"7", b"8"
 _AXES = {"z": b"?", "y": b"@", "x": b"G"}
 _ZERO_AXES = {"xyz": b"i", "yz": b"h"}
-_STEADY_READINGS = 8  # about a second of status lines
 _POOR_FACTOR = 1.5
 _RANGE = 5e-9  # T; beyond it the sensor is far from linear
 
@@ -39,7 +38,7 @@ class Qzfm(Pumped):
         startup: Literal["none", "stream", "full"] = "none"
         timeout: float = Field(default=3.0, gt=0)
         step_timeout: float = Field(default=600.0, gt=0)
-        reply_timeout: float = Field(default=100.0, gt=0)  # for the temperature to settle, and for the calibration
+        reply_timeout: float = Field(default=100.0, gt=0)  # for the fields and temperature to settle, and to calibrate
         zero_axes: Literal["xyz", "yz"] = "xyz"
         zero_time: float = Field(default=10.0, ge=0)
         calibration_time: float = Field(default=5.0, ge=0)
@@ -102,7 +101,7 @@ class Qzfm(Pumped):
     def _auto_start(self) -> None:
         self._send(_STREAM_OFF, _AUTO_START)  # status lines stop while samples stream
         deadline, told = time.monotonic() + self.settings.step_timeout, -1
-        while waiting := [s for s in list(self._ports) if not all(map(self._lanes[s].flags.get, (2, 3)))]:
+        while waiting := [s for s in list(self._ports) if not self._lanes[s].is_locked]:
             if len(waiting) != told:
                 self.report(f"Auto start: waiting for the locks of {listing(waiting)}.")
                 told = len(waiting)
@@ -118,51 +117,85 @@ class Qzfm(Pumped):
         with self.interrupting():
             try:
                 self.report("Zeroing the field.", progress=0.0)
-                self._send(
-                    _STREAM_OFF, _ZERO_AXES[settings.zero_axes], _ZERO_ON
-                )  # status lines stop while samples stream
-                self.pause(settings.zero_time)
-                self._send(_ZERO_OFF)
+                sensors = self._zero_fields(self._locked_sensors())
                 self.report("Waiting for the cells' temperature to settle.", progress=0.4)
-                self._settle()
+                sensors = self._settle(sensors)
                 self.report("Calibrating.", progress=0.7)
-                self._calibrate()
+                sensors = self._calibrate(sensors)
+                self.report(f"{len(sensors)} of {len(self._lanes)} sensors are zeroed and calibrated.", progress=1.0)
             finally:
                 self._send(_AXES[settings.axis], _STREAM_ON)
 
-    def _laggards(self, is_done: Callable[[Lane], bool]) -> list[str]:
-        """Wait for every connected sensor. Returns those that ran out of time."""
-        deadline = time.monotonic() + self.settings.reply_timeout
+    def _waiting_for(self, sensors: list[str], is_done: Callable[[Lane], bool], seconds: float) -> list[str]:
+        """Wait for these sensors. Returns those that ran out of time."""
+        deadline = time.monotonic() + seconds
         while True:
-            waiting = [sensor for sensor in list(self._ports) if not is_done(self._lanes[sensor])]
+            waiting = [sensor for sensor in sensors if not is_done(self._lanes[sensor])]
             if not waiting or time.monotonic() > deadline:
                 return waiting
             self.pause(0.05)
 
-    def _settle(self) -> None:
+    def _require(
+        self, sensors: list[str], is_done: Callable[[Lane], bool], seconds: float, failure: str, remedy: str
+    ) -> list[str]:
+        """Wait for these sensors. Returns those that got there, of which there must be some, and names the others."""
+        failed = self._waiting_for(sensors, is_done, seconds)
+        if failed == sensors:
+            raise OpmliveError(f"{listing(failed)} {failure}, so no sensor is ready. {remedy}")
+        if failed:
+            self.report(f"{listing(failed)} {failure}. The others go on.", "warning")
+        return [sensor for sensor in sensors if sensor not in failed]
+
+    def _locked_sensors(self) -> list[str]:
+        self._send(_STREAM_OFF)  # status lines stop while samples stream
+        for lane in self._lanes.values():
+            lane.forget_status()
+        sensors, timeout = list(self._lanes), self.settings.timeout
+        sensors = self._require(sensors, lambda lane: lane.has_answered, timeout, "sent no status", "Check the cables.")
+        remedy = 'Start them in QuSpin\'s software, or set startup = "full".'
+        return self._require(sensors, lambda lane: lane.is_locked, 0, "had no laser or temperature lock", remedy)
+
+    def _zero_fields(self, sensors: list[str]) -> list[str]:
+        settings, remedy = self.settings, "Shut the door, check the field, and retry."
+        self._send(_ZERO_AXES[settings.zero_axes], _ZERO_ON)
+        try:
+            began = time.monotonic()
+            sensors = self._require(
+                sensors, lambda lane: lane.is_zeroing, settings.timeout, "did not begin to zero", remedy
+            )
+            self.pause(max(began + settings.zero_time - time.monotonic(), 0))
+            return self._require(
+                sensors, lambda lane: lane.has_found_zero, settings.reply_timeout, "found no steady zero", remedy
+            )
+        finally:
+            self._send(_ZERO_OFF)
+
+    def _settle(self, sensors: list[str]) -> list[str]:
         """Zeroing upsets the cell's temperature, and a calibration made meanwhile would not last."""
         for lane in self._lanes.values():
-            lane.steady_readings = 0
-        unsettled = self._laggards(lambda lane: lane.steady_readings >= _STEADY_READINGS)
-        if unsettled:
+            lane.forget_status()
+        seconds = self.settings.reply_timeout
+        if unsettled := self._waiting_for(sensors, lambda lane: lane.steady_readings >= STEADY_READINGS, seconds):
             self.report(
                 f"The temperature of {listing(unsettled)} did not settle. The calibration may drift.", "warning"
             )
+        remedy = "Lower the field, and zero again."
+        return self._require(sensors, lambda lane: lane.is_locked, self.settings.timeout, "lost a lock", remedy)
 
-    def _calibrate(self) -> None:
+    def _calibrate(self, sensors: list[str]) -> list[str]:
         for lane in self._lanes.values():
             lane.factors = []
         self._send(_CALIBRATE)
         self.pause(max(self.settings.calibration_time, 2 * PAUSE))
-        silent = self._laggards(lambda lane: bool(lane.factors))
-        if len(silent) == len(self._ports):
-            raise OpmliveError("No sensor answered the calibration. Check their locks in QuSpin's software.")
-        if silent:
-            self.report(f"{listing(silent)} did not answer the calibration. The others go on.", "warning")
-        factors = {sensor: max(lane.factors) for sensor, lane in self._lanes.items() if lane.factors}
+        seconds, remedy = self.settings.reply_timeout, "Check them in QuSpin's software."
+        sensors = self._require(
+            sensors, lambda lane: bool(lane.factors), seconds, "did not answer the calibration", remedy
+        )
+        factors = {sensor: max(self._lanes[sensor].factors) for sensor in sensors}
         poor = [f"{sensor} ({factor:g})" for sensor, factor in factors.items() if factor > _POOR_FACTOR]
         if poor:
             self.report(f"Poor calibration factors: {listing(poor)}. Lower the field, and zero again.", "warning")
+        return sensors
 
     def _live(self) -> list[Lane]:
         return [lane for lane in self._lanes.values() if local_clock() - lane.last_arrival < PAUSE]

@@ -84,7 +84,7 @@ def _driver(name: str) -> str:
     from opmlive.session.drivers import find_driver
 
     find_driver(name).check()
-    return "Ready."
+    return "Its software is installed. Only --device tells whether the source works."
 
 
 def _ports(session: Session) -> str:

@@ -25,9 +25,14 @@ def test_nidaq_gains_and_errors(monkeypatch):
     assert [info.channels[0].limit, info.channels[2].limit] == pytest.approx([5.56e-9, 0.62e-9], rel=0.02, abs=0)
     with make_driver(daq.settings, channels={"A": "Dev9/ai0"}) as driver, pytest.raises(SourceLost, match="NI MAX"):
         driver.open()
-    daq.installed = False
-    with make_driver(daq.settings) as driver, pytest.raises(OpmliveError, match="Install NI's driver"):
-        driver.open()
+    daq.plugged = False
+    with make_driver(daq.settings) as driver:
+        with pytest.raises(OpmliveError, match="finds no device"):
+            driver.check()
+        daq.installed = False
+        for attempt in (driver.check, driver.open):
+            with pytest.raises(OpmliveError, match="Install NI's driver"):
+                attempt()
 
 
 def test_lsl_takes_geometry_from_the_stream():

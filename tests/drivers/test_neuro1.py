@@ -58,9 +58,13 @@ def test_neuro1_zeroing_succeeds_only_where_it_was_seen_to_begin():
         driver.open()
         driver.zero()  # bit 4 stays set
         assert not [event for event in driver.context.report if event["level"] == "warning"]
-        device.deaf = {3}
+        device.miscalibrated = {1, 2, 3, 4}
+        with pytest.raises(OpmliveError, match="No sensor reports a laser lock and a good calibration"):
+            driver.zero()
+        device.deaf, device.miscalibrated = {3}, {2}
         driver.zero()
         assert "Sensors 3 did not begin 'Sensor|Field Zero ON'" in driver.context.report.text()
+        assert "2 of 4 sensors are zeroed and calibrated" in driver.context.report.text()
         device.byte_order = "little"
         with pytest.raises(OpmliveError, match=r"ignored it.*byte_order"):
             driver.zero()

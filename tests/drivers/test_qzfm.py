@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from driver_tools import collect, make_driver, read_until, running
 
-from opmlive.driver import SourceLost
+from opmlive.driver import OpmliveError, SourceLost
 from opmlive_drivers.qzfm_lane import Lane
 
 
@@ -74,3 +74,17 @@ def test_qzfm_calibrates_once_the_temperature_has_settled_and_tells_how_it_went(
     assert not any(sensor.calibrated_warm for sensor in sensors.each)
     assert "Poor calibration factors: B (3.2)." in driver.context.report.text()
     assert "C did not answer" in driver.context.report.text()
+
+
+def test_qzfm_zeroing_succeeds_only_by_the_sensors_own_account(qzfm):
+    times = {"zero_time": 0, "reply_timeout": 1.5, "timeout": 2}
+    with running(qzfm.Sensors()) as sensors, make_driver(sensors.settings, **times) as driver:
+        driver.open()
+        unlocked, deaf, drifting = sensors.each
+        unlocked.locked, deaf.obeys_zero, drifting.drift = False, False, 5
+        with pytest.raises(OpmliveError, match="C found no steady zero, so no sensor is ready"):
+            driver.zero()
+        read_until(driver, lambda sample: np.isfinite(sample).all())
+    assert sensors.commands[0] == b"8iDE?7"  # it was not left zeroing, and not calibrated
+    assert "A had no laser or temperature lock" in driver.context.report.text()
+    assert "B did not begin to zero" in driver.context.report.text()

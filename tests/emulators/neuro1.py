@@ -39,7 +39,7 @@ class Neuro1(Device):
         self._clients, self._received, self._rng = {}, b"", np.random.default_rng(0)
         self.commands, self.disabled, self.saturated, self.stuck = [], set(), set(), set()
         self.garbage, self.skipped, self.plugged, self.bits = b"", range(0), True, dict.fromkeys(range(1, 5), RUNNING)
-        self.deaf, self.byte_order, self._step = set(), "big", None
+        self.deaf, self.miscalibrated, self.byte_order, self._step = set(), set(), "big", None
         for listener in self._listeners.values():
             listener.setblocking(False)
         self.start(16 / 375)
@@ -57,6 +57,7 @@ class Neuro1(Device):
         for role, listener in self._listeners.items():
             with contextlib.suppress(BlockingIOError):
                 client = listener.accept()[0]
+                client.setblocking(role != "command_port")
                 client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 self._drop(role)
                 self._clients[role] = client
@@ -81,7 +82,7 @@ class Neuro1(Device):
 
     def _status(self, sensor):
         on = int(sensor in self.bits)
-        flags = f"ACT{on}LLS{on}CNT{on}CBS{on}DIS{int(sensor in self.disabled)}"
+        flags = f"ACT{on}LLS{on}CNT{on}CBS{on * (sensor not in self.miscalibrated)}DIS{int(sensor in self.disabled)}"
         return f"{flags}BFX-1.500000CMD0STS{self.bits.get(sensor, 0)}"
 
     def _obey(self):
@@ -93,7 +94,7 @@ class Neuro1(Device):
                     self.bits[sensor] &= ~(1 << bit)
         if "command_port" in self._clients:
             with contextlib.suppress(BlockingIOError):
-                self._received += self._clients["command_port"].recv(999, socket.MSG_DONTWAIT)
+                self._received += self._clients["command_port"].recv(999)
         if len(self._received) >= (end := 4 + int.from_bytes(self._received[:4], self.byte_order)) > 4:
             self.commands.append(text := self._received[4:end].decode())
             self._received = self._received[end:]

@@ -43,11 +43,18 @@ class Daq:
             "errors": SimpleNamespace(
                 DaqError=DaqError, DaqNotFoundError=DaqNotFoundError, DaqNotSupportedError=DaqNotFoundError
             ),
+            "system": SimpleNamespace(System=SimpleNamespace(local=lambda: self)),
             "stream_readers": SimpleNamespace(AnalogMultiChannelReader=lambda stream: stream),
         }
         vars(package := types.ModuleType("nidaqmx")).update(parts, Task=lambda: Task(self))
         for name, module in {"nidaqmx": package, **{f"nidaqmx.{name}": part for name, part in parts.items()}}.items():
             monkeypatch.setitem(sys.modules, name, module)
+
+    @property
+    def devices(self):
+        if not self.installed:
+            raise DaqNotFoundError("no driver")
+        return SimpleNamespace(device_names=["Dev1", "Dev2"] * self.plugged)
 
     def lose(self, samples):
         self.error, self.stall = -200279, samples / self.RATE

@@ -14,6 +14,7 @@ class Sensor(Device):
         self.link, self._channel, self.streaming = link, channel, streaming
         self.commands, self.locked, self.can_lock, self.garbled = b"", streaming, True, range(0)
         self.factor, self.calibrated_warm, self._settled_at, self._reply_at = 1.08, False, 0, None
+        self.zeroing, self.obeys_zero, self.drift = False, True, 0  # pT of the zeroing field per sample
         self._ends, self.plugged = (), True
         self._connect()
         self.start(0.005 * (1 + ppm * 1e-6))
@@ -40,6 +41,7 @@ class Sensor(Device):
                 self.commands += bytes([byte])
                 self.streaming = {"7": True, "8": False}.get(chr(byte), self.streaming)
                 self.locked |= chr(byte) == ">" and self.can_lock
+                self.zeroing = {"D": self.obeys_zero, "E": False}.get(chr(byte), self.zeroing)
                 if chr(byte) == "E":  # zeroing upsets the cell's temperature
                     self._settled_at = count + 100
                 if chr(byte) == "9":
@@ -52,7 +54,8 @@ class Sensor(Device):
             line = line[:4] + line[6:] if count in self.garbled else "\0" * (count % 3) + line
         else:
             temperature = 2**23 + (9000 if count < self._settled_at else -60)
-            line = f"|11\r\n|2{self.locked:d}\r\n|3{self.locked:d}\r\n~04{temperature}\r\n~0732768.5\r\n#Ready\r\n"
+            line = f"|11\r\n|2{self.locked:d}\r\n|3{self.locked:d}\r\n|4{self.zeroing:d}\r\n"
+            line += f"~04{temperature}\r\n~07{32768.5 + self.drift * count}\r\n#Ready\r\n"
             line *= count % 25 == 0
         with contextlib.suppress(BlockingIOError):
             os.write(self._ends[0], line.encode())
