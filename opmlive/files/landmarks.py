@@ -1,6 +1,6 @@
 """The nasion, the ear points and the head shape, from tables, FIF files and Cerca's digitisation."""
 
-import json
+import glob
 import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -10,8 +10,9 @@ import numpy as np
 from opmlive.core.arrays import Floats, thinned, transform
 from opmlive.core.errors import OpmliveError, listing, reading
 from opmlive.core.helmet import Digitisation, Helmet
+from opmlive.files.coordsystem import is_coordsystem, read_coordsystem
+from opmlive.files.landmark_frames import HALF_TURN, faces_backwards, in_ctfs_head_frame, in_mnes_head_frame
 from opmlive.files.points import Points, landmark_index, read_points
-from opmlive.files.text import read_text
 from opmlive.files.transforms import is_fif, read_transform
 from opmlive.geometry.frames import head_frame, off_head, rigid_fit
 from opmlive.geometry.helmet import METRES
@@ -33,6 +34,7 @@ class Measured:
     landmarks: Floats  # (3, 3): nasion, left and right ear point
     shape: Floats  # (points, 3)
     from_helmet: Floats | None = None  # 4 x 4, where the file ties its frame to the helmet's
+    in_own_frame: bool = False  # whether its frame is defined by the landmarks, and so says nothing of the helmet
     tie_residual: float | None = None
     notes: list[str] = field(default_factory=list)
 
@@ -49,20 +51,46 @@ def with_landmarks(helmet: Helmet, path: Path, transform_file: Path | None = Non
     measured = read_landmarks(path, helmet)
     onward, notes = head_frame(measured.landmarks), list(measured.notes)
     from_helmet = np.eye(4) if measured.from_helmet is None else measured.from_helmet
-    in_head_frame = np.allclose(transform(onward, measured.landmarks), measured.landmarks, atol=1e-4)
     if transform_file:
-        if not (in_head_frame or is_sensor_transform(transform_file) or path.suffix.lower() == ".xyz"):
+        if not (
+            in_mnes_head_frame(measured.landmarks)
+            or is_sensor_transform(transform_file)
+            or path.suffix.lower() == ".xyz"
+        ):
             raise OpmliveError(f"helmet.transform and {path.name} each place the head in the helmet. Remove one.")
         from_helmet, note = read_transform(transform_file, helmet.slot_positions, onward)
         notes.append(note)
-    elif in_head_frame and measured.from_helmet is None and helmet.to_head is not None:
-        from_helmet = helmet.to_head  # landmarks in the head's own frame say its size, but not its place
+    elif measured.in_own_frame and measured.from_helmet is None:
+        from_helmet, note = _place_by_other_means(path, helmet, onward)
+        notes += [note] if note else []
 
     to_head = onward @ from_helmet
     _refuse_astray(path, transform(to_head, helmet.slot_positions), not np.allclose(from_helmet, np.eye(4)))
     shape = transform(onward, thinned(measured.shape, MAX_SHAPE_POINTS))
     digitisation = Digitisation(transform(onward, measured.landmarks), shape, measured.tie_residual)
     return replace(helmet, to_head=to_head, digitisation=digitisation, notes=(*helmet.notes, *notes))
+
+
+def _place_by_other_means(path: Path, helmet: Helmet, onward: Floats) -> tuple[Floats, str | None]:
+    """Landmarks in the head's own frame say its size, but not its place. `onward` leads from theirs to MNE's."""
+    if helmet.to_head is not None:
+        return np.linalg.inv(onward) @ helmet.to_head, None
+    if path.name.lower().endswith("coordsystem.json"):  # of a data set whose recordings know the place
+        recordings = sorted(path.parent.glob(glob.escape(path.name[: -len("coordsystem.json")]) + "*meg.fif"))
+        places = [_from_fif(recording, helmet).from_helmet for recording in recordings]
+        known = [place for place in places if place is not None]
+        if any(not np.allclose(place, known[0], atol=_SAME_PLACE) for place in known):
+            raise OpmliveError(
+                f"{path} has its landmarks in the head's own frame, and the recordings beside it place the head "
+                "differently. Name the right recording in helmet.landmarks instead."
+            )
+        if known:
+            note = f"{path.name} is in the head's own frame, so {recordings[0].name} gives the head's place."
+            return np.linalg.inv(onward) @ known[0], note
+    return np.eye(4), (
+        f"{path.name} has its landmarks in the head's own frame, which does not say where the head is in the helmet. "
+        "The helmet file is taken to be in that frame too. If it is not, add helmet.transform."
+    )
 
 
 def with_cerca_digitisation(helmet: Helmet, sensor_transform: Path) -> Helmet:
@@ -84,18 +112,9 @@ def has_digitisation(sensor_transform: Path) -> bool:
 
 
 def coordsystem_landmarks(path: Path) -> Floats | None:
-    """Nasion, left and right ear point (3, 3), in metres, if a BIDS `_coordsystem.json` names them."""
-    what = "a BIDS coordinate system"
-    with reading(path, what):
-        fields = json.loads(read_text(path, what))
-        for entry in ("HeadCoilCoordinates", "AnatomicalLandmarkCoordinates"):
-            points = {landmark_index(name): point for name, point in (fields.get(entry) or {}).items()}
-            system = fields.get(entry.replace("Coordinates", "CoordinateSystem"))
-            in_sensors_frame = entry == "HeadCoilCoordinates" or system == fields.get("MEGCoordinateSystem", "")
-            if in_sensors_frame and {0, 1, 2} <= points.keys():
-                landmarks = np.array([points[0], points[1], points[2]], dtype=float)
-                return np.asarray(landmarks * METRES[_unit(path, landmarks, None)])
-    return None
+    """Nasion, left and right ear point (3, 3), in metres, if a `_coordsystem.json` has them in the sensors' frame."""
+    points = read_coordsystem(path, or_the_heads=False)
+    return None if points is None else _from_table(path, points, None).landmarks
 
 
 def _beside(path: Path, ending: str, other_ending: str) -> Path | None:
@@ -123,15 +142,18 @@ def _digitisation_beside(sensor_transform: Path) -> Path:
 
 def read_landmarks(path: Path, helmet: Helmet | None) -> Measured:
     """The points in a FIF, a BIDS coordinate system or a table. Rows named after slots of `helmet` tie them to it."""
+    points = None
     if is_fif(path):
         measured = _from_fif(path, helmet)
-    elif path.suffix.lower() == ".json":
-        landmarks = coordsystem_landmarks(path)
-        if landmarks is None:
-            raise OpmliveError(f"{path} has no NAS, LPA and RPA in the sensors' frame. Give a table of the three.")
-        measured = Measured(landmarks, np.zeros((0, 3)))
     else:
-        measured = _from_table(path, read_points(path), helmet)
+        points = read_coordsystem(path) if is_coordsystem(path) else read_points(path)
+        if points is None:
+            raise OpmliveError(
+                f"{path} has no NAS, LPA and RPA in the sensors' frame or the head's; an MRI's says nothing of the "
+                "helmet. Give a table of the three, or the recording that holds the digitisation."
+            )
+        measured = _from_table(path, points, helmet)
+        measured = replace(measured, in_own_frame=points.head_frame, notes=[*points.notes, *measured.notes])
     nasion, left, right = measured.landmarks
     width = np.linalg.norm(right - left)
     along = (nasion - (left + right) / 2) @ (right - left) / width**2
@@ -142,7 +164,25 @@ def read_landmarks(path: Path, helmet: Helmet | None) -> Measured:
             f"is {np.linalg.norm(nasion - left) * 1e3:.0f} mm from the left and "
             f"{np.linalg.norm(nasion - right) * 1e3:.0f} mm from the right one. Check their names and numbers."
         )
+    if in_mnes_head_frame(measured.landmarks) or in_ctfs_head_frame(measured.landmarks):
+        return replace(measured, in_own_frame=True)
+    if points and points.from_slicer and helmet and measured.from_helmet is None:
+        return _facing_forwards(path, points, measured, helmet)
     return measured
+
+
+def _facing_forwards(path: Path, points: Points, measured: Measured, helmet: Helmet) -> Measured:
+    """Slicer shows a surface in RAS, and takes its file for LPS unless that says otherwise. So either may be meant."""
+    turned = replace(points, positions=transform(HALF_TURN, points.positions), from_slicer=False)
+    backwards = in_mnes_head_frame(transform(HALF_TURN, measured.landmarks)) or faces_backwards(
+        measured.landmarks, helmet
+    )
+    if backwards is None:
+        note = f"{path.name} is read in RAS. If the helmet file is in LPS, the head faces backwards: add three slots."
+    else:
+        note = f"{path.name} is read in {'LPS' if backwards else 'RAS'}, in which the head faces the helmet's front."
+    result = _from_table(path, turned, helmet) if backwards else measured
+    return replace(result, in_own_frame=in_mnes_head_frame(result.landmarks), notes=[*measured.notes, note])
 
 
 def _from_fif(path: Path, helmet: Helmet | None) -> Measured:

@@ -41,7 +41,10 @@ def is_headed_map(rows: list[Row]) -> bool:
 def read_slot_map(path: Path) -> dict[str, str]:
     """Slots by sensor. A table with a row per axis gives each sensor once."""
     found: dict[str, _Pair] = {}
-    for pair in _pairs(path, read_rows(path, WHAT, is_headed_map)):
+    pairs = _pairs(path, read_rows(path, WHAT, is_headed_map))
+    if not pairs:
+        raise OpmliveError(f"{path} has only its headings. Add a row for each sensor, with the slot that it sits in.")
+    for pair in pairs:
         if pair.sensor.lower() in _NOTHING or pair.slot.lower() in _NOTHING:
             continue
         sensor = split_axis(pair.sensor)[0]

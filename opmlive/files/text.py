@@ -119,9 +119,14 @@ def _text_rows(path: Path, what: str, max_rows: int, max_bytes: int) -> list[Row
         if line.strip(' \t,;"') and not _COMMENT.match(line)
     )
     lines = list(itertools.islice(filled, max_rows + 1))
-    separator = _separator([line for _, line in lines[:200]])
     with reading(path, what):
-        return [Row(number, _split(line, separator)) for number, line in lines]
+        return split_lines(lines)
+
+
+def split_lines(lines: list[tuple[int, str]]) -> list[Row]:
+    """Numbered lines as rows of trimmed cells, by the separator that most of them have."""
+    separator = _separator([line for _, line in lines[:200]])
+    return [Row(number, _split(line, separator)) for number, line in lines]
 
 
 def _sheet_rows(path: Path, what: str, is_wanted: Callable[[list[Row]], bool] | None, max_rows: int) -> list[Row]:

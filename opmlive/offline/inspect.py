@@ -16,7 +16,7 @@ from opmlive.files.helmets import read_helmet
 from opmlive.files.landmarks import is_sensor_transform, read_landmarks
 from opmlive.files.model import read_model
 from opmlive.files.output import claim
-from opmlive.files.points import MAX_BYTES, has_landmarks
+from opmlive.files.points import MAX_BYTES, has_landmarks, names_only_landmarks
 from opmlive.files.recordings import Recording, is_recording, open_recording
 from opmlive.files.slotmap import is_headed_map, read_slot_map
 from opmlive.files.text import Row, number, read_rows
@@ -58,7 +58,8 @@ def inspect(path: Path, report: Path | None = None) -> Result:
 
 
 def _kind(path: Path) -> str:
-    by_suffix = {".toml": "session", ".npz": "model", ".mat": "helmet", ".npy": "transform", ".xyz": "landmarks"}
+    by_suffix = {".toml": "session", ".npz": "model", ".mat": "helmet", ".npy": "transform"}
+    by_suffix |= dict.fromkeys((".xyz", ".fcsv", ".pp", ".hpts", ".json"), "landmarks")
     if path.suffix.lower() in by_suffix:
         return by_suffix[path.suffix.lower()]
     if is_recording(path):
@@ -67,7 +68,7 @@ def _kind(path: Path) -> str:
         return "transform"
     rows = read_rows(path, "a helmet, a slot map, landmarks or a transform", _is_known, 200, MAX_BYTES, peek=True)
     numbers = [sum(bool(cell) and number(cell.strip("[],; ")) is not None for cell in row.cells) for row in rows]
-    if has_landmarks(rows) and max(numbers) < 6:
+    if (has_landmarks(rows) and max(numbers) < 6) or names_only_landmarks(rows):
         return "landmarks"
     if is_headed_map(rows):
         return "helmet" if _is_helmet(path) else "map"

@@ -5,7 +5,7 @@ import pytest
 from scipy.fft import dct
 from tools import relative, setup_of
 
-from opmlive.chain.learning.history import Gatherer, Statistics
+from opmlive.chain.learning.history import Statistics, WindowBuffer
 from opmlive.operators.components import fit_components, split_empty_room
 from opmlive.operators.inverse import HVB_PRIOR_WEIGHT, hvb_variances
 from opmlive.operators.out_of_band import out_of_band_covariances
@@ -63,7 +63,7 @@ def test_an_empty_room_is_split_into_own_and_shared():
 
 def test_the_parts_of_the_spectrum_are_those_of_scipys_cosine_transform():
     samples, good = 1e-12 * np.random.default_rng(0).normal(size=(600, 3)), np.ones(3, dtype=bool)
-    gatherer = Gatherer(3, 50, 200.0, 137.0)
+    gatherer = WindowBuffer(3, 50, 200.0, 137.0)
     windows = [gatherer.feed(part, part, good) for part in np.split(samples, 12)]
     parts = Statistics(windows, good, ongoing=False).spectrum([1.0, 40.0], 200.0).covariances
     alpha = dct(samples, axis=0, norm="ortho")[48:84]  # 8 to 14 Hz
