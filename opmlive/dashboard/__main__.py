@@ -22,7 +22,10 @@ def main() -> None:
     lsl.configure(settings["scope"])
     host, port, keys = settings["zeromq"]
     endpoints = Endpoints(host, port, keys and Path(keys))
-    monitor = Monitor(settings["name"], endpoints, settings["bands"], settings["session"] and Path(settings["session"]))
+    session = settings["session"] and Path(settings["session"])
+    monitor = Monitor(
+        settings["name"], endpoints, settings["bands"], session, settings["reject"], settings["has_markers"]
+    )
     try:
         server = Server((settings["host"], settings["port"]), settings["token"], monitor)
     except OSError as error:

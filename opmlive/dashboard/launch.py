@@ -36,6 +36,8 @@ def launch(session: Session, report: Report) -> Iterator[str]:
         "port": port_of(session),
         "token": table.token,
         "bands": {name: band.relative for name, band in session.tables.bands.items()},
+        "reject": session.tables.trials.reject,
+        "has_markers": bool(session.tables.record.markers),
         "session": session.path and str(session.path),
         "scope": session.tables.lsl.scope,
         "zeromq": [endpoints.host, endpoints.first_port, endpoints.keys and str(endpoints.keys)],

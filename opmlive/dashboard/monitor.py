@@ -12,8 +12,11 @@ import numpy as np
 from opmlive.advisor.plan_file import plan_path, read_run, read_runs
 from opmlive.core.chunk import Chunk, SourceInfo
 from opmlive.core.errors import OpmliveError
+from opmlive.core.trial_settings import Reject
 from opmlive.dashboard import responses, traces
+from opmlive.dashboard.bad_spans import SpanLog
 from opmlive.dashboard.feed import PageFeed, ticks
+from opmlive.dashboard.follower import follow_service
 from opmlive.dashboard.frames import rounded
 from opmlive.dashboard.layout import Layout
 from opmlive.dashboard.link import ServiceLink
@@ -26,7 +29,6 @@ Query = dict[str, str]
 _STALE = 1.5  # s
 _CONNECTING = 4.0  # s that a stream may take to come, when a page opens or the array has changed
 _IDLE = 10.0  # s after a page last asked for a wide stream, at which it is let go
-_IDLE_IN_A_RUN = 90.0  # s: a browser lets a hidden page ask only once a minute, and the average must go on
 _SURVEY_EVERY = 2.0  # s
 _FIELD_HELD = 1.5  # s: the map shows the last second at most
 _LATE_TRIGGER = 0.5  # s by which a trigger may be found after its samples were drawn
@@ -35,27 +37,46 @@ _LATE_TRIGGER = 0.5  # s by which a trigger may be found after its samples were 
 class Monitor:
     """Answers the page: `state` a few times a second, and `frames`, `average` and `command`."""
 
-    def __init__(self, name: str, endpoints: Endpoints, bands: dict[str, bool], session: Path | None) -> None:
+    def __init__(
+        self,
+        name: str,
+        endpoints: Endpoints,
+        bands: dict[str, bool],
+        session: Path | None,
+        reject: Reject = "auto",
+        has_markers: bool = False,
+    ) -> None:
         """`bands` says of each band whether it has values relative to a baseline. `session` is the session's file."""
         self._name, self._link, self._bands = name, ServiceLink(endpoints), bands
         self._plan = plan_path(session) if session else None
         self._asked = self._raw_asked = self._opened = -np.inf  # when a page last asked, and when it first did
         self._lock = threading.Lock()
-        self._run: str | None = None
+        self._has_markers, self._spans = has_markers, SpanLog()
         self._survey: tuple[float, Layout, Survey] | None = None
-        self._responses = responses.Responses()
+        self._responses = responses.Responses(reject)
         # The currents are narrow enough to follow all day, so triggers are counted while no page is open.
         self._roi = Tap(f"{name}-roi", traces.LONGEST, on_chunk=partial(self._on_chunk, "roi"))
         self._taps = {
             "roi": self._roi,
-            "clean": Tap(f"{name}-clean", traces.LONGEST, self._is_watched, partial(self._on_chunk, "clean")),
-            "field": Tap(f"{name}-field", _FIELD_HELD, self._is_watched, partial(self._on_chunk, "field")),
+            "clean": Tap(f"{name}-clean", traces.LONGEST, self._is_averaged, partial(self._on_chunk, "clean")),
+            "field": Tap(f"{name}-field", _FIELD_HELD, self._is_averaged, partial(self._on_chunk, "field")),
+            "quality": Tap(f"{name}-quality", 0.0, self._is_averaged, self._on_quality),
             "raw": Tap(f"{name}-raw", traces.LONGEST, lambda: time.monotonic() - self._raw_asked < _IDLE),
             "bands": Tap(f"{name}-bands", traces.LONGEST, lambda: bool(bands) and self._is_watched()),
         }
+        follow_service(endpoints, self._responses.note, self._responses.follow)
 
     def _is_watched(self) -> bool:
-        return time.monotonic() - self._asked < (_IDLE_IN_A_RUN if self._run else _IDLE)
+        return time.monotonic() - self._asked < _IDLE
+
+    def _is_averaged(self) -> bool:
+        """A session that records events is followed with no page open too, so that a late page shows all trials."""
+        info = self._roi.info
+        may_have_events = self._has_markers or info is None or len(info.columns("stim")) > 0
+        return self._is_watched() or (self._responses.run is not None and may_have_events)
+
+    def _on_quality(self, info: SourceInfo, chunk: Chunk) -> None:
+        self._responses.mark_bad(self._spans.add(info.sfreq, chunk))
 
     def _on_chunk(self, stream: str, info: SourceInfo, chunk: Chunk) -> None:
         if stream == "roi" or (stream == "clean" and self._roi.info is None):  # a session may have no regions
@@ -88,8 +109,6 @@ class Monitor:
         status, layout, check = self._link.status, self._link.layout, self._link.check
         stale = self._staleness(status)
         state: dict[str, Any] = {"name": self._name, "status": status, "stale": stale}
-        if status:
-            self._follow_run(status)
         if not stale:
             state["check_problem"] = self._link.keep_checked()
         if layout and query.get("layout") != layout.page["id"]:
@@ -101,7 +120,9 @@ class Monitor:
             state |= self._sensors(status, layout, query.get("slot"))
         roi = self._roi.info
         regions = [roi.channels[column].name for column in roi.columns("misc")] if roi else []
-        state |= {"triggers": self._responses.counts(), "averaged": self._responses.revision}
+        recorded = ((status or {}).get("recording") or {}).get("events")
+        state |= {"triggers": self._responses.counts(recorded), "averaged": self._responses.revision}
+        state["usable"] = self._spans.usable(*self._responses.run or (-np.inf, np.inf))
         return state | {"regions": regions, "bands": self._bands}
 
     def _staleness(self, status: dict[str, Any] | None) -> str | None:
@@ -114,16 +135,6 @@ class Monitor:
             return f"Processing has stopped. {(processing or {}).get('reason') or ''}".strip()
         waited = min(self._taps["clean"].age, time.monotonic() - self._opened)
         return "Waiting for the streams" if waited > _CONNECTING else None
-
-    def _follow_run(self, status: dict[str, Any]) -> None:
-        recording = status["recording"]
-        run = recording["file"] if recording and recording["state"] == "recording" else None
-        with self._lock:
-            if run and run != self._run:
-                newest = self._roi.latest(0.01, []) or self._taps["clean"].latest(0.01, [])
-                now = newest[1].times[-1] if newest else status["time"]
-                self._responses.begin_run(now - recording["samples"] / status["source"]["sfreq"])
-            self._run = run
 
     def _sensors(self, status: dict[str, Any], layout: Layout, slot: str | None) -> dict[str, Any]:
         self._raw_asked = time.monotonic()
@@ -164,6 +175,8 @@ class Monitor:
         frame = feed.next(self._link.layout)
         for columns in (frame[stream] for stream in ("raw", "clean") if stream in frame):
             columns["onsets"] = self._responses.onsets(since=columns["start"] - _LATE_TRIGGER)
+        for columns in (frame[stream] for stream in ("raw", "clean", "roi", "bands") if stream in frame):
+            columns["bad"] = self._spans.since(columns["start"])
         return frame
 
     def average(self, query: Query) -> dict[str, Any]:
@@ -172,7 +185,10 @@ class Monitor:
             latency = float(query["latency"]) if "latency" in query else None
         except ValueError:
             raise OpmliveError("A latency is a number of seconds.") from None
-        return _describe_average(self._responses.averages(query.get("trigger", "")), self._link.layout, latency)
+        label = query.get("trigger", "")
+        delay = float(self._taps["clean"].header.findtext("desc/opmlive/group_delay/seconds") or 0)
+        described = _describe_average(self._responses.averages(label), self._link.layout, latency)
+        return described | self._responses.account(label) | {"filter_delay": delay}
 
 
 def _describe_average(

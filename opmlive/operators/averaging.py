@@ -71,12 +71,14 @@ class TrialSelection:
         else:
             self._extents[trial.time], self._peak_to_peak[trial.time] = (trial.times[0], trial.times[-1]), values
 
-    def mark_bad(self, spans: Iterable[Span]) -> None:
-        """Take spans that became known only after the trials that they touch."""
+    def mark_bad(self, spans: Iterable[Span]) -> int:
+        """Take spans that became known only after the trials that they touch. Returns how many trials that spoils."""
+        before = len(self._bad)
         for span in spans:
             for time in [time for time, extent in self._extents.items() if span.touches(*extent)]:
                 self._bad[time] = span.cause
                 del self._extents[time], self._peak_to_peak[time]
+        return len(self._bad) - before
 
     def kept(self) -> set[float]:
         """The trials that count."""

@@ -27,6 +27,7 @@ class Tap:
     ) -> None:
         self._name, self._seconds, self._wanted, self._on_chunk = name, seconds, wanted, on_chunk
         self._held: tuple[SourceInfo, deque[Chunk]] | None = None
+        self.header = Element("info")  # of the last connection
         self._arrival = -np.inf
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._follow, name=f"tap {name}", daemon=True)
@@ -64,7 +65,7 @@ class Tap:
 
     def _read(self, inlet: lsl.Inlet, header: Element) -> None:
         info, chunks = parse(header)[0], deque[Chunk]()
-        self._held = info, chunks
+        self._held, self.header = (info, chunks), header
         while not self._closing.wait(_POLL) and self._wanted():
             data, times = inlet.pull_chunk(0.0, inlet.samples_available() + 1)
             if len(times):

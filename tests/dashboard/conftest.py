@@ -33,8 +33,9 @@ def page():
 def serve(services):
     """Starts a service that records. Returns it and its dashboard's port."""
 
-    def start(dashboard=(), **tables):
-        running = services.start(dashboard={"enabled": True, **dict(dashboard)}, record={"directory": "."}, **tables)
+    def start(dashboard=(), markers=(), **tables):
+        record = {"directory": ".", "markers": list(markers)}
+        running = services.start(dashboard={"enabled": True, **dict(dashboard)}, record=record, **tables)
         until(lambda: "Dashboard: " in running.log)
         return running, running.endpoints.first_port + Port.DASHBOARD
 

@@ -188,7 +188,7 @@ def test_a_day_in_the_lab_world(serve, page):
     operator.watch(channels=16)
     operator.sees("trigger-trace", 5)
     operator.sees("regions", 30)
-    operator.choose("region-stream", "mu power")
+    operator.choose("region-stream", "mu amplitude")
     operator.press("Take baseline")
     operator.reads("baseline-state", "Taking")
     operator.press(re.compile("STI = 1"))

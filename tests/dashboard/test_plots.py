@@ -7,8 +7,11 @@ from tools import chunks_of
 
 from opmlive.core.arrays import sphere_through, unit
 from opmlive.core.chunk import Channel, Chunk, SourceInfo
+from opmlive.core.markers import Marker
+from opmlive.core.quality import CAUSES
 from opmlive.dashboard import topography
-from opmlive.dashboard.responses import Responses
+from opmlive.dashboard.bad_spans import SpanLog
+from opmlive.dashboard.responses import Responses, RunTimes
 from opmlive.dashboard.sensors import Survey
 from opmlive.dashboard.traces import TracePlot, extremes, new_columns
 from opmlive.files.helmets import read_helmet
@@ -83,9 +86,30 @@ def test_the_average_is_mnes_and_survives_a_reset():
     assert np.allclose(average.mean[:, :2], epochs.average().data.T)
     responses.reset()
     assert not responses.averages("STI = 7")
-    assert [(entry["label"], entry["count"]) for entry in responses.counts()] == [("STI = 1", 11), ("STI = 7", 11)]
-    responses.begin_run(since=10.0)
-    assert sum(entry["count"] for entry in responses.counts()) == (events[:, 0] >= 10 * sfreq).sum()
+    assert [(entry["label"], entry["count"]) for entry in responses.counts(None)] == [("STI = 1", 11), ("STI = 7", 11)]
+
+
+def test_the_average_is_the_runs_and_leaves_out_hands_and_loud_trials():
+    sfreq, data = 100.0, np.random.default_rng(4).normal(size=(3000, 2))
+    quality = np.tile([1.0, 0.0], (3000, 1))
+    quality[1020:1180], data[1520] = (10, CAUSES.index("hands")), 50
+    info, responses, log = SourceInfo((Channel("A"), Channel("B")), sfreq), Responses(), SpanLog()
+    responses.follow(RunTimes(4.5, np.inf))
+    for chunk, judged in zip(chunks_of(data, sfreq, [10]), chunks_of(quality, sfreq, [10]), strict=True):
+        now = round(chunk.times[0] * sfreq)
+        responses.add("clean", info, chunk)
+        responses.mark_bad(log.add(sfreq, judged))
+        if now % 100 == 0:
+            responses.note(Marker("left", now / sfreq, "Task"))
+        if now == 2060:  # the word comes late, when the last trial has been cut
+            responses.follow(RunTimes(4.5, 20.2))
+    responses.add("clean", SourceInfo((Channel("C"),), sfreq), Chunk(data[:5, :1], 31 + np.arange(5) / sfreq))
+
+    kept = [100 * second for second in range(5, 20) if second not in (10, 11, 15)]
+    right = np.mean([data[at - 10 : at + 50] - data[at - 10 : at].mean(axis=0) for at in kept], axis=0)
+    np.testing.assert_allclose(responses.averages("Task = left")["clean"].mean, right, atol=1e-6)
+    assert responses.account("Task = left") == {"judged": 16, "left_out": "2 hands, 1 gap, 1 too loud"}
+    assert log.usable(*responses.run) == pytest.approx(1 - 1.65 / 15.7)
 
 
 def test_the_map_has_left_on_the_left_and_fades_what_is_unknown():

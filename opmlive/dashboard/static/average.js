@@ -1,8 +1,8 @@
-// The triggers by code, and the running average of the chosen one: a butterfly, and the field at one latency.
+// The events by name, and the running average of the chosen one: a butterfly, and the field at one latency.
 
 import { command, getAverage } from "./api.js";
 import { Surface } from "./canvas.js";
-import { GRID, placeColour, series, TEXT } from "./colours.js";
+import { css, GRID, placeColour, series, TEXT } from "./colours.js";
 import { $, changed, choice, element, onClick, show } from "./dom.js";
 import { FieldMap } from "./fieldmap.js";
 import { clamp, counted, peakOf, steadyScale, whole, withUnit } from "./numbers.js";
@@ -83,17 +83,36 @@ class AveragePanel {
 
   #draw(average) {
     this.#average = average;
-    show("trials", counted(average.trials, "trial"));
+    const share = average.judged > average.trials ? ` of ${whole(average.judged)}, ${Math.round((100 * average.trials) / average.judged)} %` : "";
+    show("trials", counted(average.trials, "trial") + share);
+    const delay = Math.round(1000 * average.filter_delay), late = average.trials && delay && `Times include the live filter's delay, about ${delay} ms.`;
+    show("average-notes", [average.left_out && `Left out: ${average.left_out}.`, late].filter(Boolean).join(" "));
+    $("average-notes").title = $("average-notes").textContent;
     this.#drawCurves();
     const scale = average.picture && steadyScale(null, 0.9 * this.map.peakOf(average.picture));
     this.map.draw(average.picture, scale);
     show("average-latency", scale ? `${Math.round(1000 * average.latency)} ms, ±${withUnit(scale, "T")}`.replace("-", "−") : "");
   }
 
+  #showKey(regions) {
+    if (!changed($("average-key"), regions)) return;
+    $("average-key").replaceChildren(...regions.map((name, i) => {
+      const entry = element("span", {}, `— ${name}`);
+      entry.style.color = css(series(i));
+      return entry;
+    }));
+  }
+
+  #whyEmpty() {
+    if (session.status?.recording?.events?.ended) return "No trial of the last run";
+    return this.#trigger ? "Waiting for a trial" : "No event yet";
+  }
+
   #drawCurves() {
     const surface = new Surface($("average")), { width, height, rem } = surface, stream = choice("averaged");
     const average = this.#average, curves = average?.[stream];
-    if (!curves) return surface.text(this.#trigger ? "Waiting for a trial" : "No trigger yet", width / 2, height / 2, "center");
+    this.#showKey(stream === "roi" && curves ? curves.names : []);
+    if (!curves) return surface.text(this.#whyEmpty(), width / 2, height / 2, "center");
     const [start, end] = average.span, top = 0.5 * rem, bottom = height - 1.4 * rem, points = curves.values.length / curves.names.length;
     const scale = steadyScale(null, peakOf(curves.values));
     this.left = MARGIN * rem;

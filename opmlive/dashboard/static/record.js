@@ -32,7 +32,7 @@ function regionChannels() {
 }
 
 const strips = {
-  traces: new Strip($("traces"), sensors, sensorLanes(sensorOptions, (words) => show("traces-scale", words))),
+  traces: new Strip($("traces"), sensors, sensorLanes(sensorOptions, (words) => show("traces-scale", words)), true),
   triggers: new Strip($("trigger-trace"), sensors, triggerLanes()),
   regions: new Strip($("regions"), regions, regionLanes(regionChannels)),
 };
@@ -59,7 +59,7 @@ function showRegions() {
   $("region-stream").hidden = !names.length;
   if (changed($("region-stream"), names)) {
     $("region-stream").replaceChildren(...["", ...names].map((value) =>
-      element("label", {}, element("input", { type: "radio", name: "region-stream", value, checked: !value }), value ? `${value} power` : "Currents")));
+      element("label", {}, element("input", { type: "radio", name: "region-stream", value, checked: !value }), value ? `${value} amplitude` : "Currents")));
   }
   const relative = session.bands[chosenBand()] === true;
   const words = { start: "Against the first seconds", taking: `Taking the baseline: ${Math.ceil(left)} s more`, taken: "Against the baseline" };
@@ -112,6 +112,7 @@ function showAll() {
   showRun();
   showRegions();
   showField();
+  show("usable", session.usable == null ? "" : `${Math.round(100 * session.usable)} % of the time usable`, session.usable < 0.7 ? "warn" : "");
   averagePanel.show();
 }
 

@@ -2,25 +2,29 @@
 // stroking hundreds of paths would take a whole core where there is no graphics card.
 
 import { font, rem, Surface } from "./canvas.js";
-import { AMBER, css, PANEL } from "./colours.js";
+import { AMBER, css, FAULT, PANEL } from "./colours.js";
 import { changed, element } from "./dom.js";
 import { Tiles } from "./tiles.js";
 
+const SHADE = [62, 36, 40]; // behind samples that cannot be trusted
 const REVIEW = 1000; // ms between looks at whether the scales still suit
 
 /**
  * `arrange(columns, height)` says what goes where, with heights in CSS pixels:
  * lanes, as {channel, y, gain (pixels per unit), offset, top, bottom, colour, opacity};
- * labels, as {text, y, colour, note}; and `codes`, true to write each trigger's code beside it.
+ * labels, as {text, y, colour, note}; and `codes`, true to write each event's name beside it.
+ * Bad spans are shaded, and with `causes` each has its cause written before it.
  */
 export class Strip {
   #arrange;
   #tiles;
   #plan = { lanes: [], labels: [] };
   #reviewed = -Infinity;
-  #labelled = 0; // the time of the last trigger whose code is drawn
+  #causes;
+  #labelled = 0; // the time of the last event or span whose text is drawn
 
-  constructor(container, columns, arrange) {
+  constructor(container, columns, arrange, causes = false) {
+    this.#causes = causes;
     this.names = element("canvas", { className: "names" });
     this.view = element("div", { className: "strip" });
     this.#tiles = new Tiles(this.view);
@@ -68,6 +72,7 @@ export class Strip {
     new Uint32Array(pixels.buffer).fill(new Uint32Array(Uint8Array.of(...PANEL, 255).buffer)[0]);
     for (let age = 0; age < Math.min(width, columns.count ?? 0); age++) {
       const values = columns.column(age), x = width - 1 - age;
+      if (columns.isBad(age)) for (let row = 0; row < height; row++) pixels.set(SHADE, 4 * (row * width + x));
       for (const { channel, y, gain, offset, top, bottom, colour, opacity } of this.lanes) {
         const upper = Math.min(Math.max(y - gain * (values[n + channel] - offset), top), bottom);
         const lower = Math.min(Math.max(y - gain * (values[channel] - offset), top), bottom);
@@ -82,19 +87,20 @@ export class Strip {
     }
     this.#tiles.scrollTo(columns.last);
     this.#tiles.across(columns.last - width + 1, columns.last, (pen, x) => pen.putImageData(image, x, 0));
-    if (this.#plan.codes) this.#drawCodes(ratio);
+    if (this.#plan.codes) this.#drawTexts(columns.onsets, AMBER, ratio);
+    else if (this.#causes) this.#drawTexts(columns.bad.map(([start, , cause]) => [start, cause]), FAULT, ratio);
   }
 
-  /** A code stands before its trigger, where the picture is finished, and so it scrolls along. */
-  #drawCodes(ratio) {
-    const { onsets, last, count, span } = this.columns;
-    for (const [time, code] of onsets) {
+  /** A text stands before its time, where the picture is finished, and so it scrolls along. */
+  #drawTexts(texts, colour, ratio) {
+    const { last, count, span } = this.columns;
+    for (const [time, text] of texts) {
       const column = Math.floor((time * count) / span);
       if (time <= this.#labelled || column > last) continue;
-      const size = 0.8 * rem() * ratio, width = Math.ceil(size * (0.6 * `${code}`.length + 0.4));
+      const size = 0.8 * rem() * ratio, width = Math.ceil(size * (0.6 * `${text}`.length + 0.4));
       if (((time - this.#labelled) * count) / span > width + 4 * ratio) {
         this.#tiles.across(column - width, column, (pen, x) =>
-          Object.assign(pen, { font: font(size), textBaseline: "top", fillStyle: css(AMBER) }).fillText(code, x, 2 * ratio));
+          Object.assign(pen, { font: font(size), textBaseline: "top", fillStyle: css(colour) }).fillText(text, x, 2 * ratio));
       }
       this.#labelled = time;
     }
