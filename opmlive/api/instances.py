@@ -4,16 +4,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypeVar
 
 import mne
-import numpy as np
 
 from opmlive.api.arguments import ForwardLike, HelmetLike, NoiseLike, Rois, Tables, band_edges, make_setup, with_bands
-from opmlive.core.arrays import Floats
-from opmlive.core.errors import OpmliveError
+from opmlive.api.results import ResultBuilder
+from opmlive.core.errors import OpmliveError, listing
 from opmlive.core.events import log
 from opmlive.files.fif import recording_of
-from opmlive.files.fif_writer import annotation_fields
 from opmlive.files.reader import Recording
-from opmlive.offline.processing import OfflineChain
+from opmlive.offline.binding import bind_recording
+from opmlive.offline.processing import Mode, OfflineChain
 from opmlive.session.setup import Setup
 
 Instance = TypeVar("Instance", bound="mne.io.BaseRaw | mne.BaseEpochs | mne.Evoked")
@@ -29,6 +28,8 @@ def reconstruct(
     method: Literal["ssa", "qr"] | None = None,
     noise: NoiseLike = None,
     settings: Tables | None = None,
+    zero_phase: bool = False,
+    live: bool = False,
 ) -> Instance:
     """Estimate the brain's field in every slot of a helmet from the slots that were measured.
 
@@ -42,7 +43,7 @@ def reconstruct(
     forward : Forward | path-like | None
         The participant's forward solution for the whole helmet. None uses the template head.
     band : (float | None, float) | None
-        The edges of a causal band-pass, in Hz. None does not filter.
+        The edges of a band-pass in Hz, causal unless `zero_phase` is set. None does not filter.
     hfc_order : int | None
         Of the homogeneous field correction, 0 to 3. None is 1.
     method : "ssa" | "qr" | None
@@ -51,21 +52,27 @@ def reconstruct(
         An empty-room measurement. None learns the noise from `inst` alone.
     settings : dict | None
         Any other tables of a session file, such as ``{"sensors": {"map": {"LJ": "L305"}}}``.
+    zero_phase : bool
+        Whether to undo the delay of the filter and of the bands. The filter then runs forwards and backwards.
+    live : bool
+        For a Raw: whether to repeat the live chain, which learns as it goes and has a start-up. Otherwise all of
+        `inst` is learnt from first, but for spans that are annotated as bad.
 
     Returns
     -------
     field : Raw | Epochs | Evoked
         Of the type of `inst`, which is unchanged: the helmet's channels in tesla, then the trigger channels.
+        Spans that cannot be trusted are annotated as ``BAD_`` and their cause.
 
     Raises
     ------
     OpmliveError
         If the data, the geometry or a setting cannot be used. The message says what to do.
     """
-    recording = _recording(inst)
+    recording, mode = _recording(inst), _mode(inst, zero_phase, live)
     keys = {"clean.band": band_edges(band), "clean.hfc_order": hfc_order, "reconstruct.method": method}
     setup = make_setup(recording.info, helmet, forward, None, settings, keys, noise)
-    result: Instance = _process(inst, recording, setup, ["field"])
+    result: Instance = _process(inst, recording, setup, ["field"], mode)
     return result
 
 
@@ -81,6 +88,8 @@ def currents(
     bands: Mapping[str, Any] | None = None,
     noise: NoiseLike = None,
     settings: Tables | None = None,
+    zero_phase: bool = False,
+    live: bool = False,
 ) -> Instance:
     """Estimate the net current of brain regions.
 
@@ -97,7 +106,7 @@ def currents(
     forward : Forward | path-like | None
         The participant's forward solution for the whole helmet. None uses the template head.
     band : (float | None, float) | None
-        The edges of a causal band-pass, in Hz. None does not filter.
+        The edges of a band-pass in Hz, causal unless `zero_phase` is set. None does not filter.
     hfc_order : int | None
         Of the homogeneous field correction, 0 to 3. None is 1.
     method : "mne" | "lcmv" | "hvb" | None
@@ -108,18 +117,23 @@ def currents(
         An empty-room measurement. None learns the noise from `inst` alone.
     settings : dict | None
         Any other tables of a session file.
+    zero_phase : bool
+        Whether to undo the delay of the filter and of the bands. The filter then runs forwards and backwards.
+    live : bool
+        For a Raw: whether to repeat the live chain, which learns as it goes and has a start-up. Otherwise all of
+        `inst` is learnt from first, but for spans that are annotated as bad.
 
     Returns
     -------
     currents : Raw | Epochs | Evoked
         Of the type of `inst`: one misc channel per region in A·m, then each REGION_BAND, then the triggers.
     """
-    recording = _recording(inst)
+    recording, mode = _recording(inst), _mode(inst, zero_phase, live)
     keys = {"clean.band": band_edges(band), "clean.hfc_order": hfc_order, "currents.method": method}
     setup = make_setup(recording.info, helmet, forward, rois, with_bands(settings, bands), keys, noise)
     if not len(setup.priors.regions):
         raise OpmliveError('rois is empty. Name a region, such as "precentral-lh".')
-    result: Instance = _process(inst, recording, setup, ["roi", "bands"] if setup.tables.bands else ["roi"])
+    result: Instance = _process(inst, recording, setup, ["roi", "bands"] if setup.tables.bands else ["roi"], mode)
     return result
 
 
@@ -129,47 +143,36 @@ def _recording(inst: Any) -> Recording:
     return recording_of(inst)
 
 
-def _process(inst: Any, recording: Recording, setup: Setup, outputs: list[str]) -> Any:
+def _mode(inst: Any, zero_phase: bool, live: bool) -> Mode:
+    if live and zero_phase:
+        raise OpmliveError("The live chain cannot look ahead, as zero_phase needs. Give only one of the two.")
+    if live and not isinstance(inst, mne.io.BaseRaw):
+        raise OpmliveError("live=True needs continuous data. Process the Raw, and cut the result into epochs.")
+    return "live" if live else "zero_phase" if zero_phase else "offline"
+
+
+def _process(inst: Any, recording: Recording, setup: Setup, outputs: list[str], mode: Mode) -> Any:
     """The outputs side by side, in an object like `inst`."""
-    processing = OfflineChain(setup, recording)
-    for note in dict.fromkeys([*recording.warnings(), *processing.chain.array.notes, *setup.geometry.notes]):
+    array = bind_recording(setup, recording)
+    for note in dict.fromkeys([*recording.warnings(), *array.notes, *setup.geometry.notes, *_notes(recording, setup)]):
         log.warning(note)
-    data = {output: np.zeros((processing.info(output)["nchan"], recording.samples)) for output in outputs}
-    for first, output, chunk in processing.run(data.__contains__):
-        data[output][:, first : first + len(chunk)] = chunk.data.T
+    processing = OfflineChain(setup, recording, array=array, mode=mode)
+    result = ResultBuilder(inst, processing, outputs)
+    for first, output, chunk in processing.run(outputs.__contains__):
+        result.add(first, output, chunk)
     if processing.chain.calibrating:
         log.warning("The data are shorter than currents.calibration, so the currents are minimum-norm.")
-
-    results = [_like(inst, data[output], processing.info(output)) for output in outputs]
-    result = results[0]
-    if len(results) > 1:
-        triggers = [recording.info.names[column] for column in recording.info.columns("stim")]
-        result.drop_channels(triggers).add_channels(results[1:], force_update_info=True)
-    annotations = processing.annotations(outputs[0])
-    if isinstance(inst, mne.io.BaseRaw) and annotations:
-        result.annotations.append(**annotation_fields(annotations, result.first_time))
-    return result
+    return result.finish()
 
 
-def _like(inst: Any, data: Floats, info: Any) -> Any:
-    """`data` is (channels, samples), with epochs one after another."""
-    if isinstance(inst, mne.io.BaseRaw):
-        return mne.io.RawArray(data, info, inst.first_samp, verbose="error")
-    if isinstance(inst, mne.Evoked):
-        result = mne.EvokedArray(data, info, inst.times[0], inst.comment, inst.nave, inst.kind, verbose="error")
-    else:
-        result = mne.EpochsArray(
-            data.reshape(len(data), -1, len(inst.times)).transpose(1, 0, 2),
-            info,
-            inst.events,
-            inst.times[0],
-            inst.event_id,
-            proj=False,
-            on_missing="ignore",
-            metadata=inst.metadata,
-            selection=inst.selection,
-            drop_log=inst.drop_log,
-            verbose="error",
+def _notes(recording: Recording, setup: Setup) -> list[str]:
+    notes, tables = [], setup.tables
+    others = [c.name for c in recording.info.channels if c.kind == "misc" and c.unit not in ("T", "T/m")]
+    if others:
+        notes.append(f"The result lacks {listing(others)}. MNE's add_channels can put them back.")
+    if recording.tmin is not None and (tables.clean.band or tables.clean.notch or tables.bands):
+        notes.append(
+            "Near the edges of each epoch or average, filters and bands rest on predicted samples. "
+            "For exact values there, process the Raw and cut the result."
         )
-    result.baseline = inst.baseline  # the correction is in the data already
-    return result
+    return notes

@@ -9,9 +9,10 @@ import numpy as np
 from opmlive.chain.bands.stage import NO_BASELINE, BandStage
 from opmlive.chain.controls import Controls
 from opmlive.chain.job import Submit, at_once
-from opmlive.chain.learning.learner import Learner
+from opmlive.chain.learning.history import Moments
 from opmlive.chain.learning.operators import Operators
 from opmlive.chain.learning.updater import OperatorUpdater
+from opmlive.chain.learning.whole import WholeLearner
 from opmlive.chain.monitors.channels import ChannelMonitor
 from opmlive.chain.monitors.projectors import WARNING, ProjectorCheck
 from opmlive.chain.monitors.quality import QualityMonitor, constant_quality
@@ -23,13 +24,15 @@ from opmlive.chain.stages.repair import SampleRepair
 from opmlive.core.arrays import Bools, Floats, Ints, column_index
 from opmlive.core.chunk import Chunk
 from opmlive.core.errors import OpmliveError
-from opmlive.core.events import Report, log_event
+from opmlive.core.events import Report, ignore_event, log_event
 from opmlive.geometry.array import Array
 from opmlive.geometry.priors import Priors
 from opmlive.operators.filters import BlockFilter, design
+from opmlive.operators.prediction import BASIS, predict
 
 Wanted = Callable[[str], bool]
 _BRIDGED_GAP = 0.02  # s; after a longer gap the filter starts afresh
+_PAST = 2.0  # s that are predicted for the filters to settle on: twice the longest delay of a band
 _WIDE = [(output.name, output.make) for output in OUTPUTS.values() if output.make]
 
 
@@ -73,6 +76,7 @@ class Chain:
         self._gains = None if (array.gains == 1).all() else array.gains
         self._longest_gap = _BRIDGED_GAP * source.sfreq
         self._state: Floats | None = None  # the filter's
+        self.offline = False  # whether the first chunk after a gap may be looked through, in place of a start-up
 
         self.channels: ChannelMonitor = ChannelMonitor(array, limits, health.enabled, report)
         self.quality = QualityMonitor(limits, clean.band, source.sfreq)
@@ -106,7 +110,7 @@ class Chain:
         self.updater.carry_on(previous.updater, origins)
         if self.bands and previous.bands:
             self.bands.carry_on(previous.bands, origins)
-            self.bands.held = controls.held
+            self.bands.held = controls.passive
 
     @property
     def priors(self) -> Priors:
@@ -130,7 +134,7 @@ class Chain:
         """Call between two chunks, after `flush`. From a freeze on, no weight changes but for a bad channel."""
         before, self.controls = self.controls, controls
         if self.bands:
-            self.bands.held = controls.held
+            self.bands.held = controls.passive
         if (controls.frozen, controls.thaws) != (before.frozen, before.thaws):
             self._freeze(controls.frozen)
         self._judge_state()
@@ -177,24 +181,36 @@ class Chain:
         }
 
     def learn_from(self, chunks: Iterable[Chunk], trials: int | None = None) -> None:
-        """Learn from the whole of a short file or an average of `trials`, before it is processed, and keep to that."""
-        if not self.settings.learn.enabled:
+        """Learn from the whole of an input, which may be an average of `trials`, and keep to that."""
+        if not (self.settings.learn.enabled or self.offline):
             return
-        learner, good = self.gather(chunks)
-        self.updater.settle_on(learner.fit_whole(good, trials))
+        copy, data = self.gather(chunks, is_average=trials is not None)
+        if self.offline:
+            self.channels.health.begin_with(copy.channels.health.first_faults)
+            self.channels.review(self.controls.marked, 0.0)
+        self.updater.settle_on(data, trials, self.channels.good)
         self._use(self.updater.operators, fade=False)
-        if self.bands:
-            self.bands.learner.freeze(True)
+        if self.bands and copy.bands:
+            self.bands.settle_on(copy.bands)
 
-    def gather(self, chunks: Iterable[Chunk]) -> tuple[Learner, Bools]:
-        """Run a copy of this chain that only gathers. Returns its learner, and the channels that end up good."""
-        copy = Chain(self.array, self.priors, self.settings, lambda *event, **details: None, previous=self)
-        learner = copy.updater.learner
-        assert learner
-        learner.gather_whole()
+    def gather(self, chunks: Iterable[Chunk], is_average: bool = False) -> tuple["Chain", Moments | None]:
+        """Run a copy of this chain that only gathers. Returns it, and the moments of the filtered data."""
+        copy = self.offline_copy()
+        whole = WholeLearner(self.array, self.priors, self.settings, self.channels.health.window, is_average)
+        copy.updater.learner = whole
+        if copy.bands and not is_average:
+            copy.bands.learner.gather_whole()
         for chunk in chunks:
+            if chunk.lost > self._longest_gap:
+                whole.end_stretch()
             list(copy.process(chunk, lambda output: False))
-        return learner, copy.operators.good
+        return copy, whole.moments()
+
+    def offline_copy(self) -> "Chain":
+        """A chain that goes on from this one, and reports nothing."""
+        copy = Chain(self.array, self.priors, self.settings, ignore_event, previous=self)
+        copy.offline = True
+        return copy
 
     def process(self, chunk: Chunk, wanted: Wanted = OUTPUTS.__contains__) -> Iterator[tuple[str, Chunk]]:
         """Yield (output, chunk) pairs, in the order of `OUTPUTS`. The iterator must be used up.
@@ -233,10 +249,12 @@ class Chain:
         self._fast.disarm()  # so it stays, if anything below raises
         if chunk.lost > self._longest_gap:
             self._state = None
-            if self.updater.learner:
+            if self.updater.learner and not self.offline:
                 self.updater.learner.interrupt()
-            if self.bands:
+            if self.bands and not self.offline:
                 self.bands.interrupt()
+        if self._state is None and self.offline:
+            self._prime(chunk)
         while (step := self._longest_step()) < len(chunk.times):
             yield from self._step(chunk.part(0, step), wanted, screened)
             chunk = chunk.part(step)
@@ -244,6 +262,17 @@ class Chain:
         assert self._state is not None
         mixer = self.mixer
         self._fast.arm(mixer.roi, mixer.operators.good, mixer.fade, self._state, self._repair, self._longest_step())
+
+    def _prime(self, chunk: Chunk) -> None:
+        """Give the filters the past that the beginning of a stretch implies, so that they have no start-up."""
+        sfreq = self.array.source.sfreq
+        head = self._readings(chunk.part(0, round(BASIS * sfreq)))
+        self._repair.anchor(self._repair.usable(head[0]))
+        self._repair.repair(head)
+        past = predict(head[::-1], round(_PAST * sfreq) if self.filter.order else 1, sfreq)[::-1]
+        self._state = self.filter.run(past, self.filter.steady * past[0])[1]
+        if self.bands:
+            self.bands.prime(predict(head[::-1], round(_PAST * sfreq), sfreq, keep_power=True)[::-1])
 
     def _longest_step(self) -> int:
         longest, fade = self.updater.longest_step, self.mixer.fade
@@ -295,7 +324,7 @@ class Chain:
                 yield name, self._output(make(self.mixer, filtered), chunk)
         self.mixer.advance(len(data))
 
-        held = self.controls.held
+        held = self.controls.passive
         window_ended = self.channels.feed(raw, repaired, held)
         if self._projectors and self._projectors.contradicted_by(filtered, self.operators.good):
             self._projectors = None

@@ -12,6 +12,12 @@ class Controls:
     frozen: bool = False  # what has been learnt stays as it is; bad channels are still taken out
     held: bool = False  # hands are in the helmet, so nothing is learnt and no channel is judged
     thaws: int = 0  # each also wakes learning that had come to its end by itself
+    excluded: bool = False  # the samples are not to be learnt from or judged by, as under a file's BAD annotation
+
+    @property
+    def passive(self) -> bool:
+        """Whether the samples are only processed."""
+        return self.held or self.excluded
 
     def with_marks(self, names: Iterable[str], bad: bool) -> "Controls":
         return replace(self, marked=self.marked.union(names) if bad else self.marked.difference(names))

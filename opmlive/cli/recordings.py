@@ -15,19 +15,30 @@ from opmlive.core.errors import OpmliveError
 @click.option("--out", type=options.PATH, required=True, help="The folder for the results.")
 @click.option("--condition", help="Which average of an evoked file.")
 @click.option("--session-slots", is_flag=True, help="Take slots from the session, not from opmlive's own recording.")
+@click.option("--offline", is_flag=True, help="Learn from the whole recording first, and have no start-up.")
+@click.option("--zero-phase", is_flag=True, help="As --offline, and undo the delay of the filter and the bands.")
 @options.overwrite
 def apply(
-    session: Path, recording: Path, out: Path, condition: str | None, session_slots: bool, overwrite: bool
+    session: Path,
+    recording: Path,
+    out: Path,
+    condition: str | None,
+    session_slots: bool,
+    offline: bool,
+    zero_phase: bool,
+    overwrite: bool,
 ) -> None:
     """Run the chain on a recording, at full speed."""
     from opmlive.cli import show
     from opmlive.files.recordings import open_recording
     from opmlive.offline import apply as job
+    from opmlive.offline.processing import Mode
     from opmlive.session.schema import load_session
 
     loaded, opened = load_session(session), open_recording(recording, condition)
+    mode: Mode = "zero_phase" if zero_phase else "offline" if offline else "live"
     with show.progress("Applying", opened.samples) as advance:
-        written = job.apply(loaded, opened, out, overwrite, advance, session_slots)
+        written = job.apply(loaded, opened, out, overwrite, advance, session_slots, mode)
     click.echo(f"Wrote {', '.join(path.name for path in written)} in {out}.")
 
 

@@ -19,6 +19,10 @@ def log_event(kind: str, message: str, level: str = "info", **details: Any) -> N
     log.log(logging.getLevelNamesMapping()[level.upper()], message)
 
 
+def ignore_event(kind: str, message: str, level: str = "info", **details: Any) -> None:
+    """The `Report` of a trial run, whose events will happen again."""
+
+
 class EventLog:
     """Hands each event to the log and to every sink. Any thread may report."""
 

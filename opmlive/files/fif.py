@@ -3,7 +3,7 @@
 import gzip
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -17,11 +17,18 @@ from opmlive.core.arrays import Floats
 from opmlive.core.chunk import Chunk
 from opmlive.core.errors import OpmliveError, listing, suggest
 from opmlive.files.fif_tags import Tag, tags
+from opmlive.files.instances import (
+    bad_spans_of_epochs,
+    multiples_in_force,
+    stated_multiples,
+    with_projectors_as_applied,
+)
 from opmlive.files.mne_info import from_mne_info, is_fieldline_adc
 from opmlive.files.reader import Recording
 
 ADC_VOLTS = 5 / 2**24  # per count of a FieldLine chassis' ADC
 _JOIN = 1.0  # s that count as lost where pieces were joined: nothing tells how long it was
+_GLANCE = 100  # samples that show a unit, or which channels a projector has acted on
 _JOINS = ("edge boundary", "bad boundary", "boundary", "edge")
 _SAMPLE_TYPES = {FIFF.FIFFT_FLOAT: ">f4", FIFF.FIFFT_DOUBLE: ">f8", FIFF.FIFFT_INT: ">i4"}
 
@@ -40,9 +47,11 @@ def recording_of(instance: Any, path: Path | None = None) -> Recording:
     path = path or Path(f"<{type(instance).__name__}>")
     if isinstance(instance, mne.io.BaseRaw):
         return _Raw(path, instance)
-    if isinstance(instance, mne.Evoked):
-        return _Epochs(path, instance, instance.data[None], int(instance.nave))
-    return _Epochs(path, instance, instance.get_data(picks="all", verbose="error"), 1)
+    if isinstance(instance, mne.Evoked) and instance.kind != "average":
+        raise OpmliveError("This Evoked holds standard errors, which do not mix as fields do. Give the average.")
+    if isinstance(instance, mne.BaseEpochs) and not len(instance.drop_bad(verbose="error")):  # as get_data does
+        raise OpmliveError("These Epochs are empty. See their drop_log for why, and loosen what rejected them.")
+    return _Epochs(path, instance)
 
 
 def _open_average(path: Path, condition: str | None) -> Recording:
@@ -65,11 +74,16 @@ def _open_average(path: Path, condition: str | None) -> Recording:
 class _FromMne(Recording):
     format = "FIF"
 
-    def __init__(self, path: Path, info: Any) -> None:
+    def __init__(self, path: Path, info: Any, beginning: Callable[[], Floats]) -> None:
+        """`beginning` reads some samples (samples, channels), for what the Info leaves open."""
         super().__init__(path)
         self.info, self.mne_info = from_mne_info(info, self.notes), info
         self.date, self.line_frequency = info["meas_date"], info["line_freq"]
         self._scales = np.array([ADC_VOLTS if _is_in_counts(channel) else 1.0 for channel in info["chs"]])
+        if ((multiples := stated_multiples(info)) != 1).any():
+            self._scales *= multiples_in_force(multiples, beginning())
+        if self.info.projectors:
+            self.info = with_projectors_as_applied(self.info, beginning())
         if _is_old_hedscan(info):
             self.notes.append(
                 "This looks like an early HEDscan file, whose Bz is reported to be inverted. If so, add "
@@ -80,20 +94,36 @@ class _FromMne(Recording):
         return super().chunks() if self.path.is_file() else self._chunks()
 
     def _scaled(self, data: Floats) -> Floats:
+        if np.iscomplexobj(data):
+            raise OpmliveError(
+                "The data are complex, as after apply_hilbert. Give the real ones, and apply it afterwards."
+            )
         return data if (self._scales == 1).all() else data * self._scales
 
 
 class _Epochs(_FromMne):
-    """An average, or several epochs: `data` is (epochs, channels, samples)."""
+    """An average, or several epochs."""
 
-    def __init__(self, path: Path, instance: Any, data: Floats, trials: int) -> None:
-        super().__init__(path, instance.info)
-        self._data = data
-        self.samples, self.tmin, self.trials = len(data) * len(instance.times), float(instance.times[0]), trials
-        self.is_average = isinstance(instance, mne.Evoked)
+    def __init__(self, path: Path, instance: Any) -> None:
+        self._instance, self.is_average = instance, isinstance(instance, mne.Evoked)
+        super().__init__(path, instance.info, lambda: next(self._epochs()).T)
+        self.samples = (1 if self.is_average else len(instance)) * len(instance.times)
+        self.tmin, self.trials = float(instance.times[0]), int(instance.nave) if self.is_average else 1
+        if not self.is_average:
+            self.annotations.extend(bad_spans_of_epochs(instance))
+
+    def _epochs(self) -> Iterator[Floats]:
+        """Each is (channels, samples). None is copied, and none read before its turn."""
+        instance = self._instance
+        if self.is_average:
+            yield instance.data
+        elif instance.preload:
+            yield from instance.get_data(copy=False, verbose="error")
+        else:
+            yield from (instance.get_data(item=[index], verbose="error")[0] for index in range(len(instance)))
 
     def _read(self) -> Iterator[tuple[Floats, None]]:
-        return ((self._scaled(epoch.T.copy()), None) for epoch in self._data)
+        return ((self._scaled(epoch.T.copy()), None) for epoch in self._epochs())
 
     def _chunks(self) -> Iterator[Chunk]:
         sfreq = self.info.sfreq
@@ -104,7 +134,7 @@ class _Epochs(_FromMne):
 
 class _Raw(_FromMne):
     def __init__(self, path: Path, raw: Any) -> None:
-        super().__init__(path, raw.info)
+        super().__init__(path, raw.info, lambda: raw.get_data(picks="all", stop=_GLANCE, verbose="error").T)
         self._raw, self.samples, self.first_sample = raw, int(raw.n_times), int(raw.first_samp)
         for found in raw.annotations:
             onset, duration = float(found["onset"] - raw.first_time), float(found["duration"])

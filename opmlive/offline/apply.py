@@ -13,7 +13,7 @@ from opmlive.files.fif_writer import FifWriter
 from opmlive.files.output import claim, write_table
 from opmlive.files.reader import Recording
 from opmlive.offline.binding import bind_recording
-from opmlive.offline.processing import OfflineChain
+from opmlive.offline.processing import Mode, OfflineChain
 from opmlive.session.schema import Session
 from opmlive.session.setup import Setup
 
@@ -39,6 +39,7 @@ def apply(
     overwrite: bool,
     advance: Callable[[int], None],
     session_slots: bool = False,
+    mode: Mode = "live",
 ) -> list[Path]:
     """Write the chain's outputs, and tables of the field's channels and of what happened. Returns the files."""
     paths = {output: out / f"{output}_raw.fif" for output in OUTPUTS}
@@ -51,7 +52,7 @@ def apply(
         journal("note", note, "warning")
 
     with threadpool_limits(1):  # a second BLAS thread would spin, and gain no time
-        processing = OfflineChain(setup, recording, journal, array)
+        processing = OfflineChain(setup, recording, journal, array, mode=mode)
         for note in dict.fromkeys(setup.geometry.notes):
             if note not in recording.notes:
                 log.warning(note)

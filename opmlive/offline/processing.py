@@ -1,11 +1,9 @@
 """The chain on a recording, and the description of what comes out. `apply`, `merge` and the Python API share it."""
 
 import json
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import takewhile
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -16,24 +14,35 @@ from opmlive.chain.outputs import field_channels, output_streams
 from opmlive.chain.settings import ChainSettings
 from opmlive.core.annotations import Annotation, gap_annotations
 from opmlive.core.chunk import Chunk
-from opmlive.core.errors import OpmliveError
-from opmlive.core.events import Report, log_event
+from opmlive.core.events import Report, ignore_event, log_event
+from opmlive.core.quality import BadSpan, BadSpans
 from opmlive.files.live import Action, Outage, judge_outages
 from opmlive.files.mne_info import measurement_info, to_mne_info
 from opmlive.files.reader import Recording
+from opmlive.files.stretches import beginning, usable_chunks, with_long_beginnings
 from opmlive.geometry.array import Array
 from opmlive.geometry.priors import Priors
+from opmlive.offline.actions import actions_of, repeat, with_actions
 from opmlive.offline.binding import bind_recording
 from opmlive.offline.head_position import with_best_head
+from opmlive.offline.zero_phase import ZeroPhase, with_exact_bands
 from opmlive.session.setup import Setup
 
+Mode = Literal["live", "offline", "zero_phase"]
+
 _TAKEN_OUT_WITHIN = 1.0  # s from the beginning of a fault
-_RELEARNT_FROM = 30.0  # s
+_RELEARNT_FROM = 30.0  # s of a run that began frozen, which stand in for the data before it
+_BASELINE = 30.0  # s: the bands' first baseline, as it is live
+_SAME_EDGE = 0.1  # s by which two annotations of one span may differ
 _PROJECTORS = {"clean": "HFC", "field": "beyond the field's rank"}
 
 
 class OfflineChain:
-    """Call `run` once. `info` and `annotations` are complete after it."""
+    """Call `run` once. `info` and `annotations` are complete after it.
+
+    The `mode` "live" repeats the live chain. "offline" learns from the whole recording first, and gives the filters a
+    predicted past; averages and epochs, which have no live chain, always get that. "zero_phase" also undoes all delay.
+    """
 
     def __init__(
         self,
@@ -42,87 +51,100 @@ class OfflineChain:
         report: Report = log_event,
         array: Array | None = None,
         settings: ChainSettings | None = None,
+        mode: Mode = "live",
     ) -> None:
         self.recording, self._setup, self._report = recording, setup, report
+        self.mode: Mode = "offline" if mode == "live" and recording.tmin is not None else mode
         self.position = 0  # the sample of the file that the outputs have reached
         array = bind_recording(setup, recording) if array is None else array
         settings = settings or setup.tables
+        if mode == "zero_phase":
+            settings = with_exact_bands(settings, recording.info.sfreq)
         self.chain = Chain(array, self._checked_priors(array, settings), settings, report)
+        self.chain.offline = self.mode != "live"
+        self._good = np.ones(len(array), dtype=bool)
         self._learn_beforehand()
         self._measured = [name for name, facts in field_channels(self.chain).items() if facts["origin"] == "measured"]
         self._gaps: list[Annotation] = []
         self._outages: list[Outage] = []
         self._out: dict[str, Outage] = {}  # the outages that have not ended
-        self._good = np.ones(len(array), dtype=bool)
+        self._stretches = [(0, BadSpans(recording.info.sfreq))]  # each one's first sample, and its bad spans
 
     def _checked_priors(self, array: Array, settings: ChainSettings) -> Priors:
         """If the file's beginning contradicts its projectors, that is allowed for from the first sample."""
         priors, recording = self._setup.priors, self.recording
         if priors.plain_basis is None or recording.live is not None:
             return priors
-        trial = Chain(array, priors, settings, lambda *event, **details: None)
+        trial = Chain(array, priors, settings, ignore_event)
         trial.set_controls(trial.controls.with_frozen(True))
-        for first, chunk in recording.numbered_chunks():
-            if first >= SHORT * recording.info.sfreq:
-                break
+        for chunk in beginning(recording, SHORT):
             list(trial.process(chunk, lambda output: False))
         if trial.priors is not priors:
             self._report("projectors", WARNING, "warning")
         return trial.priors
 
     def _learn_beforehand(self) -> None:
-        """Our own runs learn as they go, as they did live, unless they began with operators frozen earlier."""
-        recording, sfreq = self.recording, self.recording.info.sfreq
-        if recording.live is None:
-            if recording.tmin is not None or recording.samples < SHORT * sfreq:
-                self.chain.learn_from(recording.chunks(), (recording.trials or 1) if recording.is_average else None)
-        elif Action(0, "frozen", True) in recording.live.actions:
-            beginning = takewhile(lambda pair: pair[0] < _RELEARNT_FROM * sfreq, recording.numbered_chunks())
-            self.chain.learn_from(chunk for _, chunk in beginning)
+        """The live chain learns as it goes, unless the file is too short, or began with operators frozen earlier."""
+        recording, chain = self.recording, self.chain
+        if chain.offline or (recording.live is None and recording.samples < SHORT * recording.info.sfreq):
+            chain.learn_from(usable_chunks(recording), (recording.trials or 1) if recording.is_average else None)
+            if chain.settings.learn.enabled and chain.operators.findings is None:
+                message = "Nothing could be learnt, as all the data are flat or annotated as bad: operators are fixed."
+                self._report("note", message, "warning")
+        elif recording.live is not None and Action(0, "frozen", True) in recording.live.actions:
+            chain.learn_from(beginning(recording, _RELEARNT_FROM))
+        if chain.offline and any(band.relative for band in chain.settings.bands.values()):
+            self._take_first_baseline()
+
+    def _take_first_baseline(self) -> None:
+        copy = self.chain.offline_copy()
+        for chunk in beginning(self.recording, _BASELINE):
+            list(copy.process(chunk, lambda output: False))
+        assert self.chain.bands and copy.bands
+        if not self.chain.bands.keep_baseline_of(copy.bands):
+            self._report("note", "Relative band values are zero: their baseline needs a second of data.", "warning")
 
     def run(self, wanted: Wanted = lambda output: True) -> Iterator[tuple[int, str, Chunk]]:
         """Yield each chunk of each output, after the number of its first sample in the file and the output's name."""
-        for first, chunk in self._pieces():
+        chain, sfreq = self.chain, self.recording.info.sfreq
+        zero_phase = ZeroPhase(chain) if self.mode == "zero_phase" else None
+        chunks = self.recording.numbered_chunks()
+        if chain.offline:
+            chunks = with_long_beginnings(chunks, sfreq)
+        for first, chunk, actions in with_actions(chunks, actions_of(self.recording, chain.offline)):
             self.position = first
             if chunk.lost:
                 self._note_gap(first, chunk.lost)
-            reached: dict[str, int] = {}
-            for output, result in self.chain.process(chunk, wanted):
-                start = reached.get(output, first)
-                reached[output] = start + len(result)
-                self.position = min(reached.values())
-                if output == "clean":
-                    self._note_outages(start)
+                self._stretches.append((first, BadSpans(sfreq)))
+            if chunk.lost and zero_phase:
+                yield from zero_phase.finish()
+                chunk = replace(chunk, lost=max(chunk.lost, round(sfreq)))  # too long for the chain to bridge
+            for action in actions:
+                repeat(action, chain, self._report)
+            for result in self._process(first, chunk, wanted):
+                yield from zero_phase.take(*result) if zero_phase else [result]
+            if zero_phase:
+                zero_phase.note(chunk)
+        if zero_phase:
+            yield from zero_phase.finish()
+
+    def _process(self, first: int, chunk: Chunk, wanted: Wanted) -> Iterator[tuple[int, str, Chunk]]:
+        reached: dict[str, int] = {}
+        for output, result in self.chain.process(chunk, lambda output: output == "quality" or wanted(output)):
+            start = reached.get(output, first)
+            reached[output] = start + len(result)
+            self.position = min(reached.values())
+            if output == "clean":
+                self._note_outages(start)
+            elif output == "quality":
+                self._stretches[-1][1].add(start, result.data)
+            if wanted(output):
                 yield start, output, result
 
-    def _pieces(self) -> Iterator[tuple[int, Chunk]]:
-        """The recording's chunks, with each of the operator's actions repeated at its sample."""
-        actions = deque(self.recording.live.actions if self.recording.live else ())
-        for first, chunk in self.recording.numbered_chunks():
-            while actions and actions[0].sample < first + len(chunk):
-                action = actions.popleft()
-                if action.sample > first:
-                    yield first, chunk.part(0, action.sample - first)
-                    first, chunk = action.sample, chunk.part(action.sample - first)
-                self._repeat(action)
-            yield first, chunk
-
-    def _repeat(self, action: Action) -> None:
-        chain = self.chain
-        if action.kind == "marked":
-            marked = frozenset(channel.name for channel in chain.array.channels) & action.value
-            chain.set_controls(replace(chain.controls, marked=marked))
-        elif action.kind == "hands":
-            chain.set_controls(replace(chain.controls, held=action.value))
-        elif action.kind == "frozen":
-            chain.set_controls(chain.controls.with_frozen(action.value))
-        elif action.kind == "recalibrating":
-            chain.recalibrate()
-        elif action.kind == "baseline":
-            try:
-                chain.take_baseline(action.value)
-            except OpmliveError as error:
-                self._report("baseline", f"The baseline of the live run is not taken again: {error}", "warning")
+    @property
+    def bad_spans(self) -> list[BadSpan]:
+        """Those that the chain has found so far. None reaches from one epoch or stretch into another."""
+        return [span._replace(start=max(span.start, first)) for first, found in self._stretches for span in found.spans]
 
     def _note_gap(self, first: int, lost: int) -> None:
         if self.recording.mne_info is None:
@@ -159,6 +181,10 @@ class OfflineChain:
         band = self.chain.settings.clean.band if "filters" in stream.facts else ()
         info = to_mne_info(source, like, band, _PROJECTORS.get(output, output))
         facts = {"opmlive": output, **stream.facts}
+        if self.mode != "live":
+            facts["mode"] = self.mode
+        if self.mode == "zero_phase":
+            facts.pop("group_delay", None)
         if output == "field":
             facts["measured"] = self._measured
         if self.recording.tmin is not None:
@@ -169,11 +195,27 @@ class OfflineChain:
         return info
 
     def annotations(self, output: str) -> list[Annotation]:
-        """The recording's own, and its gaps. The clean output's also say when a channel was out."""
+        """The recording's own, its gaps, and the bad spans. The clean output's also say when a channel was out."""
         names = set(output_streams(self.chain)[output].info.names)
         carried = [
             replace(annotation, channels=tuple(name for name in annotation.channels if name in names))
             for annotation in self.recording.annotations
             if not (annotation.channels and self.recording.live)  # the live outages: this chain has found its own
         ]
-        return [*carried, *self._gaps, *(self._judged()[1] if output == "clean" else [])]
+        found = _not_among([span.annotation(self.recording.info.sfreq) for span in self.bad_spans], carried)
+        return [*carried, *self._gaps, *found, *(self._judged()[1] if output == "clean" else [])]
+
+
+def _not_among(spans: list[Annotation], known: list[Annotation]) -> list[Annotation]:
+    """Without those that the recording has already, as it has for hands in the helmet."""
+    edges: dict[str, list[tuple[float, float]]] = {}
+    for annotation in known:
+        edges.setdefault(annotation.text, []).append((annotation.onset, annotation.onset + annotation.duration))
+    return [
+        span
+        for span in spans
+        if not any(
+            start - _SAME_EDGE <= span.onset and span.onset + span.duration <= stop + _SAME_EDGE
+            for start, stop in edges.get(span.text, ())
+        )
+    ]

@@ -1,17 +1,17 @@
 """`learn.noise`: the sensors' noise and the room's patterns, from an empty-room recording or an MNE covariance."""
 
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from opmlive.chain.settings import ChainSettings, LearnTable
 from opmlive.core.arrays import Bools, Floats
-from opmlive.core.chunk import Channel, Chunk, SourceInfo
+from opmlive.core.chunk import Channel, SourceInfo
 from opmlive.core.errors import OpmliveError, listing, reading
 from opmlive.core.events import log
 from opmlive.files.reader import Recording
 from opmlive.files.recordings import open_recording
+from opmlive.files.stretches import beginning
 from opmlive.geometry.array import Array
 from opmlive.geometry.cache import cached
 from opmlive.geometry.priors import EmptyRoom, Priors
@@ -71,22 +71,14 @@ def _from_recording(
 
     def compute() -> dict[str, np.ndarray]:
         from opmlive.chain.chain import Chain  # scipy.signal loads slowly, and a cached result needs none of it
-        from opmlive.chain.learning.history import Statistics
 
-        learner, good = Chain(array, priors, plain).gather(_beginning(recording))
-        windows, used = learner.gathered(good)
-        if not windows:
-            raise OpmliveError(f"learn.noise: no channel of {recording.path} is usable. See `opmlive inspect`.")
-        return {"used": used, "covariance": Statistics(windows, used, ongoing=False).covariance()}
+        data = Chain(array, priors, plain).gather(beginning(recording, _LONGEST))[1]
+        if data is None:
+            raise OpmliveError(
+                f"learn.noise: no channel of {recording.path} is usable, or all of it is annotated as bad. "
+                "See `opmlive inspect`."
+            )
+        return {"used": data.channels, "covariance": data.covariance}
 
     found = cached("empty-room", [*recording.files, array.channels, array.gains, plain], compute)
     return array, found["used"], found["covariance"]
-
-
-def _beginning(recording: Recording) -> Iterator[Chunk]:
-    left = round(_LONGEST * recording.info.sfreq)
-    for chunk in recording.chunks():
-        yield chunk.part(0, left)
-        left -= len(chunk)
-        if left <= 0:
-            return

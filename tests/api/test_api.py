@@ -49,17 +49,23 @@ def test_importing_opmlive_loads_neither_mne_nor_numpy():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
-def test_a_raw_gives_what_apply_writes(cli, raw, helmet):
-    cli("apply", write_session("s.toml", bands={"mu": [8, 13]}, **TABLES), "sub-01_raw.fif", "--out", "out")
+@pytest.mark.parametrize(
+    ("flags", "mode"), [([], {"live": True}), (["--offline"], {}), (["--zero-phase"], {"zero_phase": True})]
+)
+def test_a_raw_gives_what_apply_writes(cli, raw, helmet, flags, mode):
+    cli("apply", write_session("s.toml", bands={"mu": [8, 13]}, **TABLES), "sub-01_raw.fif", "--out", "out", *flags)
     raw.annotations.append(1.0, 0.5, "blink")
     before = raw.get_data()
-    field = opmlive.reconstruct(raw, helmet, band=(1, 40))
+    field = opmlive.reconstruct(raw, helmet, band=(1, 40), **mode)
     assert field.ch_names == [*helmet.ch_names, "STI"]
     assert relative(field.get_data("mag"), read_fif("out/field_raw.fif").get_data("mag")) < 1e-5
-    assert (list(field.annotations.description), field.info["lowpass"]) == (["blink"], 40)
+    assert sorted(field.annotations.description) == sorted(
+        ["blink", *read_fif("out/field_raw.fif").annotations.description]
+    )
+    assert ("BAD_startup" in field.annotations.description, field.info["lowpass"]) == (not flags, 40)
     assert (raw.get_data() == before).all()
 
-    currents = opmlive.currents(raw, MOTOR, band=(1, 40), bands={"mu": (8, 13)})
+    currents = opmlive.currents(raw, MOTOR, band=(1, 40), bands={"mu": (8, 13)}, **mode)
     assert currents.ch_names == [*MOTOR, "left_motor_mu", "right_motor_mu", "STI"]
     assert relative(currents.get_data()[:2], read_fif("out/roi_raw.fif").get_data()[:2]) < 1e-5
     assert relative(currents.get_data()[2:4], read_fif("out/bands_raw.fif").get_data()[:2]) < 1e-5
@@ -98,7 +104,6 @@ def test_fixed_operators_give_marhls_equation_6(raw):
     assert relative(field.get_data(names[~measured]), expected) < 1e-4
 
 
-@pytest.mark.xfail(strict=True, reason="Epochs are learnt from their first trial alone.")
 def test_epochs_give_the_true_field_as_well_as_their_raw_does(raw):
     raw, truth = with_truth(raw)
     cut = partial(mne.make_fixed_length_epochs, duration=0.5, preload=True, verbose="error")

@@ -160,8 +160,9 @@ def test_apply_merge_and_export_carry_all_that_the_input_knew(cli, rich):
         assert_same_measurement(raw.info, rich.info)
         assert (raw.first_samp, raw.info["highpass"]) == (12_345, 2)
         assert raw.info["lowpass"] == (100 if name == "export" else 40)
-        assert list(raw.annotations.description) == ["tone: left", "BAD_cough"]
-        np.testing.assert_allclose(raw.annotations.onset, rich.annotations.onset, atol=1e-5)
+        own = raw.annotations[raw.annotations.description != "BAD_startup"]
+        assert list(own.description) == ["tone: left", "BAD_cough"]
+        np.testing.assert_allclose(own.onset, rich.annotations.onset, atol=1e-5)
     assert written["roi"].ch_names == ["hörrinde", "=μ & 手", "STI"]
     assert written["clean"].info["bads"] == written["export"].info["bads"] == rich.info["bads"]
     assert [projector["active"] for projector in written["clean"].info["projs"]] == [True, True, True, False]
@@ -190,9 +191,12 @@ def test_the_filter_does_not_ring_across_pauses_and_joins(cli, response):
     assert np.abs(clean.get_data()).max() < 1e-12
     assert (clean.get_data().any(axis=0) == (np.arange(8000) // 1000 != 1))[1::10].all()
     assert list(zip(clean.annotations.onset, clean.annotations.description, strict=True)) == [
+        (1, "BAD_startup"),
         (2, "BAD_ACQ_SKIP"),
+        (3, "BAD_startup"),
         (5, "BAD boundary"),
         (5, "EDGE boundary"),
+        (5, "BAD_startup"),
     ]
 
 

@@ -34,6 +34,10 @@ class Baseline:
         self._state, self._asked = previous._state, previous._asked
         self._count, self._length = previous._count, previous._length
 
+    def close(self) -> None:
+        """Keep the mean as far as it has come."""
+        self._length = self._count
+
     def take(self, seconds: float) -> None:
         """It begins with the next segment."""
         if not _SHORTEST <= seconds <= _LONGEST:

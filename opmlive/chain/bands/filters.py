@@ -72,6 +72,15 @@ class ChannelStates:
         self.at_tick[:], self.filled = 0, 0
         self.at_tick[:, 0] = sample
 
+    def prime(self, past: Floats) -> None:
+        """As if `past` (samples, channels) had come last, without moving the ticks."""
+        past = past[(len(past) - self.filled) % len(self.samples) :]
+        self.restart(past[0])
+        while len(past):
+            past = self.take(past)
+            if self.filled == len(self.samples):
+                self.tick()
+
     def take(self, data: Floats) -> Floats:
         """Add samples (samples, channels) up to the next tick. Returns the rest."""
         count = min(len(data), len(self.samples) - self.filled)

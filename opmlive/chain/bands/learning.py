@@ -95,6 +95,7 @@ class BandFitter:
 
     def __init__(self, array: Array, priors: Priors, banks: Sequence[Resonators], rate: float) -> None:
         self._array, self._priors, self._banks, self._rate = array, priors, banks, rate
+        self.forgets = True  # whether earlier data count for less and less
         self.typical = [bank.fit(bank.typical)[0][0] for bank in banks]  # each band's readout, (order,)
 
     def fit(self, segments: Sequence[Segment], channels: Bools, before: LearntBands | None) -> LearntBands | None:
@@ -107,7 +108,8 @@ class BandFitter:
         longest = np.concatenate([segment.samples[:, channels] for segment in runs[0]])
         out_of_band = out_of_band_covariances(longest, self._rate)
         # A channel that is new has no past, so the others' must go too.
-        remembered = min(before.spatial_seconds, _SPATIAL_MEMORY) if before and before.known[channels].all() else 0
+        remembered = before.spatial_seconds if before and before.known[channels].all() else 0
+        remembered = min(remembered, _SPATIAL_MEMORY) if self.forgets else remembered
         seconds = remembered + len(segments)
 
         models = []
@@ -123,7 +125,8 @@ class BandFitter:
             currents = {segment.number: segment.samples[:, channels] @ weights for segment in segments}
             spectrum = bank.relative(_spectrum(currents, trusted, self._rate))
             if before:
-                past, worth = before.models[index].spectrum, min(before.seconds, _SPECTRAL_MEMORY)
+                past = before.models[index].spectrum
+                worth = min(before.seconds, _SPECTRAL_MEMORY) if self.forgets else before.seconds
             else:
                 past, worth = bank.relative(bank.typical), _TYPICAL_WORTH
             densities = worth * past.at(spectrum.frequencies) + len(segments) * spectrum.densities
@@ -223,6 +226,20 @@ class BandLearner:
             self._job.cancel()
         self.frozen = frozen
         self._settled = self._settled and frozen
+
+    def gather_whole(self) -> None:
+        """Let all the data to come count alike, in as few fits as memory allows. `finish` gives the result."""
+        self._fitter.forgets, self._follow, self.frozen, self._settled = False, True, False, False
+        self._wait = self._interval = _MOST_HELD
+        self._allowance = 1
+
+    def finish(self) -> LearntBands | None:
+        """What has been learnt, with the last segments too. Only for a chain whose jobs are done at once."""
+        self._take_up(self._job.take(self._reviews + self._allowance))
+        if self._segments and self._gathered >= _FIRST:
+            self._order()
+            self._take_up(self._job.take(self._reviews + self._allowance))
+        return self.learnt
 
     def review(self, segment: Segment | None) -> bool:
         """Call at the end of each segment, with None if it is not to be learnt from. Whether `learnt` has changed."""

@@ -78,6 +78,9 @@ class BandStage:
         self._weights: Floats = np.zeros((len(banks), len(array), regions))
         self._unfinished: Floats | None = None  # samples that have gone out, and wait for `advance`
         self._number = 0
+        self._joined = False  # whether this tick holds the beginning of another stretch
+        self._level: Floats = np.zeros(len(array))  # added to the means, so that their stretches join without a step
+        self._last_mean: Floats = np.zeros(len(array))
         self.held = False  # whether nothing is to be learnt, nor counted as baseline
         self._begin_segment()
         self._samples_left = 0  # in this segment; between calls there are none only before a fresh start
@@ -116,6 +119,29 @@ class BandStage:
         """The next samples do not follow on from the last."""
         self.advance()
         self._samples_left = 0
+
+    def prime(self, past: Floats) -> None:
+        """The next samples follow on from `past` (samples, channels), T. The segment goes on."""
+        self.advance()
+        self._channels.prime(past)
+        self._renew(fade=False)
+        self._joined = True
+        if not self._samples_left:
+            self._begin_segment()
+
+    def settle_on(self, other: "BandStage") -> None:
+        """Keep to what another stage of the same array has learnt from a whole file."""
+        self.learner.learnt = other.learner.finish()
+        self.learner.freeze(True)
+        self._renew(fade=False)
+
+    def keep_baseline_of(self, other: "BandStage") -> bool:
+        """Refer to the baseline of a stage with the same operators, from the first sample on. Whether it has one."""
+        assert self._baseline and other._baseline
+        self._baseline.carry_on(other._baseline)
+        self._baseline.close()
+        self._refer_to_baseline()
+        return bool(self._baseline.mean.any())
 
     def use(self, good: Bools, roi: Floats) -> None:
         """From the next sample on these channels are good, and the currents' operator (channels, regions) is `roi`."""
@@ -219,6 +245,10 @@ class BandStage:
         self._disturbed |= self.held
         if self._learns:
             means = channels.samples.reshape(-1, self._stride, channels.samples.shape[1]).sum(axis=1) / self._stride
+            if self._joined:
+                self._level, self._joined = self._last_mean - means[0], False
+            means += self._level
+            self._last_mean = means[-1]
             self._means.append(means.astype("f4"))
             self._probed.append(self._probes @ channels.at_tick)
         if self._baseline and self._baseline.wanted:

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from opmlive.chain.learning.history import Statistics, Window
+from opmlive.chain.learning.history import Moments, Statistics, Window
 from opmlive.chain.settings import ChainSettings
 from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.geometry.array import Array
 from opmlive.geometry.priors import Priors
-from opmlive.operators.components import BandCovariances, Components, fit_components
+from opmlive.operators.components import Components, fit_components
 from opmlive.operators.hfc import make_hfc
 from opmlive.operators.inverse import HVB_LEARNT_WEIGHT, hvb_variances
 from opmlive.operators.out_of_band import WINDOW, OutOfBand
@@ -18,8 +18,6 @@ from opmlive.operators.out_of_band import WINDOW, OutOfBand
 _FEWEST_CARRIED = 4  # channels; fewer say nothing about the field at the others
 _DOUBT = 0.75  # s of data after which as much interference again is expected from other directions
 _MOVEMENT = 5e-12  # T: what a head that has not been seen yet is expected to add
-# Parts of the spectrum need some length. Many channels tell brain from room without them, and each part costs a fit.
-_FEWEST_SECONDS_TO_SPLIT, _MOST_CHANNELS_TO_SPLIT = 1.9, 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +81,7 @@ class Fitter:
     def follow(self, windows: Sequence[Window], channels: Bools, rate: float, calibrated: bool) -> Learnt | None:
         """From the latest windows, whose samples come at `rate`, for the data to come."""
         data = Statistics(windows, channels, ongoing=True)
-        learnt = self._fit(data, channels, len(windows) * WINDOW, rate)
+        learnt = self._fit(data.moments(self._settings.clean.band, rate, len(windows) * WINDOW))
         if not learnt:
             return None
         # A few seconds have not shown all the ways in which the head will move.
@@ -91,32 +89,27 @@ class Fitter:
         learnt = replace(learnt, components=learnt.components.widened(self._basis[channels], unseen))
         return self._calibrated(learnt) if calibrated else learnt
 
-    def whole(self, windows: Sequence[Window], channels: Bools, rate: float, trials: int | None) -> Learnt | None:
+    def whole(self, data: Moments, trials: int | None) -> Learnt | None:
         """From all of a file, for that same file. `trials` is None unless it is an average."""
-        seconds = sum(len(window.samples) for window in windows) / rate
-        data = Statistics(windows, channels, ongoing=False, is_average=trials is not None)
-        learnt = self._fit(data, channels, seconds, rate, trials or 1)
+        learnt = self._fit(data, trials or 1)
         return self._calibrated(learnt) if learnt else None
 
-    def _fit(self, data: Statistics, channels: Bools, seconds: float, rate: float, trials: int = 1) -> Learnt | None:
+    def _fit(self, data: Moments, trials: int = 1) -> Learnt | None:
         """None if the data hold nothing to learn from, as when the source has stalled."""
-        if seconds < _FEWEST_SECONDS_TO_SPLIT or channels.sum() > _MOST_CHANNELS_TO_SPLIT:
-            spectrum = BandCovariances(data.covariance()[None], np.ones(1))
-        else:
-            spectrum = data.spectrum(self._settings.clean.band, rate)
-        covariance, noise = spectrum.covariances.sum(axis=0), self._noise[channels] / trials
+        channels, covariance = data.channels, data.covariance
+        noise = self._noise[channels] / trials
         if not np.diag(covariance).max() > 1e-6 * noise.min():
             return None
-        out_of_band = data.out_of_band
+        out_of_band = list(data.out_of_band.values())
         if self._empty_room:
             patterns = self._empty_room.interference[channels]
             out_of_band = [*out_of_band, OutOfBand(patterns @ patterns.T, brain=1e-3, reach=np.inf)]
-        rows, samples = self._rows[channels], 2 * self._settings.clean.bandwidth * min(seconds, data.worth * WINDOW)
+        rows, samples = self._rows[channels], 2 * self._settings.clean.bandwidth * data.worth
         brain = [shape[np.ix_(rows, rows)] for shape in self._priors.field_shapes]
         sources = self._priors.sample.fields[rows]
         plain = self._priors.plain_basis
         components = fit_components(
-            spectrum,
+            data.spectrum,
             samples,
             brain,
             self._basis[channels],
@@ -126,7 +119,7 @@ class Fitter:
             plain_basis=None if plain is None else plain[rows],
             response_sensors=len(set(self._slots[channels])) if trials > 1 else None,
         )
-        return Learnt(channels, components, covariance, seconds)
+        return Learnt(channels, components, covariance, data.seconds)
 
     def _calibrated(self, learnt: Learnt) -> Learnt:
         """With the currents' own method in force."""

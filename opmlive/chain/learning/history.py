@@ -7,7 +7,7 @@ import numpy as np
 
 from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.operators.components import BandCovariances
-from opmlive.operators.out_of_band import OutOfBand, movement_and_mains, probes, slow_changes
+from opmlive.operators.out_of_band import WINDOW, OutOfBand, movement_and_mains, probes, slow_changes
 
 # What is far louder than the rest is an artefact, as long as it fills no more than this share and this many windows.
 # What goes on for longer, or keeps coming back, belongs to the room.
@@ -18,6 +18,8 @@ _FEWEST_TO_COMPARE = 6  # windows; fewer do not show what is usual
 _OFFSET_SHARE = 0.1  # of the power, from which the sensors' offsets are offered to the fit as a pattern
 _BASELINE_PARTS = 5  # of an average's first window, the first of which is taken to come before the response
 _BLOCK = 20  # windows that are copied at a time, which bounds the memory
+# Parts of the spectrum need some length. Many channels tell brain from room without them, and each part costs a fit.
+_FEWEST_SECONDS_TO_SPLIT, _MOST_CHANNELS_TO_SPLIT = 1.9, 128
 _EDGES = (4.0, 8.0, 14.0)  # Hz: between movement, theta, alpha and the rest
 
 
@@ -73,8 +75,11 @@ class WindowBuffer:
         return window
 
     def rest(self, good: Bools) -> Window | None:
-        """The unfinished window at the end of a file. It is too short to show movement or the mains."""
-        return replace(self._window(np.zeros_like(self._sums), good), follows=False) if self._kept else None
+        """End the present window early, and begin afresh. It is too short to show movement or the mains."""
+        rest = self._window(np.zeros_like(self._sums), good) if self._kept and not self._skipping else None
+        self._skipping = 0
+        self._begin(follows=False)
+        return replace(rest, follows=False) if rest else None
 
     def _window(self, sums: Floats, good: Bools) -> Window:
         samples = self._samples[: self._kept]
@@ -88,6 +93,44 @@ class WindowBuffer:
         self._samples[self._kept : self._kept + len(kept)] = kept
         self._kept += len(kept)
         self._until_next = (self._until_next - len(data)) % self._stride
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """All that a fit needs to know of some data. Those of two stretches with the same channels can be added."""
+
+    channels: Bools  # of the array; the covariances are over these alone
+    spectrum: BandCovariances
+    out_of_band: dict[str, OutOfBand]  # by kind
+    seconds: float
+    worth: float  # s of data of equal weight that would tell as much
+
+    @property
+    def covariance(self) -> Floats:
+        return np.asarray(self.spectrum.covariances.sum(axis=0))
+
+    def take(self, channels: Bools) -> "Moments":
+        """For some of its channels, given as a mask of the array's."""
+        kept = np.flatnonzero(channels[self.channels])
+        spectrum = replace(self.spectrum, covariances=self.spectrum.covariances[:, kept[:, None], kept])
+        outside = {
+            kind: replace(part, covariance=part.covariance[np.ix_(kept, kept)])
+            for kind, part in self.out_of_band.items()
+        }
+        return replace(self, channels=channels, spectrum=spectrum, out_of_band=outside)
+
+    def __add__(self, other: "Moments") -> "Moments":
+        seconds = self.seconds + other.seconds
+        shares = [(part.seconds / seconds, part) for part in (self, other)]
+        if len(self.spectrum.shares) == len(other.spectrum.shares):
+            spectrum = replace(self.spectrum, covariances=sum(w * part.spectrum.covariances for w, part in shares))
+        else:
+            spectrum = BandCovariances(sum(w * part.covariance[None] for w, part in shares), np.ones(1))
+        outside = {}
+        for kind, either in (self.out_of_band | other.out_of_band).items():
+            terms = [w * part.out_of_band[kind].covariance for w, part in shares if kind in part.out_of_band]
+            outside[kind] = replace(either, covariance=np.sum(terms, axis=0))
+        return Moments(self.channels, spectrum, outside, seconds, self.worth + other.worth)
 
 
 class Statistics:
@@ -113,7 +156,7 @@ class Statistics:
         slow_weights = weights * sizes * trust(slow**2, ongoing)
         movement, mains = movement_and_mains(slow, sums[:, 1:], slow_weights / slow_weights.sum())
         # Averaging shrinks movement and keeps the response, so what is slow and strong there is the brain's.
-        self.out_of_band = [mains] if is_average else [movement, mains]
+        self.out_of_band = {"mains": mains} if is_average else {"movement": movement, "mains": mains}
         # The sensors' offsets, if no high-pass has taken them.
         offsets = self._weights @ [self._samples(window).sum(axis=0) for window in windows]
         offset_power = offsets @ offsets
@@ -121,7 +164,15 @@ class Statistics:
             baseline = np.array_split(self._samples(windows[0]), _BASELINE_PARTS)[0].mean(axis=0)
             offset_power = min(offset_power, baseline @ baseline)
         if offset_power > _OFFSET_SHARE * np.average(totals, weights=weights):
-            self.out_of_band.append(OutOfBand(np.outer(offsets, offsets), brain=10.0, reach=2.0))
+            self.out_of_band["offsets"] = OutOfBand(np.outer(offsets, offsets), brain=10.0, reach=2.0)
+
+    def moments(self, band: Sequence[float], rate: float, seconds: float) -> Moments:
+        """`band` and `rate` are as for `spectrum`, and the windows last `seconds`."""
+        if seconds < _FEWEST_SECONDS_TO_SPLIT or self._channels.sum() > _MOST_CHANNELS_TO_SPLIT:
+            spectrum = BandCovariances(self.covariance()[None], np.ones(1))
+        else:
+            spectrum = self.spectrum(band, rate)
+        return Moments(self._channels, spectrum, self.out_of_band, seconds, min(seconds, self.worth * WINDOW))
 
     def _samples(self, window: Window) -> Floats:
         return window.samples[:, self._channels].astype(float)

@@ -16,7 +16,7 @@ from opmlive.geometry.priors import Priors
 from opmlive.operators.out_of_band import WINDOW
 
 SHORT = 10.0  # s; a file that is shorter is learnt from as a whole, before it is processed
-_RATE, _WHOLE_RATE = 137.0, 457.0  # samples kept a second; both are far from any multiple of the mains
+_RATE = 137.0  # samples kept a second, at least: far from any multiple of the mains
 # These are counted in windows of a quarter of a second.
 _MEMORY = 240  # of history: a minute shows the usual movements, and still follows the room
 _FIRST = 8  # before the first fit
@@ -33,8 +33,7 @@ class Learner:
     ) -> None:
         self._follow = settings.learn.follow
         self.fitter = Fitter(array, priors, settings)
-        self._make_buffer = partial(WindowBuffer, len(array), window, array.source.sfreq)
-        self._buffer = self._make_buffer(_RATE)
+        self._buffer = WindowBuffer(len(array), window, array.source.sfreq, _RATE)
         # A fit's work grows with the cube of the channels, so a large array gets fewer, and more time for each.
         self._interval = int(np.clip(len(array) * 0.8, 40, 120))
         self._allowance = int(np.clip(len(array) // 40, 2, 10))
@@ -48,7 +47,6 @@ class Learner:
         self._keeping = False  # whether the old operators stay until the calibration is over
         self._frozen = False
         self._settled = False  # whether learning has come to its end by itself
-        self._whole = False
         self._windows: tuple[Window, ...] = ()
         self._since, self._wait = 0, _FIRST  # windows of data since the last fit, and from that to the next
         self._job: Job[Learnt] = Job(submit, report, "Learning failed ({}); it will be tried again.")
@@ -124,7 +122,7 @@ class Learner:
         return min(waits)
 
     def _is_time(self) -> bool:
-        if self._whole or (self.state == "frozen" and not self._keeping):
+        if self.state == "frozen" and not self._keeping:
             return False
         if self.calibrating and self._fresh - self._since < self._calibration <= self._fresh:
             return True
@@ -136,20 +134,6 @@ class Learner:
         """Whether the room has become much louder than it was learnt to be."""
         recent = np.array([window.power for window in self._windows[-RECENT:]])
         return self.learnt is not None and bool(lasting(recent) > UNUSUAL * np.trace(self.learnt.covariance))
-
-    def gather_whole(self) -> None:
-        """Only gather from now on, and densely, for `fit_whole`."""
-        self._whole, self._buffer = True, self._make_buffer(_WHOLE_RATE)
-
-    def gathered(self, good: Bools) -> tuple[list[Window], Bools]:
-        """At the end of a file: its windows, and the channels that are good in all of them."""
-        if rest := self._buffer.rest(good):
-            self._windows = (*self._windows, rest)
-        return self._choose(good)
-
-    def fit_whole(self, good: Bools, trials: int | None) -> Learnt | None:
-        windows, channels = self.gathered(good)
-        return self.fitter.whole(windows, channels, self._buffer.rate, trials) if windows else None
 
     def settle_on(self, learnt: Learnt | None) -> None:
         self.learnt, self._settled = learnt or self.learnt, True

@@ -8,6 +8,7 @@ import numpy as np
 from opmlive.chain.job import Job, Submit
 from opmlive.chain.learning.calibration import Calibration, Collector
 from opmlive.chain.learning.fit import Fitter, Learnt
+from opmlive.chain.learning.history import Moments
 from opmlive.chain.learning.learner import Learner
 from opmlive.chain.learning.operators import OperatorBuilder, Operators
 from opmlive.chain.settings import ChainSettings
@@ -64,11 +65,15 @@ class OperatorUpdater:
         self.operators = self._builder.build(good, self._calibration, self._in_force.learnt)
         self._plan()
 
-    def settle_on(self, learnt: Learnt | None) -> None:
-        """Use this from the first sample on, and learn no more."""
-        assert self.learner
-        self.learner.settle_on(learnt)
-        self.build_now(self.operators.good)
+    def settle_on(self, data: Moments | None, trials: int | None, good: Bools) -> None:
+        """Use what a whole file teaches from the first sample on, and learn no more."""
+        if self.learner:
+            self.learner.settle_on(self.learner.fitter.whole(data, trials) if data else None)
+        elif data and self.calibrating:
+            covariance = np.zeros((len(good), len(good)))
+            covariance[np.ix_(data.channels, data.channels)] = data.covariance
+            self._calibration, self._collector = Calibration(covariance, data.channels), None
+        self.build_now(good)
         self._judge_field()
 
     def use_priors(self, priors: Priors) -> None:

@@ -16,6 +16,7 @@ _HISS_SAMPLES = 256  # enough to measure it to a few percent
 _RAIL_TIME, _RAIL_SWING, _RAIL_FLOOR = 0.012, 20e-12, 2e-10  # s, T, T
 _MARGIN = 1.5  # a bad channel must pass by this much more to count as well
 _PATIENCE, _MOST_PATIENCE = 12, 240  # good windows before a channel returns; doubled by each early relapse
+_BEGINNING = 3  # windows, within which a fault that was there from the start is found
 REASONS = ("", "vanished", "nan", "saturated", "jumped", "flat", "noisy")
 _FLAT, _NOISY = REASONS.index("flat"), REASONS.index("noisy")
 
@@ -27,6 +28,7 @@ class Health:
         """`limits` are in the source's units, which `gains` turn into tesla."""
         self.window = max(round(WINDOW * sfreq), 8)
         self.faults = np.zeros(len(limits), dtype=int)
+        self.first_faults, self._judged = self.faults, 0  # as they were found in the beginning
         self.all_flat = False
         self.rails: Floats = np.zeros(len(limits))  # T: where each railed in the last window, below its limit, or 0
         self._limits, self._gains = limits, np.abs(gains)
@@ -45,6 +47,11 @@ class Health:
         self.faults[stayed] = previous.faults[origins[stayed]]
         self._good_for[stayed] = previous._good_for[origins[stayed]]
         self._patience[stayed] = previous._patience[origins[stayed]]
+
+    def begin_with(self, faults: Ints) -> None:
+        """Take channels out before the first sample, for faults that a look ahead has found."""
+        self.faults = faults.copy()
+        self._good_for[faults > 0] = 0
 
     def hold(self) -> None:
         """Pass no judgement on the present window."""
@@ -137,4 +144,6 @@ class Health:
         self._good_for = np.where(failing | (~good & (found > 0)), 0, self._good_for + 1)
         faults = np.where(failing, found, self.faults)
         faults[self._good_for >= self._patience] = 0
-        self.faults = faults
+        self.faults, self._judged = faults, self._judged + 1
+        if self._judged <= _BEGINNING:
+            self.first_faults = faults

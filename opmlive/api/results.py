@@ -1,0 +1,96 @@
+"""The chain's outputs as an MNE object with the times, events and annotations of the input."""
+
+from collections import Counter
+from typing import Any
+
+import mne
+import numpy as np
+
+from opmlive.core.chunk import Chunk
+from opmlive.core.events import log
+from opmlive.files.fif_writer import annotation_fields
+from opmlive.files.instances import epoch_onsets, event_rate
+from opmlive.offline.processing import OfflineChain
+
+
+class ResultBuilder:
+    """Puts the `outputs` side by side, before one set of triggers, in the very array that the result will own."""
+
+    def __init__(self, inst: Any, processing: OfflineChain, outputs: list[str]) -> None:
+        self._inst, self._processing, self._outputs = inst, processing, outputs
+        infos = [processing.info(output) for output in outputs]
+        triggers = len(processing.chain.triggers)
+        firsts = np.cumsum([0, *(info["nchan"] - triggers for info in infos)]).tolist()
+        self._rows = {output: slice(*firsts[index : index + 2]) for index, output in enumerate(outputs)}
+        self._rows[outputs[-1]] = slice(firsts[-2], firsts[-1] + triggers)
+        epochs = len(inst) if isinstance(inst, mne.BaseEpochs) else 1
+        self._data = np.zeros((epochs, firsts[-1] + triggers, processing.recording.samples // epochs))
+
+    def add(self, first: int, output: str, chunk: Chunk) -> None:
+        """Take what `OfflineChain.run` yields."""
+        epoch, start = divmod(first, self._data.shape[2])
+        rows = self._rows[output]
+        self._data[epoch, rows, start : start + len(chunk)] = chunk.data.T[: rows.stop - rows.start]
+
+    def finish(self) -> Any:
+        inst, info = self._inst, self._info()
+        self._tell_of_bad_spans()
+        if isinstance(inst, mne.io.BaseRaw):
+            result = mne.io.RawArray(self._data[0], info, inst.first_samp, verbose="error")
+            if annotations := self._processing.annotations(self._outputs[0]):
+                result.annotations.append(**annotation_fields(annotations, result.first_time))
+            return result
+        if isinstance(inst, mne.Evoked):
+            result = mne.EvokedArray(self._data[0], info, inst.times[0], inst.comment, inst.nave, verbose="error")
+        else:
+            result = self._epochs(info)
+        if result.times[0] != inst.times[0]:  # MNE rounds a new object's to a whole sample
+            result.shift_time(inst.times[0], relative=False)
+        result.baseline = inst.baseline  # the correction is in the data already
+        return result
+
+    def _info(self) -> Any:
+        infos = [self._processing.info(output) for output in self._outputs]
+        if len(infos) == 1:
+            return infos[0]
+        first, *others = (
+            mne.EvokedArray(np.zeros((info["nchan"], 1)), info, verbose="error").pick(range(rows.stop - rows.start))
+            for info, rows in zip(infos, self._rows.values(), strict=True)
+        )
+        return first.add_channels(others, force_update_info=True).info
+
+    def _epochs(self, info: Any) -> Any:
+        inst, sfreq = self._inst, info["sfreq"]
+        result = mne.EpochsArray(
+            self._data, info, tmin=inst.times[0], proj=False, raw_sfreq=event_rate(inst), verbose="error"
+        )
+        # Set afterwards, since MNE makes no new Epochs with repeated trials, such as a bootstrap's.
+        result.events, result.event_id = inst.events.copy(), dict(inst.event_id)
+        result.selection, result.drop_log = inst.selection.copy(), inst.drop_log
+        spans, onsets = self._processing.bad_spans, epoch_onsets(inst)
+        with mne.use_log_level("error"):
+            result.metadata = inst.metadata
+            if inst.annotations is None and not spans:
+                return result
+            own = inst.annotations
+            annotations = mne.Annotations([], [], [], info["meas_date"]) if own is None else own.copy()
+            if spans:
+                epochs, starts = np.divmod([span.start for span in spans], len(inst.times))
+                found = [span.annotation(sfreq) for span in spans]
+                annotations.append(
+                    onsets[epochs] + starts / sfreq, [a.duration for a in found], [a.text for a in found]
+                )
+            return result.set_annotations(annotations, on_missing="ignore")
+
+    def _tell_of_bad_spans(self) -> None:
+        spans, (epochs, _, length) = self._processing.bad_spans, self._data.shape
+        causes = ", ".join(cause for cause, _ in Counter(span.cause for span in spans).most_common())
+        if not spans:
+            return
+        if isinstance(self._inst, mne.BaseEpochs):
+            touched = len({span.start // length for span in spans})
+            log.warning(f"{touched} of {epochs} epochs have BAD_ annotations now ({causes}). None was dropped.")
+            return
+        share = sum(span.stop - span.start for span in spans) / length
+        told = ", and are annotated as BAD_" if isinstance(self._inst, mne.io.BaseRaw) else ""
+        log.warning(f"{share:.1%} of the samples cannot be trusted ({causes}){told}.")
