@@ -6,6 +6,7 @@ from typing import Literal
 import click
 
 from opmlive.cli import options
+from opmlive.cli.export import export
 from opmlive.core.errors import OpmliveError
 
 
@@ -102,57 +103,6 @@ def merge(
         run = runs[-1]
         click.echo(f"{run.name}: {run.trials} trials on {len(run.rows)} channels. {run.account}".strip())
     job.merge(setup, runs, epochs, out)
-    click.echo(f"Wrote {out}.")
-
-
-@click.command()
-@click.argument("recording", type=options.PATH)
-@click.option("--out", type=options.PATH, required=True, help="NAME_raw.fif, or with --bids the data set's folder.")
-@click.option("--geometry", type=options.PATH, metavar="SESSION", help="Take helmet and slots from this session.")
-@click.option("--bids", is_flag=True, help="Write BIDS; needs --subject and --task.")
-@click.option("--subject", help="By default, the participant's code of one of opmlive's runs.")
-@click.option("--task")
-@click.option("--session", help="BIDS's session label.")
-@click.option("--run")
-@click.option("--line-frequency", type=options.Number(1, 1000), help="Of the mains, in Hz, if the file does not tell.")
-@options.overwrite
-def export(
-    recording: Path,
-    out: Path,
-    geometry: Path | None,
-    bids: bool,
-    line_frequency: float | None,
-    overwrite: bool,
-    **entities: str | None,
-) -> None:
-    """Convert a recording to FIF or BIDS."""
-    from opmlive.core.events import log
-    from opmlive.files.output import claim
-    from opmlive.files.recordings import open_recording
-    from opmlive.offline.bids import to_bids
-    from opmlive.offline.export import to_fif
-    from opmlive.offline.head_position import with_best_head
-    from opmlive.session.schema import load_session
-    from opmlive.session.setup import Setup
-
-    opened = open_recording(recording)
-    opened.line_frequency = line_frequency or opened.line_frequency
-    source, notes = opened.info, [*opened.notes, *opened.marker_warnings()]
-    if geometry:
-        setup = Setup(load_session(geometry), opened.info)
-        array = setup.sensors.bind(opened.info)
-        source, notes = with_best_head(array.source, setup, opened), [*notes, *array.notes]
-    for note in notes:
-        log.warning(note)
-    entities["subject"] = entities["subject"] or opened.participant
-    if not bids:
-        options.require_fif(out)
-        claim(out, overwrite, opened.files)
-        to_fif(opened, source, out)
-    elif entities["subject"] and entities["task"]:
-        out = to_bids(opened, source, out, entities, overwrite)
-    else:
-        raise OpmliveError("BIDS needs --subject and --task.")
     click.echo(f"Wrote {out}.")
 
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+NOTE = {"opmlive": "note"}  # the extras of an operator's note, by which a later export to BIDS knows it
 _OBEYED = re.compile(r"bad|edge|boundary$", re.IGNORECASE)  # MNE drops epochs over such texts, or splits its filters
 _WORD_GOES_ON = re.compile(r"(?i:bad|edge)[a-z]")  # as in "badge"
 _QUOTED = re.compile(r"(?:marker|note)/(?=(?i:bad|edge|boundary$))")
@@ -46,6 +47,11 @@ class Annotation:
 def as_plain_text(text: str, kind: Literal["marker", "note"]) -> str:
     """A marker's or a note's text, so that MNE does not obey it. In MNE, ``epochs["badge"]`` finds "marker/badge"."""
     return f"{kind}/{text}" if _OBEYED.match(text) else text
+
+
+def note_annotation(onset: float, text: str) -> Annotation:
+    """An operator's note. Only one that is typed as BAD_... marks the data as bad."""
+    return Annotation(onset, 0.0, text if text.startswith("BAD_") else as_plain_text(text, "note"), extras=NOTE)
 
 
 def gap_annotations(sample: int, lost: int, sfreq: float) -> list[Annotation]:

@@ -1,9 +1,24 @@
 """The exceptions that users and drivers meet, and helpers that word them."""
 
 import difflib
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+# By the names of `mne.what`: each kind of FIF in words, and a pattern for the uses that it is meant for.
+_FIF_CONTENTS = {
+    "raw": ("a continuous recording", "recording|helmet|FIF"),
+    "evoked": ("an average", "recording|helmet|FIF"),
+    "epochs": ("epochs", "helmet|FIF"),
+    "ica": ("an ICA solution", "helmet"),
+    "cov": ("a covariance", "covariance"),
+    "forward": ("a forward solution", "forward"),
+    "inverse": ("an inverse operator", "source space"),
+    "src": ("a source space", "source space"),
+    "bem solution": ("a BEM", "BEM"),
+    "bem surfaces": ("a BEM's surfaces", "BEM"),
+}
 
 
 class OpmliveError(Exception):
@@ -78,9 +93,45 @@ def reading(path: Path, what: str) -> Iterator[None]:
     except OpmliveError:
         raise
     except Exception as error:
+        if content := _other_content(path, what):
+            raise OpmliveError(f"{path} cannot be read as {what}, because it holds {content}") from error
         cause = (str(error) or type(error).__name__) if path.stat().st_size else "it is empty"
         raise OpmliveError(
             f"{path} cannot be read as {what} ({cause}). Check that it is the right file and was copied whole."
+        ) from error
+
+
+def _other_content(path: Path, what: str) -> str | None:
+    """What a FIF holds, if that is not `what`, and the remedy. MNE's own error only says what it did not find."""
+    if not path.name.lower().endswith((".fif", ".fif.gz")):
+        return None
+    import mne  # it loads slowly
+
+    with mne.use_log_level("error"):
+        kind = mne.what(path)
+    if kind not in _FIF_CONTENTS or re.search(_FIF_CONTENTS[kind][1], what):
+        return None
+    if kind == "epochs" and "recording" in what:
+        return "epochs. Give the recording that they were cut from, or their average; or use opmlive from Python."
+    return f"{_FIF_CONTENTS[kind][0]}. Check that it is the right file."
+
+
+@contextmanager
+def writing(path: Path, what: str) -> Iterator[None]:
+    """Turn a library's failure to write `path` into an error that names it, and not a temporary file."""
+    try:
+        yield
+    except OpmliveError:
+        raise
+    except OSError as error:
+        raise OpmliveError(
+            f"{path} cannot be written ({error.strerror or error}). Check its permissions and the free space."
+        ) from error
+    except Exception as error:
+        cause = " ".join(str(error).split()) or type(error).__name__
+        raise OpmliveError(
+            f"{path} cannot be written as {what} ({cause:.300}). Nothing was changed. See what the input holds with "
+            "`opmlive inspect`."
         ) from error
 
 

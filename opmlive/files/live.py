@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from opmlive.core.annotations import Annotation
+from opmlive.core.annotations import Annotation, note_annotation
 
 HANDS = "BAD_hands"
 _FOUND_WITHIN = 0.75  # s: a fault is found up to three health windows after it began
@@ -58,7 +58,7 @@ def read_live(events: Iterable[tuple[int, dict[str, Any]]], marked: set[str], sa
     placed.sort(key=lambda pair: (pair[0], pair[1]["kind"] != "run_started"))
     actions = _actions(placed, frozenset(marked))
     notes = [
-        Annotation(min(sample, samples - 1) / sfreq, 0.0, str(event.get("text") or event["message"]))
+        note_annotation(min(sample, samples - 1) / sfreq, str(event.get("text") or event["message"]))
         for sample, event in placed
         if event["kind"] == "annotation"
     ]

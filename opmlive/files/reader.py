@@ -2,7 +2,7 @@
 
 import datetime
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -43,6 +43,7 @@ class Recording(ABC):
     digitisation: Digitisation | None = None  # to be passed on; only a helmet's own shapes the head model
     participant: str | None = None
     session: str | None = None  # the text of the session file, if opmlive recorded it
+    processing: Mapping[str, Any] = {}  # of a recorded output of opmlive: its kind under "opmlive", and its settings
     band: Sequence[float] = ()  # [low, high] in Hz, if it was filtered
 
     def __init__(self, path: Path) -> None:
