@@ -6,7 +6,7 @@ import sys
 
 import click
 
-from opmlive.cli import advice, doctor, files, inspection, live, recordings
+from opmlive.cli import advice, doctor, files, inspection, live, recordings, report
 from opmlive.core.errors import OpmliveError
 from opmlive.core.version import VERSION
 
@@ -29,6 +29,7 @@ for command in (
     *advice.COMMANDS,
     *files.COMMANDS,
     *recordings.COMMANDS,
+    *report.COMMANDS,
     *inspection.COMMANDS,
     *doctor.COMMANDS,
 ):

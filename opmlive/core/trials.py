@@ -150,6 +150,27 @@ class TrialCutter:
         return Trial(name, time, data, times, tuple(dict.fromkeys(causes)), quality if has_quality else None)
 
 
+class RecordingCutter:
+    """`cut_trials` for chunks that are pushed rather than pulled, as when one pass serves several outputs."""
+
+    def __init__(
+        self, onsets: Mapping[str, Ints], window: Window, spoilt: Iterable[tuple[int, int] | Span] = ()
+    ) -> None:
+        self._cutter, self._count = TrialCutter(window, 1.0), 0
+        self._cutter.mark_bad(Span(*span) for span in spoilt)
+        for name, samples in onsets.items():
+            for sample in samples.tolist():
+                self._cutter.expect(name, sample)
+
+    def add(self, chunk: Chunk | None) -> Iterator[Trial]:
+        """The trials that the next samples complete; or with None, at the end, all that are left."""
+        if chunk is not None:
+            numbers = self._count + np.arange(len(chunk), dtype=float)
+            self._cutter.add(Chunk(chunk.data, numbers, chunk.lost, chunk.quality))
+            self._count += len(chunk)
+        return self._cutter.completed(ended=chunk is None)
+
+
 def cut_trials(
     chunks: Iterable[Chunk], onsets: Mapping[str, Ints], window: Window, spoilt: Iterable[tuple[int, int] | Span] = ()
 ) -> Iterator[Trial]:
@@ -171,13 +192,7 @@ def cut_trials(
     Trial
         One for each event, in the order of time.
     """
-    cutter, count = TrialCutter(window, 1.0), 0
-    cutter.mark_bad(Span(*span) for span in spoilt)
-    for name, samples in onsets.items():
-        for sample in samples.tolist():
-            cutter.expect(name, sample)
+    cutter = RecordingCutter(onsets, window, spoilt)
     for chunk in chunks:
-        cutter.add(Chunk(chunk.data, count + np.arange(len(chunk), dtype=float), chunk.lost, chunk.quality))
-        count += len(chunk)
-        yield from cutter.completed()
-    yield from cutter.completed(ended=True)
+        yield from cutter.add(chunk)
+    yield from cutter.add(None)

@@ -10,8 +10,8 @@ from opmlive.chain.settings import HealthTable
 from opmlive.core.arrays import Floats, Ints
 from opmlive.core.chunk import SourceInfo
 from opmlive.dashboard.frames import rounded
-from opmlive.dashboard.topography import LEAST_SLOTS, Topography, outward_channels
-from opmlive.geometry.flat import flatten
+from opmlive.dashboard.topography import LEAST_SLOTS, Topography
+from opmlive.geometry.flat import flatten, outward_channels
 
 _NO_RANGE = HealthTable().saturation  # the default only keeps nonsense out, and is no sensor's range
 

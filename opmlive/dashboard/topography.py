@@ -4,24 +4,12 @@ import numpy as np
 from scipy.interpolate import RBFInterpolator
 from scipy.spatial.distance import cdist
 
-from opmlive.core.arrays import Floats, Ints, sphere_through, unit
-from opmlive.core.helmet import Helmet
+from opmlive.core.arrays import Floats
 
 SIZE = 56  # points along each side of the picture
 EXTENT = 1.1  # from its centre to its sides; the slots lie within 1
 LEAST_SLOTS = 4
 _DOUBTFUL, _TRUSTED = 0.1, 0.5  # shares of a slot's variance explained, between which the picture comes out
-
-
-def outward_channels(helmet: Helmet) -> tuple[Ints, Floats]:
-    """For each slot, the channel that points most nearly out of the helmet or into it, and +1 or -1 for which.
-
-    An axis's name does not tell: Cerca's Z points inward, and in UCL's arrays the radial axis is Y.
-    """
-    centre, _ = sphere_through(helmet.slot_positions)
-    alignment = (unit(helmet.positions - centre) * helmet.orientations).sum(axis=1)
-    rows = np.array([own[np.abs(alignment[own]).argmax()] for own in helmet.rows.values()])
-    return rows, np.where(alignment[rows] < 0, -1.0, 1.0)
 
 
 class Topography:

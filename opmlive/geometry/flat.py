@@ -2,7 +2,19 @@
 
 import numpy as np
 
-from opmlive.core.arrays import Floats, sphere_through, unit
+from opmlive.core.arrays import Floats, Ints, sphere_through, unit
+from opmlive.core.helmet import Helmet
+
+
+def outward_channels(helmet: Helmet) -> tuple[Ints, Floats]:
+    """For each slot, the channel that points most nearly out of the helmet or into it, and +1 or -1 for which.
+
+    An axis's name does not tell: Cerca's Z points inward, and in UCL's arrays the radial axis is Y.
+    """
+    centre, _ = sphere_through(helmet.slot_positions)
+    alignment = (unit(helmet.positions - centre) * helmet.orientations).sum(axis=1)
+    rows = np.array([own[np.abs(alignment[own]).argmax()] for own in helmet.rows.values()])
+    return rows, np.where(alignment[rows] < 0, -1.0, 1.0)
 
 
 def flatten(positions: Floats) -> tuple[Floats, float]:

@@ -15,7 +15,7 @@ from opmlive.dashboard.responses import Responses, RunTimes
 from opmlive.dashboard.sensors import Survey
 from opmlive.dashboard.traces import TracePlot, extremes, new_columns
 from opmlive.files.helmets import read_helmet
-from opmlive.geometry.flat import flatten
+from opmlive.geometry.flat import flatten, outward_channels
 from opmlive.geometry.template import builtin_helmet
 
 
@@ -134,7 +134,7 @@ def test_the_map_has_left_on_the_left_and_fades_what_is_unknown():
 def test_a_field_out_of_the_head_is_positive_whichever_way_the_axes_point(data, file):
     helmet = read_helmet(data / file)
     readings = (unit(helmet.positions - sphere_through(helmet.positions)[0]) * helmet.orientations).sum(axis=1)
-    rows, signs = topography.outward_channels(helmet)
+    rows, signs = outward_channels(helmet)
     assert np.median(readings[rows]) < 0  # as both helmets are built
     assert (readings[rows] * signs).min() > 0.6
 
