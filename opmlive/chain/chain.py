@@ -17,6 +17,7 @@ from opmlive.chain.monitors.channels import ChannelMonitor
 from opmlive.chain.monitors.projectors import WARNING, ProjectorCheck
 from opmlive.chain.monitors.quality import QualityMonitor, constant_quality
 from opmlive.chain.outputs import OUTPUTS
+from opmlive.chain.saved import Purpose, SavedOperators
 from opmlive.chain.settings import ChainSettings
 from opmlive.chain.stages.fast_path import FastPath
 from opmlive.chain.stages.mixing import Mixer
@@ -48,6 +49,8 @@ class Chain:
     `previous` is the chain of the array before a rearrangement, and may still be running. Its controls carry
     over, and so do the health, calibration and learning of the channels that are where they were.
     """
+
+    NOT_SAVED = ("_fast", "_batch", "listener")  # by a checkpoint
 
     def __init__(
         self,
@@ -87,6 +90,8 @@ class Chain:
             self._projectors = ProjectorCheck(*bases, clean.variance(array.noise), window)
         self.updater: OperatorUpdater = OperatorUpdater(array, priors, settings, window, report, submit)
         self.bands: BandStage | None = BandStage(array, priors, settings, report, submit) if settings.bands else None
+        self._loaded: SavedOperators | None = None
+        self.listener: Callable[[Floats, Floats], None] | None = None  # gets each step's samples, and them filtered
         self.controls: Controls = Controls(_bad_in_session(array))
         if previous:
             self._carry_on(previous)
@@ -108,6 +113,9 @@ class Chain:
         self.channels.health.carry_on(previous.channels.health, origins)
         self.channels.repaired = previous.channels.repaired
         self.updater.carry_on(previous.updater, origins)
+        self._loaded = previous._loaded if (origins >= 0).any() else None
+        if self._loaded and not np.isin(np.arange(len(previous.array)), origins).all():
+            self._report("operators_adapted", self._loaded.loss_in(self.purpose), "warning")
         if self.bands and previous.bands:
             self.bands.carry_on(previous.bands, origins)
             self.bands.held = controls.passive
@@ -146,6 +154,52 @@ class Chain:
         if frozen:
             self.mixer.use(self.operators, fade=False)
             self._fast.disarm()
+        else:
+            self._unload()
+
+    @property
+    def purpose(self) -> Purpose:
+        return Purpose.of(self.array, self.priors, self.settings)
+
+    def save(self) -> SavedOperators:
+        """The operators in force. Call between two chunks."""
+        currents, field = self.updater.save()
+        bands = self.bands and self.bands.save(currents)
+        saved = SavedOperators(self.purpose, currents, bands, field)
+        return replace(saved, tuned=self._loaded.tuned, name=self._loaded.name) if self._loaded else saved
+
+    def load(self, saved: SavedOperators) -> list[str]:
+        """Use these from the next sample on, and freeze, until a thaw. Call between two chunks, after `flush`.
+
+        Raises if they do not fit, and nothing has then changed. Returns the warnings, which are reported too.
+        """
+        fitted, warnings = saved.fitted_to(self.purpose, self.bad)
+        self.updater.load(fitted.currents, fitted.field)
+        self._loaded = saved
+        self.set_controls(self.controls.with_frozen(True))
+        self._fast.disarm()
+        self._use(self.updater.operators, fade=False)
+        if self.bands and fitted.bands:
+            self.bands.load(fitted.bands)
+        for warning in warnings:
+            self._report("operators_adapted", warning, "warning")
+        return warnings
+
+    @property
+    def has_loaded(self) -> bool:
+        return self._loaded is not None
+
+    def _unload(self) -> None:
+        if self._loaded:
+            self._report("operators_unloaded", f"The operators of {self._loaded.name} give way to learnt ones.")
+        self._loaded = None
+        self.updater.unload()
+        if self.bands:
+            self.bands.unload()
+
+    def resumed(self) -> None:
+        """After a checkpoint was restored."""
+        self._fast.disarm()
 
     def _judge_state(self) -> None:
         learner = self.updater.learner
@@ -160,11 +214,12 @@ class Chain:
         self.bands.take_baseline(seconds)
 
     def recalibrate(self) -> None:
+        self._unload()
         self.updater.recalibrate()
 
     def status(self) -> dict[str, Any]:
         """Plain values, for any thread."""
-        operators, learning = self.operators, self.updater.status()
+        operators, learning, loaded = self.operators, self.updater.status(), self._loaded
         return {
             "repaired": self.channels.repaired,
             "hfc_order": operators.order,
@@ -175,7 +230,8 @@ class Chain:
             "marked": sorted(self.controls.marked),
             "sensors": self.array.slots,
             "held": self.controls.held,
-            "frozen": learning["state"] == "frozen",
+            "frozen": learning["state"] == "frozen" or loaded is not None,
+            "operators": loaded and {"file": loaded.name, "tuned": list(loaded.tuned)},
             "learning": learning,
             "bands": self.bands.status() if self.bands else None,
         }
@@ -319,6 +375,8 @@ class Chain:
 
         filtered, self._state = self.filter.run(data, self._state)
         self._repair.anchor(data[-1])
+        if self.listener:
+            self.listener(data, filtered)
         for name, make in _WIDE:
             if wanted(name):
                 yield name, self._output(make(self.mixer, filtered), chunk)

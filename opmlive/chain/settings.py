@@ -64,6 +64,7 @@ class LearnTable(Settings):
     enabled: bool = True
     follow: bool = True
     noise: SessionPath | None = None
+    operators: SessionPath | None = None
 
 
 class HealthTable(Settings):

@@ -38,6 +38,10 @@ class Baseline:
         """Keep the mean as far as it has come."""
         self._length = self._count
 
+    def keep(self, mean: Floats) -> None:
+        """Refer to one that was taken earlier."""
+        self.mean, self._state, self._asked, self._length = mean.copy(), "taken", None, self._count
+
     def take(self, seconds: float) -> None:
         """It begins with the next segment."""
         if not _SHORTEST <= seconds <= _LONGEST:

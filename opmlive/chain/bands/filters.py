@@ -167,6 +167,15 @@ class SignalFilters:
     def _value(self, states: Floats) -> Complexes:
         return np.einsum("bro,bor->br", self._readouts, states)
 
+    @property
+    def state(self) -> Floats:
+        """(bands, order, regions). Set it only between `advance` and `run`."""
+        return self._state
+
+    @state.setter
+    def state(self, state: Floats) -> None:
+        self._state[:], self._prepared = state, None
+
     def envelopes(self, channel_states: Floats) -> Floats:
         """The signals' envelopes (bands, regions) when the channels have these states."""
         return np.abs(self._value(channel_states @ self._mix))

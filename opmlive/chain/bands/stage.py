@@ -11,6 +11,7 @@ import numpy as np
 
 from opmlive.chain.bands.baseline import Baseline
 from opmlive.chain.bands.filters import ChannelStates, SignalFilters
+from opmlive.chain.bands.fixed import FixedBands
 from opmlive.chain.bands.learning import BandFitter, BandLearner, Segment
 from opmlive.chain.bands.stream import band_stream
 from opmlive.chain.job import Submit
@@ -22,6 +23,7 @@ from opmlive.core.events import Report
 from opmlive.geometry.array import Array
 from opmlive.geometry.priors import Priors
 from opmlive.operators.analytic import Complexes, Resonators
+from opmlive.operators.fixed import FixedWeights
 
 _TICKS = 20  # in a segment, which lasts about a second
 _LEAST_RATE = 400.0  # Hz, of the samples from which spectra are learnt; it takes in the mains' first harmonics
@@ -44,10 +46,13 @@ class BandStage:
     Until a band has spatial operators of its own, and without learning, it has those of the currents.
     """
 
+    NOT_SAVED = ("_filters", "_columns", "_factors")  # by a checkpoint
+    ALSO_SAVED = ("_signal_states",)
+
     def __init__(self, array: Array, priors: Priors, settings: ChainSettings, report: Report, submit: Submit) -> None:
         sfreq, regions = array.source.sfreq, len(priors.regions)
         self.stream = band_stream(settings.bands, priors.regions.names, array.source)
-        self._bands = list(settings.bands.values())
+        self._bands, self._report = list(settings.bands.values()), report
         banks = [
             Resonators(band.edges[0], band.edges[1], band.delay, sfreq, settings.clean.notch) for band in self._bands
         ]
@@ -74,6 +79,7 @@ class BandStage:
         self._good = np.zeros(len(array), dtype=bool)
         self._good_throughout: Bools = self._good  # this segment
         self._own_weights = False
+        self._fixed: FixedBands | None = None  # loaded operators, which overrule those that are learnt
         self._fallback: Floats = np.zeros((len(array), regions))
         self._weights: Floats = np.zeros((len(banks), len(array), regions))
         self._unfinished: Floats | None = None  # samples that have gone out, and wait for `advance`
@@ -91,6 +97,7 @@ class BandStage:
             return
         if previous.stream.info.sfreq == self.stream.info.sfreq:
             self.learner.carry_on(previous.learner, origins)
+            self._fixed = previous._fixed and previous._fixed.rearranged(origins)
         if self._baseline and previous._baseline:
             self._baseline.carry_on(previous._baseline)
             self._baseline.rescale(previous._growth_with(origins))
@@ -106,6 +113,52 @@ class BandStage:
             return np.ones_like(self._factors)
         return learnt.growth(self._weights, learnt.weights(usable))
 
+    def save(self, currents: FixedWeights) -> FixedBands:
+        """The operators in force. `currents` are the currents', which serve until the bands have their own."""
+        learnt, baseline = self.learner.learnt, self._baseline
+        mean = baseline.mean.copy() if baseline and baseline.mean.any() else None
+        if self._fixed:
+            return FixedBands(self._fixed.spatial, tuple(self._readouts()), mean)
+        spatial = [currents] * len(self._bands)
+        if learnt and self._own_weights:
+            usable = self._good & learnt.known
+            models = [model.take(np.flatnonzero(usable[learnt.known])) for model in learnt.models]
+            spatial = [FixedWeights.spread(usable, m.weights, (m.covariance + m.modelled) / 2) for m in models]
+        return FixedBands(tuple(spatial), tuple(self._readouts()), mean)
+
+    def load(self, fixed: FixedBands) -> None:
+        """Use these from the next sample on, until `unload`."""
+        self.advance()
+        self._fixed, self.learner.learnt = fixed, None
+        self._renew(fade=False)
+        if self._baseline and fixed.baseline is not None:
+            self._baseline.keep(fixed.baseline)
+        elif self._baseline and self._baseline.mean.any():  # it was taken with other operators
+            self._baseline = Baseline(self._factors.shape, self._report)
+        if self._baseline:
+            self._refer_to_baseline()
+
+    def unload(self) -> None:
+        fixed, self._fixed = self._fixed, None
+        if fixed:
+            self.advance()
+            self._renew(fade=True)
+        if fixed and self._baseline:
+            self._baseline.rescale(fixed.growth(self._weights))
+            self._refer_to_baseline()
+
+    @property
+    def _signal_states(self) -> Floats:
+        return self._filters.state
+
+    @_signal_states.setter
+    def _signal_states(self, states: Floats) -> None:
+        """For a checkpoint, once all else is back."""
+        self._filters.use(self._weights, self._readouts(), self._channels.present(), fade=False)
+        self._filters.state = states
+        if self._baseline:
+            self._refer_to_baseline()
+
     def take_baseline(self, seconds: float) -> None:
         if not self._baseline:
             raise OpmliveError(NO_BASELINE)
@@ -113,7 +166,7 @@ class BandStage:
 
     def status(self) -> dict[str, Any]:
         baseline = self._baseline.status() if self._baseline else {"baseline": None, "baseline_left": 0}
-        return {"learnt": self.learner.learnt is not None, **baseline}
+        return {"learnt": bool(self.learner.learnt or self._fixed), **baseline}
 
     def interrupt(self) -> None:
         """The next samples do not follow on from the last."""
@@ -273,15 +326,21 @@ class BandStage:
         learnt, before = self.learner.learnt, self._weights
         usable = self._good & learnt.known if learnt else np.zeros_like(self._good)
         self._own_weights = bool(usable.sum() > _LEAST_KNOWN * self._good.sum())
-        if learnt and self._own_weights:
+        if self._fixed:
+            self._weights, self._own_weights = self._fixed.weights(self._good), True
+        elif learnt and self._own_weights:
             self._weights = learnt.weights(usable)
         else:
             self._weights = np.array([self._fallback] * len(self._bands))
-        readouts = [model.readout for model in learnt.models] if learnt else self._typical
-        self._filters.use(self._weights, readouts, self._channels.present(), fade=fade)
+        self._filters.use(self._weights, self._readouts(), self._channels.present(), fade=fade)
         if learnt and self._baseline:
             self._baseline.rescale(learnt.growth(before, self._weights))
             self._refer_to_baseline()
+
+    def _readouts(self) -> Sequence[Complexes]:
+        if self._fixed:
+            return self._fixed.readouts or self._typical
+        return [model.readout for model in self.learner.learnt.models] if self.learner.learnt else self._typical
 
     def _refer_to_baseline(self) -> None:
         assert self._baseline

@@ -1,5 +1,6 @@
 """Decides when the chain needs new operators, has them built in the background, and reports the change."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,9 +17,11 @@ from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.core.events import Report
 from opmlive.geometry.array import Array
 from opmlive.geometry.priors import Priors
+from opmlive.operators.fixed import FixedWeights
 
 _MOST_RETRY_WINDOWS = 40  # between two tries of a build that keeps failing
 _POOR, _RECOVERED = 0.1, 0.15  # shares of the field explained; two, so that the warning does not come and go
+_ROOM = 30e-12  # T expected in each pattern that HFC removes, before any data: far more than the brain
 _FAILURE = "New operators could not be built ({}); the old stay while it is tried again."
 
 
@@ -26,6 +29,12 @@ class _Ingredients(NamedTuple):
     good: bytes
     calibration: Calibration | None
     learnt: Learnt | None
+    currents: FixedWeights | None  # loaded ones, which overrule those that would be built
+
+
+def _build(builder: OperatorBuilder, good: Bools, ingredients: _Ingredients) -> Operators:
+    operators = builder.build(good, ingredients.calibration, ingredients.learnt)
+    return replace(operators, roi=ingredients.currents.for_channels(good)) if ingredients.currents else operators
 
 
 class OperatorUpdater:
@@ -44,6 +53,7 @@ class OperatorUpdater:
         self._calibration_windows = max(round(settings.currents.calibration * array.source.sfreq / window), 1)
         self._calibration: Calibration | None = None
         self._collector: Collector | None = None
+        self._loaded: FixedWeights | None = None
         self._recalibrate = settings.currents.method != "mne" and not self.learner  # which calibrates by itself
         self._job: Job[Operators] = Job(submit, report, _FAILURE)
         self._count = 0  # samples
@@ -55,6 +65,8 @@ class OperatorUpdater:
         """`previous` may be running in another thread, so it is only read."""
         if self.learner and previous.learner:
             self.learner.carry_on(previous.learner, origins)
+        if previous._loaded and (origins >= 0).any():
+            self._loaded = previous._loaded.rearranged(origins)
         if self._recalibrate and previous._calibration:
             self._calibration = previous._calibration.rearranged(origins)
             self._recalibrate = previous.calibrating or bool((origins < 0).any())
@@ -62,8 +74,33 @@ class OperatorUpdater:
     def build_now(self, good: Bools) -> None:
         self._in_force = self._ingredients(good)
         self._ordered: _Ingredients | None = self._in_force
-        self.operators = self._builder.build(good, self._calibration, self._in_force.learnt)
+        self.operators = _build(self._builder, good, self._in_force)
         self._plan()
+
+    def save(self) -> tuple[FixedWeights, Learnt | None]:
+        """The currents' operator that is in force, and what the others were built from."""
+        good, learnt = self.operators.good, self._in_force.learnt
+        if self._in_force.currents:
+            return self._in_force.currents, learnt
+        noise, removed = self._settings.clean.variance(self._array.noise[good]), self.operators.removed[good]
+        covariance = self.priors.sources.expected(self._array.rows[good], noise) + _ROOM**2 * removed @ removed.T
+        if learnt and learnt.seconds:
+            covariance = learnt.covariance_of(good, covariance)
+        return FixedWeights.spread(good, self.operators.roi[good], covariance), learnt
+
+    def load(self, currents: FixedWeights, learnt: Learnt | None) -> None:
+        """Build operators from these at once. If that raises, nothing has changed."""
+        good, learnt = self.operators.good, learnt if self.learner else None
+        ingredients = _Ingredients(good.tobytes(), self._calibration, learnt, currents)
+        self.operators = _build(self._builder, good, ingredients)
+        self._job.cancel()
+        self._loaded, self._in_force, self._ordered = currents, ingredients, ingredients
+        self._collector, self._recalibrate = None, False
+        self.freeze(True)
+        self._plan()
+
+    def unload(self) -> None:
+        self._loaded = None
 
     def settle_on(self, data: Moments | None, trials: int | None, good: Bools) -> None:
         """Use what a whole file teaches from the first sample on, and learn no more."""
@@ -84,6 +121,8 @@ class OperatorUpdater:
     @property
     def calibrating(self) -> bool:
         """Whether the currents still wait for the data that their method needs."""
+        if self._loaded:
+            return False
         return self.learner.calibrating if self.learner else self._recalibrate or self._collector is not None
 
     def recalibrate(self) -> None:
@@ -124,7 +163,7 @@ class OperatorUpdater:
         windows = self._count // self._window
         if self._job.due is None and windows >= self._retry_at and ingredients != self._ordered:
             self._ordered = self._building = ingredients
-            build = partial(self._builder.build, good, ingredients.calibration, ingredients.learnt)
+            build = partial(_build, self._builder, good, ingredients)
             self._job.start(build, (windows + 1) * self._window)
         self._plan()
 
@@ -143,7 +182,8 @@ class OperatorUpdater:
         return {"state": self.learner.state if self.learner else "off", **status, "warning": self._warning}
 
     def _ingredients(self, good: Bools) -> _Ingredients:
-        return _Ingredients(good.tobytes(), self._calibration, self.learner.learnt if self.learner else None)
+        learnt = self.learner.learnt if self.learner else None
+        return _Ingredients(good.tobytes(), self._calibration, learnt, self._loaded)
 
     def _plan(self) -> None:
         if self._recalibrate:
