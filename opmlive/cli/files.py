@@ -1,4 +1,4 @@
-"""Commands that make a session, simulated data or a model."""
+"""Commands that make a session, simulated data, a model, or one file of a run's parts."""
 
 from importlib.resources import files
 from pathlib import Path
@@ -7,6 +7,7 @@ import click
 
 from opmlive.cli import options
 from opmlive.core.errors import OpmliveError, suggest
+from opmlive.core.events import log
 
 
 @click.command()
@@ -23,6 +24,26 @@ def init(file: Path, example: str, overwrite: bool) -> None:
     claim(file, overwrite)
     file.write_bytes(examples[example].read_bytes())
     click.echo(f"Wrote {file}. Edit it, check it with `opmlive doctor {file}`, and start with `opmlive run {file}`.")
+
+
+@click.command()
+@click.argument("parts", type=options.PATH, nargs=-1, required=True)
+@click.option("--out", type=options.PATH, required=True, metavar="NAME.xdf")
+@options.overwrite
+def join(parts: tuple[Path, ...], out: Path, overwrite: bool) -> None:
+    """Join the parts of a run that a failing disk broke up."""
+    from opmlive.files.output import claim
+    from opmlive.files.xdf_parts import join_parts
+
+    if len(parts) < 2:
+        raise OpmliveError("There is nothing to join. Name every part of the run, the rescued one too.")
+    if out.suffix.lower() != ".xdf":
+        raise OpmliveError(f"--out: {out} should end in .xdf. For FIF, use `opmlive export` on the joined file.")
+    claim(out, overwrite, parts)
+    samples, notes = join_parts(parts, out)
+    for note in notes:
+        log.warning(note)
+    click.echo(f"Wrote {out}: {samples} samples from {len(parts)} parts, which are left as they were.")
 
 
 @click.command()
@@ -73,4 +94,4 @@ def train(session: Path, recordings: tuple[Path, ...], out: Path, overwrite: boo
     click.echo(f'Wrote {out}. To use it, set training = ["{out.name}"] under [reconstruct].')
 
 
-COMMANDS = [init, simulate, train]
+COMMANDS = [init, join, simulate, train]

@@ -73,3 +73,4 @@ def serving(session: Session, role: Role) -> Iterator[tuple[Service, str | None]
                 raise SystemExit(0) from None
             raise
         yield service, stack.enter_context(launch(session, service.report)) if wanted else None
+    service.check_recordings()

@@ -90,6 +90,8 @@ class XdfRecording(Recording):
             raise OpmliveError(f"{path} was recorded by a newer opmlive. Upgrade this one.")
         self.info, self._scales, self.notes = parse(stream.header)
         self.session = stream.header.findtext("desc/opmlive/session")
+        if part := stream.text("desc/opmlive/part"):
+            self.notes.append(f"This is part {part} of a run that the disk broke up. `opmlive join` joins the parts.")
         self.participant = stream.text("desc/opmlive/participant") or None
         if stream.text("desc/opmlive/started"):
             self.date = datetime.datetime.fromisoformat(stream.text("desc/opmlive/started")).astimezone(datetime.UTC)

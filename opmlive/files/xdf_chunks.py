@@ -91,6 +91,11 @@ def numbers(content: bytes, row: np.dtype, period: float, last_time: float) -> t
 
 def strings(content: bytes, channels: int, period: float, last_time: float) -> Iterator[tuple[float, str]]:
     """The time and the text of each whole sample in a chunk."""
+    return ((time, " ".join(values)) for time, values in string_samples(content, channels, period, last_time))
+
+
+def string_samples(content: bytes, channels: int, period: float, last_time: float) -> Iterator[tuple[float, list[str]]]:
+    """The time of each whole sample in a chunk, and each channel's text."""
     try:
         count, at = read_count(content)
         for _ in range(count):
@@ -102,6 +107,6 @@ def strings(content: bytes, channels: int, period: float, last_time: float) -> I
                 values.append(content[at : at + length].decode(errors="replace"))
                 at += length
             if at <= len(content):
-                yield last_time, " ".join(values)
+                yield last_time, values
     except (IndexError, struct.error):  # the file was cut here
         return

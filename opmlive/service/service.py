@@ -73,6 +73,11 @@ class Service:
         self.interrupted = True
         threading.Thread(target=self.stopping.set).start()
 
+    def check_recordings(self) -> None:
+        """After the end: raise if a run is not whole in its folder, so that the exit status tells."""
+        if self._recorder and (shortfalls := self._recorder.shortfalls()):
+            raise OpmliveError("\n".join(shortfalls))
+
     def _start(self) -> None:
         session, role, on_exit = self._session, self.role, self._exit.callback
         lsl.configure(session.tables.lsl.scope)

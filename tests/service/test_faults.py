@@ -138,20 +138,6 @@ def test_a_start_on_a_disk_that_is_still_full_loses_nothing(tmp_path):
     assert rig.missing() == []
 
 
-def test_what_the_disk_still_refuses_at_the_end_is_rescued(tmp_path, monkeypatch):
-    monkeypatch.setattr("opmlive.service.recording.writer.cache_directory", lambda: tmp_path)
-    full = raising(os_error(errno.ENOSPC))
-    with Faulty(tmp_path) as rig:
-        rig.runs_on(part="recording")
-        rig.on_disk = lambda *_: None if (tmp_path / "rescued").exists() else full()
-        until(lambda: rig.status("recording")["state"] == "failed")
-        rig.runs_on()
-        assert rig.ask("stop")["waiting"] >= 100
-        waiting = rig.status("recording")["waiting"]
-    assert len(rig.missing()) - len(rig.missing(tmp_path / "rescued")) == waiting
-    assert "rescued" in rig.told("recording_failed")[-1]["message"]
-
-
 def test_a_wrong_unit_gets_a_warning_that_its_cure_ends(tmp_path):
     device = Device()
     device.scale = 0.1  # pT

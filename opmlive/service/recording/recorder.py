@@ -82,6 +82,10 @@ class Recorder:
         runs = [run for run in self._ended[-_LISTED_RUNS:] if run.complete]
         return [{"file": str(run.path), "label": run.label, "samples": run.samples} for run in runs]
 
+    def shortfalls(self) -> list[str]:
+        """After `close`: of each run that is not whole in its folder, what the user must know."""
+        return [run.shortfall for run in self._ended if run.shortfall]
+
     def note(self, event: Event) -> None:
         run = self.run
         if run and event["kind"] != "run_started":  # each run writes its own

@@ -3,12 +3,10 @@
 import datetime
 import errno
 import json
-import re
 import shutil
 import threading
 from collections import deque
-from collections.abc import Mapping
-from itertools import count
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +18,10 @@ from opmlive.core.events import Event, Report, log
 from opmlive.core.markers import marker_of
 from opmlive.core.stream import Stream
 from opmlive.files.xdf import VERSION
+from opmlive.files.xdf_parts import RunPart, describe_parts
 from opmlive.files.xdf_writer import XdfWriter
 from opmlive.geometry.cache import cache_directory
+from opmlive.service.recording import names
 from opmlive.service.recording.tally import EventTally
 from opmlive.transport.description import header, marker_header
 
@@ -80,9 +80,12 @@ class RunWriter:
         self.error: Exception | None = None  # of the last try to write
         self.has_failed = False  # at any time
         self.complete = False  # whether the file is closed, with every sample
+        self._parts: list[tuple[Path, int]] = []  # each file, and how many samples came before it
+        self._is_rescued = False
         self.tried = threading.Event()  # set after the first try to make the file
         self._directory, self._name, self._report, self._state = directory, name, report, state or {}
-        started = datetime.datetime.now().astimezone().isoformat(timespec="seconds")
+        self._started = datetime.datetime.now().astimezone()
+        started = self._started.isoformat(timespec="seconds")
         self._began = local_clock()
         self._facts = {"recording": VERSION, "started": started, "session": session}
         if label:
@@ -110,6 +113,26 @@ class RunWriter:
     def waiting(self) -> int:
         """Samples that are not on disk yet."""
         return self._accepted - self.samples
+
+    @property
+    def parts(self) -> list[RunPart]:
+        """The run's files. There are several only if the disk failed."""
+        parts = list(self._parts)
+        ends = [*(first for _, first in parts[1:]), self.samples]
+        return [RunPart(path, first, end - first) for (path, first), end in zip(parts, ends, strict=False)]
+
+    @property
+    def shortfall(self) -> str:
+        """Once the run has been finished: what of it is not where it belongs, if anything."""
+        name = self._parts[0][0].stem if self._parts else f"the run of {self._started:%H:%M:%S}"
+        sentences = []
+        if lost := self.waiting + self._dropped:
+            sentences.append(f"{lost} samples of {name} could not be written anywhere, and are LOST.")
+        if self._is_rescued and len(self._parts) > 1:
+            sentences.append(f"The disk did not take the end of {name}. {describe_parts(self.parts)}")
+        elif self._is_rescued:
+            sentences.append(f"The disk took none of a run. Its {self.samples} samples are in {self.path}: move it.")
+        return " ".join(sentences)
 
     def add(self, chunk: Chunk) -> None:
         if self._accepted - self.samples > self._most_queued:
@@ -177,7 +200,11 @@ class RunWriter:
         self._close_file()
         self.tally.finish()
         self.complete = self.path is not None and not self.waiting
-        if self.complete:
+        if self.complete and len(self._parts) > 1:
+            message = f"Saved {self.samples} samples in {len(self._parts)} parts. {describe_parts(self.parts)}"
+            parts = [{"file": str(part.path), "samples": part.samples} for part in self.parts]
+            self._report("run_stopped", message, "warning", file=str(self.path), samples=self.samples, parts=parts)
+        elif self.complete:
             message = f"Saved {self.samples} samples in {self.path}."
             self._report("run_stopped", message, file=str(self.path), samples=self.samples)
         self._settled.set()
@@ -212,12 +239,14 @@ class RunWriter:
             return
         waiting = self.waiting
         self._close_file()
-        self._directory = cache_directory() / "rescued"
+        directory, first = cache_directory() / "rescued", self._parts[0][0] if self._parts else None
         try:
+            self._open_file(directory, names.rescue_names(first, self._name, self.label, self._started))
+            self._is_rescued = True
             self._write()
-            outcome = f"They are in {self.path}. Move that file to a safe place."
+            outcome = f"They are in {self.path}."
         except Exception as error:
-            outcome = f"Nor does {self._directory} ({cause_of(error)}), so {self.waiting} are LOST."
+            outcome = f"Nor does {directory} ({cause_of(error)}), so {self.waiting} are LOST."
         self._report("recording_failed", f"The disk does not take the last {waiting} samples. {outcome}", "error")
 
     def _write(self) -> None:
@@ -225,7 +254,7 @@ class RunWriter:
         if chunks:
             data = np.concatenate([chunk.data for chunk in chunks], dtype="f4", casting="unsafe")
             self._blocks.append(Chunk(data, np.concatenate([chunk.times for chunk in chunks])))
-        writer = self._writer or self._open_file()
+        writer = self._writer or self._open_file(self._directory, self._next_names())
         while self._blocks:
             writer.write_samples(self._raw, self._blocks[0].data, self._blocks[0].times)
             block = self._blocks.popleft()
@@ -242,9 +271,15 @@ class RunWriter:
                 self.tally.mark(marker_of(name, values, time))
         writer.sync()
 
-    def _open_file(self) -> XdfWriter:
-        raw = header(f"{self._name}-raw", Stream(self.info, facts=self._facts))
-        path, writer = _create(self._directory, self._name, self.label)
+    def _next_names(self) -> Iterator[str]:
+        if self._parts:
+            return names.part_names(self._parts[0][0], len(self._parts) + 1)
+        return names.run_names(self._directory, self._name, self.label)
+
+    def _open_file(self, directory: Path, stems: Iterator[str]) -> XdfWriter:
+        facts = self._facts | ({"part": len(self._parts) + 1, "samples_before": self.samples} if self._parts else {})
+        raw = header(f"{self._name}-raw", Stream(self.info, facts=facts))
+        path, writer = names.create(directory, stems)
         try:
             self._raw = writer.add_stream(raw)
         except Exception:
@@ -254,6 +289,7 @@ class RunWriter:
                 path.unlink(missing_ok=True)  # it has no sample, and each try would leave another
             raise
         self.path, self._writer, self._marker_streams = path, writer, {}
+        self._parts.append((path, self.samples))
         details = {"file": str(path), **self._state}
         message = f"Recording to {path}."
         # The file's own copy has the time at which the run began, and is there even if the run has ended meanwhile.
@@ -277,16 +313,3 @@ class RunWriter:
             self._dropped_told += dropped
             message = f"The disk is too slow or failing: {dropped} samples are missing from the recording."
             self._report("recording_gap", message, "error", samples=dropped)
-
-
-def _create(directory: Path, name: str, label: str) -> tuple[Path, XdfWriter]:
-    directory.mkdir(parents=True, exist_ok=True)
-    numbers = (re.match(re.escape(name) + r"_run-(\d+)", path.name) for path in directory.iterdir())
-    suffix = "_" + re.sub(r"[^\w-]+", "-", label) if label else ""
-    for number in count(max((int(match[1]) for match in numbers if match), default=0) + 1):
-        path = directory / f"{name}_run-{number:03}{suffix}.xdf"
-        try:
-            return path, XdfWriter(path)
-        except FileExistsError:
-            continue
-    raise AssertionError("count() has no end")
