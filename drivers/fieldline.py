@@ -185,6 +185,7 @@ class FieldLine(Pumped):
                 raise OpmliveError(
                     f"{_TITLES[step]} failed on every sensor. Shut the door, check the field, and retry."
                 )
+        self.report(f"{len(sensors)} of {len(self._sensors)} sensors are zeroed.", progress=1.0)
 
     def _run_step(self, step: str, sensors: set[Sensor], progress: float, share: float) -> set[Sensor]:
         """Returns the sensors that succeeded. The step takes the whole from `progress` to `progress + share`."""

@@ -39,6 +39,7 @@ class Device:
         self.count = self.refusals = 0
         self.fault = None  # for the next read: an exception, or "malformed"
         self.zero = lambda driver: None
+        self.is_silent, self._missed = False, 0  # its clock runs on meanwhile
         self._rng = np.random.default_rng(0)
 
     def open(self):
@@ -62,10 +63,13 @@ class Device:
         if wait > timeout:
             return None
         samples = min(10 + int(max(-wait, 0) * sfreq), self.most)
+        if self.is_silent:
+            self._next, self._missed = self._next + samples / sfreq, self._missed + samples
+            return None
         data = (self.scale * self._rng.standard_normal((samples, len(self._info.channels)))).astype("f4")
         data[:, -1] = self.count + np.arange(samples)
-        chunk = Chunk(data, self._next + np.arange(samples) / sfreq)
-        self._next += samples / sfreq
+        chunk = Chunk(data, self._next + np.arange(samples) / sfreq, self._missed)
+        self._next, self._missed = self._next + samples / sfreq, 0
         self.delivered.append((self._info.names, chunk))
         self.count += samples
         return chunk

@@ -1,17 +1,20 @@
 """Starts the dashboard's process for a service, and ends it with the service."""
 
 import json
+import re
 import socket
 import subprocess
-import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from opmlive.core.errors import OpmliveError
 from opmlive.core.events import Report, log
+from opmlive.core.processes import ChildProcess
 from opmlive.session.schema import DashboardTable, Session
 from opmlive.transport.endpoints import Port, is_loopback
+
+_LIBLSL_LINE = re.compile(r"\.cpp:\d+ +(INFO|WARN|ERR)\|")
 
 
 def check_access(table: DashboardTable) -> None:
@@ -43,9 +46,9 @@ def launch(session: Session, report: Report) -> Iterator[str]:
         "zeromq": [endpoints.host, endpoints.first_port, endpoints.keys and str(endpoints.keys)],
     }
     address = f"http://{socket.gethostname() if table.host == '0.0.0.0' else table.host}:{settings['port']}/"
-    command, pipe, ending = [sys.executable, "-P", "-m", "opmlive.dashboard"], subprocess.PIPE, threading.Event()
-    with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True) as process:
-        assert process.stdin and process.stdout
+    ending = threading.Event()
+    with ChildProcess("opmlive.dashboard", stderr=subprocess.PIPE, text=True, errors="replace") as process:
+        assert process.stdin and process.stdout and process.stderr
         print(json.dumps(settings), file=process.stdin, flush=True)
 
         def follow(lines: Iterator[str]) -> None:
@@ -54,14 +57,25 @@ def launch(session: Session, report: Report) -> Iterator[str]:
                 if (problem := line.strip()) == "ready":
                     problem = ""
                     log.info(f"Dashboard: {address}" + ("?token=YOUR-TOKEN" if table.token else ""))
-            if not ending.wait(0.5):  # Ctrl-C reaches both processes
+            if not ending.is_set():
                 report("dashboard", f"The dashboard has stopped; the streams go on. {problem}".strip(), "warning")
 
-        follower = threading.Thread(target=follow, args=(process.stdout,), name="dashboard", daemon=True)
-        follower.start()
+        followers = [
+            threading.Thread(target=read, args=(pipe,), name="dashboard", daemon=True)
+            for read, pipe in ((follow, process.stdout), (_log_complaints, process.stderr))
+        ]
+        for follower in followers:
+            follower.start()
         try:
             yield address
         finally:
             ending.set()
-            process.kill()
-            follower.join()
+            process.end()
+            for follower in followers:
+                follower.join()
+
+
+def _log_complaints(lines: Iterator[str]) -> None:
+    """liblsl calls it an error when a stream ends, as the page's streams do at every change of the array."""
+    for line in lines:
+        (log.debug if _LIBLSL_LINE.search(line) else log.warning)(f"The dashboard says: {line.rstrip()}")

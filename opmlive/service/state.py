@@ -285,8 +285,8 @@ class ServiceState:
         self._hands["stage"] = "checking"
         self.report("hands", "The hands are out of the helmet.", inside=False, sample_time=self._send_controls())
 
-    def zero(self, under_hands: bool = False) -> None:
-        """With `under_hands` the data are marked bad already, so a run may be under way."""
+    def zero(self, under_hands: bool = False) -> str:
+        """With `under_hands` the data are marked bad already, so a run may be under way. Returns the outcome."""
         with self._run_or_zeroing:
             if under_hands and self._hands:
                 self._hands["stage"] = "zeroing"
@@ -295,11 +295,15 @@ class ServiceState:
             self._zeroing_since, self._zeroing = time.monotonic(), {"message": "Zeroing.", "progress": None}
         try:
             self._send_controls()
-            self.acquisition.driver.zero()
+            with self.acquisition.planned_pause():
+                self.acquisition.driver.zero()
+            is_told = self._zeroing["progress"] == 1  # a driver's last report says how many sensors succeeded
+            outcome = self._zeroing["message"] if is_told else "The sensors were zeroed."
         finally:
             self._zeroing = None
             self._send_controls()
-        self.report("zeroed", "The sensors were zeroed.")
+        self.report("zeroed", outcome)
+        return outcome
 
     def _follow_zeroing(self, event: Event) -> None:
         """What the driver says while it zeroes is the progress."""

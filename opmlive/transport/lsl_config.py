@@ -17,7 +17,8 @@ _TUNING: dict[str, object] = {
     "InletBufferReserveMs": 100,
     "TimeProbeInterval": 0.01,  # the first comparison of two clocks then takes 0.2 s, not 0.6
 }
-_LAB: _Sections = {"tuning": _TUNING}
+_LOG: dict[str, object] = {"level": -3}  # fatal only: liblsl calls every stream that ends an error
+_LAB: _Sections = {"tuning": _TUNING, "log": _LOG}
 # Discovery by unicast to 127.0.0.1 alone. liblsl's default is multicast and broadcast on every interface.
 _MACHINE: _Sections = {
     # A closed stream's TCP port stays taken for a minute, so many quick moves would use up the range. Only Linux can
@@ -32,7 +33,7 @@ _MACHINE: _Sections = {
     "lab": {"KnownPeers": "{127.0.0.1}"},
     # Each query holds one of the ports until its MaxRTT is over, so frequent queries must be brief as well.
     "tuning": {"MulticastMinRTT": 0.05, "UnicastMinRTT": 0.25, "MulticastMaxRTT": 0.5, "UnicastMaxRTT": 0.5, **_TUNING},
-    "log": {"level": -3},
+    "log": _LOG,
 }
 
 

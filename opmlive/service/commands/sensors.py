@@ -83,14 +83,13 @@ def _doubts(check: dict[str, Any], moved: list[str]) -> list[str]:
     return []
 
 
-@command("acquire", lane="device", timeout=_ZEROING, page=True, words="The sensors are zeroed.")
+@command("acquire", lane="device", timeout=_ZEROING, page=True, words="{message}")
 def zero(state: "ServiceState") -> Reply:
     """Zero the sensors' fields, between runs.
 
-    Comes when zeroing is done. It is refused during a run, and no run starts until it ends.
+    `message`, on how many succeeded, when zeroing is done. It is refused during a run, and no run starts until it ends.
     """
-    state.zero()
-    return {}
+    return {"message": state.zero()}
 
 
 @command("acquire", lane=lambda given: None if given["last"] else "device", timeout=WORKER_TIMEOUT + 70, page=True)

@@ -1,9 +1,13 @@
 """Keeps a driver delivering: notices silence and loss, reconnects with back-off, and marks the gaps."""
 
+import math
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
+
+from pylsl import local_clock
 
 from opmlive.core.chunk import Chunk, SourceInfo
 from opmlive.core.events import Report, log
@@ -23,6 +27,8 @@ class Acquisition:
         self.driver = driver
         self.expect(source)
         self.samples = self.lost = 0
+        self.paused = 0  # samples that fell into planned pauses, which are no loss
+        self._pause_end = -math.inf  # on the LSL clock; a gap that begins before it is planned
         self.state = "connected"  # or silent, lost
         self._report, self._on_open = report, on_open
         self._stopping = driver.context.stopping
@@ -52,7 +58,7 @@ class Acquisition:
         except SourceEnded:
             raise
         except Exception as error:  # whatever a driver does, the recording and the streams stay open
-            self.state, self._interrupted = "lost", True
+            self.state, self._interrupted, self._pause_end = "lost", True, -math.inf
             self._report("source_lost", f"The source is lost: {error} Trying again.", "error")
             self._reopening = threading.Thread(target=self._reopen, name="reconnect", daemon=True)
             self._reopening.start()
@@ -64,7 +70,16 @@ class Acquisition:
     def replace(self, driver: Driver) -> None:
         """Go on with another driver, which is open already."""
         self._let_go()
-        self.driver, self._interrupted = driver, True
+        self.driver, self._interrupted, self._pause_end = driver, True, local_clock()
+
+    @contextmanager
+    def planned_pause(self) -> Iterator[None]:
+        """For work that interrupts the source. The gaps stay in the data, but count as neither loss nor silence."""
+        self._pause_end = math.inf
+        try:
+            yield
+        finally:
+            self._pause_end = min(self._pause_end, local_clock())
 
     def _bridge(self, chunk: Chunk) -> None:
         """Give the first chunk after an interruption the number of samples that fell into it."""
@@ -75,19 +90,28 @@ class Acquisition:
         self._interrupted = False
 
     def count(self, chunk: Chunk, now: float) -> None:
+        is_planned = self.last_time is not None and self.last_time < self._pause_end
         self.samples += len(chunk.times)
         self.last_time, self._last_arrival = chunk.times.item(-1), now
         if self.state != "connected":
             self.state = "connected"
             self._report("source_back", "The source is delivering again.")
-        if chunk.lost:
+        if chunk.lost and is_planned:
+            self.paused += chunk.lost
+            message = f"The source paused for {chunk.lost / self.sfreq:.3f} s, as planned."
+            self._report("paused", message, samples=chunk.lost)
+        elif chunk.lost:
             self.lost += chunk.lost
             self._untold += chunk.lost
             self.watch(now)
 
     def watch(self, now: float) -> None:
         """Report silence, and lost samples at most once a second."""
-        if self.state == "connected" and now - self._last_arrival > _SILENCE:
+        if (
+            self.state == "connected"
+            and now - self._last_arrival > _SILENCE
+            and local_clock() - self._pause_end > _SILENCE
+        ):
             self.state = "silent"
             self._report("source_silent", f"No samples for {_SILENCE:g} s. Check the device.", "warning")
         if self._untold and now - self._told_at > 1:
@@ -97,7 +121,14 @@ class Acquisition:
 
     def status(self) -> dict[str, Any]:
         age = time.monotonic() - self._last_arrival
-        return {"state": self.state, "sfreq": self.sfreq, "samples": self.samples, "lost": self.lost, "age": age}
+        return {
+            "state": self.state,
+            "sfreq": self.sfreq,
+            "samples": self.samples,
+            "lost": self.lost,
+            "paused": self.paused,
+            "age": age,
+        }
 
     def close(self) -> None:
         if self._reopening:
