@@ -2,13 +2,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs wheel benchmark
+.PHONY: demo test test-windows lint docs wheel benchmark
 
 demo: .venv/runtime
 	$(BIN)/opmlive demo $(ARGS)
 
 test: .venv/dev
 	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
+
+# Under Wine, with a Windows Python that the script sets up outside this folder.
+test-windows:
+	scripts/wine_python.sh -m pytest -p no:cacheprovider --timeout 600 $(ARGS)
 
 lint: .venv/dev
 	$(BIN)/ruff check .

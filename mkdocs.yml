@@ -55,6 +55,7 @@ nav:
       - lsl-source.md
       - simulator.md
       - service.md
+      - windows.md
       - network.md
       - upgrading.md
   - Reference:

@@ -10,6 +10,7 @@ folder=$(realpath -m "${OPMLIVE_WINE:-${XDG_CACHE_HOME:-$HOME/.cache}/opmlive-wi
 packages=$folder/env/Lib/site-packages
 
 export WINEPREFIX=$folder/prefix WINEDEBUG=-all WINEPATH="Z:$folder/env;Z:$folder/env/Library/bin"
+export PYTHONPYCACHEPREFIX=Z:$folder/bytecode # compiled tests hold their paths, which differ from Linux's
 # NumPy needs functions that Wine 8's own C library lacks. Nothing needs .NET or a browser, which Wine would download.
 export WINEDLLOVERRIDES='ucrtbase=n,b;mscoree=;mshtml=;winemenubuilder.exe='
 
@@ -26,11 +27,15 @@ __declspec(dllexport) int ProcessPrng(void *bytes, unsigned long long count) { r
 END
 }
 
+install() {
+    "$folder/uv/bin/uv" pip install -q --native-tls --python-platform x86_64-pc-windows-msvc --python-version 3.11 \
+        --python "$folder/uv/bin/python" --target "$packages" "$@"
+}
+
 install_packages() {
     # A dependency without a Windows wheel fails here, as it would for a user without a compiler.
-    "$folder/uv/bin/uv" pip install -q --native-tls --python-platform x86_64-pc-windows-msvc --python-version 3.11 \
-        --python "$folder/uv/bin/python" --only-binary :all: --no-binary opmlive --reinstall-package opmlive \
-        --target "$packages" "$project[bids,fieldline,qzfm]" hypothesis pytest pytest-timeout pyxdf
+    install --only-binary :all: -r "$project/pyproject.toml" --extra bids --extra fieldline --extra qzfm
+    install --reinstall-package opmlive "$project[dev]"
     rm -r "$packages"/opmlive{,_configs,_drivers} # the checkout's own take their place
     echo "Z:$folder/checkout" >"$packages/checkout.pth"
     cp "$project/pyproject.toml" "$folder/installed.toml"

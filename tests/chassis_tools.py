@@ -1,5 +1,6 @@
 """Puts emulated FieldLine chassis through zeroing, pauses, drops and reconnects, and looks for what is left behind."""
 
+import contextlib
 import random
 import sys
 import threading
@@ -97,7 +98,11 @@ def shared_memory(chassis):
 
 
 def alive(processes):
-    return [process for process in psutil.wait_procs(processes, 0)[1] if process.status() != psutil.STATUS_ZOMBIE]
+    def runs(process):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            return process.is_running() and (sys.platform == "win32" or process.status() != psutil.STATUS_ZOMBIE)
+
+    return list(filter(runs, processes))
 
 
 def left_after_reconnects(chassis, times):

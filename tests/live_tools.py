@@ -73,8 +73,16 @@ class Running:
         start = self.status()[part]["samples"]
         return until(lambda: self.status()[part]["samples"] >= start + samples)
 
+    def interrupt(self):
+        if sys.platform == "win32":  # where `terminate` kills at once
+            from windows_tools import CTRL_BREAK, deliver
+
+            deliver(self.process.pid, CTRL_BREAK)
+        else:
+            self.process.terminate()
+
     def stop(self):
-        self.process.terminate()
+        self.interrupt()
         assert self.process.wait(30) == 0, self.log
         assert "Traceback" not in self.log
 

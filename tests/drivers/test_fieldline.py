@@ -32,6 +32,8 @@ def test_fieldline_through_loop_changes_dropouts_and_a_clock_wrap(monkeypatch, v
         chassis.silent = {(1, 1)}
         assert np.isfinite(read_until(driver, lambda sample: np.isnan(sample[2]))[[0, 1, 3]]).all()
         chassis.silent, chassis.closed_loop = set(), False
+        is_open_loop = (lambda sample: np.isnan(sample[1])) if version == "0.4" else (lambda sample: sample[2] > 0)
+        read_until(driver, is_open_loop)
         collect(driver, 300)
         data = collect(driver, 100)[0]
         assert (steps(data[:, 0]) == 1).all()
@@ -148,14 +150,15 @@ def test_the_sdk_dies_with_the_service_which_can_start_again_at_once(monkeypatch
         first = services.launch(session, "acquire").ready()
         family = psutil.Process(first.process.pid).children(recursive=True)
         assert len(family) >= 3
-        ports = {connection.laddr.port for connection in psutil.Process(first.process.pid).net_connections()}
-        assert not any(connection.laddr.port in ports for child in family for connection in child.net_connections())
+        if sys.platform != "win32":  # only a fork passes sockets on
+            ports = {connection.laddr.port for connection in psutil.Process(first.process.pid).net_connections()}
+            assert not any(connection.laddr.port in ports for child in family for connection in child.net_connections())
         first.process.kill()
         until(lambda: not alive(family))
         assert not shared_memory(chassis)
         second = services.launch(session, "acquire").ready()
 
-        host = psutil.Process(second.process.pid).children()[0]
+        host = max(psutil.Process(second.process.pid).children(), key=lambda child: len(child.children()))
         orphans = host.children()
         host.kill()
         second.event("source_back")
