@@ -14,7 +14,7 @@ os.environ["MPLBACKEND"] = "Agg"
 import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 
-from opmlive.cli import main  # noqa: E402
+from opmlive.cli import UNFORESEEN, main  # noqa: E402
 from opmlive.transport.lsl import machine_config  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None,
@@ -40,7 +40,7 @@ def data():
 
 
 class Cli:
-    """Calls `opmlive` in this process, so that an uncaught exception fails the test."""
+    """Calls `opmlive` in this process, so that an unforeseen exception fails the test."""
 
     def __init__(self, monkeypatch, capsys):
         self._monkeypatch, self._capsys = monkeypatch, capsys
@@ -51,6 +51,7 @@ class Cli:
         with pytest.raises(SystemExit) as stop:
             main()
         self.out, self.err = self._capsys.readouterr()
+        assert UNFORESEEN not in str(stop.value.code)
         return stop.value.code
 
     def __call__(self, *arguments):

@@ -14,6 +14,7 @@ import pylsl
 import pyxdf
 from tools import write_session
 
+from opmlive.cli import UNFORESEEN
 from opmlive.core.errors import OpmliveError
 from opmlive.service.commands import request
 from opmlive.transport.endpoints import Endpoints
@@ -84,7 +85,7 @@ class Running:
     def stop(self):
         self.interrupt()
         assert self.process.wait(30) == 0, self.log
-        assert "Traceback" not in self.log
+        assert "Traceback" not in self.log and UNFORESEEN not in self.log
 
 
 class Services(contextlib.ExitStack):

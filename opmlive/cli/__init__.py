@@ -3,12 +3,16 @@
 import io
 import logging
 import sys
+import traceback
+import warnings
 
 import click
 
 from opmlive.cli import advice, doctor, files, inspection, live, recordings, report
 from opmlive.core.errors import OpmliveError
 from opmlive.core.version import VERSION
+
+UNFORESEEN = "opmlive met something that it does not expect"
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -50,6 +54,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a redirected Windows console cannot spell √
             stream.reconfigure(errors="replace", line_buffering=True)
+    warnings.formatwarning = lambda message, *where: f"Warning: {message}\n"  # a library's, without its source line
     try:
         opmlive(prog_name="opmlive")
     except (OpmliveError, OSError) as error:
@@ -58,3 +63,23 @@ def main() -> None:
             where = f"{error.filename}: " if error.filename else ""
             sys.exit(f"Error: {where}{error.strerror or error}. Check the path, its permissions and the free space.")
         sys.exit(f"Error: {error}")
+    except Exception as error:  # what a library refuses where we did not foresee it, or a fault of our own
+        logging.getLogger("opmlive").debug("Traceback", exc_info=True)
+        cause = "there is not enough memory" if isinstance(error, MemoryError) else " ".join(repr(error).split())
+        sys.exit(
+            f"Error: {UNFORESEEN} ({cause:.400}). Check each input with `opmlive inspect`. If they are sound, report "
+            f"this, with {_save_traceback()}."
+        )
+
+
+def _save_traceback() -> str:
+    """Keep it for a bug report, since a fault in a live session may not come again. Returns where it is."""
+    from opmlive.geometry.cache import cache_directory
+
+    path = cache_directory() / "last-error.txt"
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(f"opmlive {VERSION}\n{traceback.format_exc()}", encoding="utf-8")
+    except OSError:
+        return "what `opmlive -v` and the same command print"
+    return f"the file {path}"

@@ -36,8 +36,10 @@ def _check_page(path: Path | None) -> None:
 
 
 def _write_page(path: Path, page: str) -> None:
+    from opmlive.files.output import write_text
+
     path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(page, encoding="utf-8")
+    write_text(path, page)
 
 
 class _TakesRuns(click.Command):
@@ -198,7 +200,7 @@ def plan(
     from opmlive.advisor.plan_file import plan_path
     from opmlive.advisor.report import plan_page
     from opmlive.cli import show, show_advice
-    from opmlive.files.output import claim
+    from opmlive.files.output import claim, write_text
     from opmlive.session.edit import Rearrangement
 
     _check_page(report)
@@ -212,10 +214,11 @@ def plan(
         if report is None:
             report = plan_path(session).with_suffix(".html")
             claim(report, overwrite)
-        for path, run in zip(paths, result["runs"], strict=True):
-            path.write_text(Rearrangement(site.setup, run["sensors"]).session().text, encoding="utf-8")
+        texts = [Rearrangement(site.setup, run["sensors"]).session().text for run in result["runs"]]
+        for path, run, text in zip(paths, result["runs"], texts, strict=True):
+            write_text(path, text)
             run["session"] = str(path)
-        plan_path(session).write_text(json.dumps(result, indent=1), encoding="utf-8")
+        write_text(plan_path(session), json.dumps(result, indent=1))
     if report:
         _write_page(report, plan_page(site, result))
         result["notes"].append(f"{report} has a map of each run, to print.")

@@ -50,6 +50,7 @@ def examine(path: Path | None, listen_for: float | None = None, save: Path | Non
 
 
 def _device(session: Session, seconds: float, save: Path | None) -> list[dict[str, str]]:
+    from opmlive.files.output import replacing
     from opmlive.offline import contact
 
     setup = Setup(session)
@@ -57,7 +58,8 @@ def _device(session: Session, seconds: float, save: Path | None) -> list[dict[st
     findings = list(contact.judge(heard, setup))
     if save:
         save.parent.mkdir(parents=True, exist_ok=True)
-        contact.save(heard, findings, setup, save)
+        with replacing(save) as partial:
+            contact.save(heard, findings, setup, partial)
         findings.append(
             contact.ContactFinding("saved", "ok", f"{save} has what the device sent, and the keys of [source].")
         )

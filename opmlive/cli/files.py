@@ -16,13 +16,14 @@ from opmlive.core.events import log
 @options.overwrite
 def init(file: Path, example: str, overwrite: bool) -> None:
     """Write a commented session file."""
-    from opmlive.files.output import claim
+    from opmlive.files.output import claim, replacing
 
     examples = {entry.name[:-5]: entry for entry in files("opmlive_configs").iterdir() if entry.name.endswith(".toml")}
     if example not in examples:
         raise OpmliveError(f"--example: there is no {example!r}. {suggest(example, sorted(examples))}")
     claim(file, overwrite)
-    file.write_bytes(examples[example].read_bytes())
+    with replacing(file) as partial:
+        partial.write_bytes(examples[example].read_bytes())
     click.echo(f"Wrote {file}. Edit it, check it with `opmlive doctor {file}`, and start with `opmlive run {file}`.")
 
 

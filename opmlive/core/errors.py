@@ -1,24 +1,11 @@
 """The exceptions that users and drivers meet, and helpers that word them."""
 
 import difflib
-import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-# By the names of `mne.what`: each kind of FIF in words, and a pattern for the uses that it is meant for.
-_FIF_CONTENTS = {
-    "raw": ("a continuous recording", "recording|helmet|FIF"),
-    "evoked": ("an average", "recording|helmet|FIF"),
-    "epochs": ("epochs", "helmet|FIF"),
-    "ica": ("an ICA solution", "helmet"),
-    "cov": ("a covariance", "covariance"),
-    "forward": ("a forward solution", "forward"),
-    "inverse": ("an inverse operator", "source space"),
-    "src": ("a source space", "source space"),
-    "bem solution": ("a BEM", "BEM"),
-    "bem surfaces": ("a BEM's surfaces", "BEM"),
-}
+from opmlive.core.diagnosis import diagnose
 
 
 class OpmliveError(Exception):
@@ -86,6 +73,8 @@ def reading(path: Path, what: str) -> Iterator[None]:
 
     Third-party parsers raise nearly any exception type on a damaged file, hence the wide net.
     """
+    if path.is_dir():
+        raise OpmliveError(f"{path} is a folder. Name the file in it that is {what}.")
     if not path.is_file():
         raise OpmliveError(f"{path}: no such file. Check the path to {what}.")
     try:
@@ -93,27 +82,7 @@ def reading(path: Path, what: str) -> Iterator[None]:
     except OpmliveError:
         raise
     except Exception as error:
-        if content := _other_content(path, what):
-            raise OpmliveError(f"{path} cannot be read as {what}, because it holds {content}") from error
-        cause = (str(error) or type(error).__name__) if path.stat().st_size else "it is empty"
-        raise OpmliveError(
-            f"{path} cannot be read as {what} ({cause}). Check that it is the right file and was copied whole."
-        ) from error
-
-
-def _other_content(path: Path, what: str) -> str | None:
-    """What a FIF holds, if that is not `what`, and the remedy. MNE's own error only says what it did not find."""
-    if not path.name.lower().endswith((".fif", ".fif.gz")):
-        return None
-    import mne  # it loads slowly
-
-    with mne.use_log_level("error"):
-        kind = mne.what(path)
-    if kind not in _FIF_CONTENTS or re.search(_FIF_CONTENTS[kind][1], what):
-        return None
-    if kind == "epochs" and "recording" in what:
-        return "epochs. Give the recording that they were cut from, or their average; or use opmlive from Python."
-    return f"{_FIF_CONTENTS[kind][0]}. Check that it is the right file."
+        raise OpmliveError(f"{path} cannot be read as {what}: {diagnose(path, what, error)}") from error
 
 
 @contextmanager

@@ -56,7 +56,10 @@ def recording_of(instance: Any, path: Path | None = None) -> Recording:
 
 def _open_average(path: Path, condition: str | None) -> Recording:
     averages: dict[str, Any] = {}
-    for number, evoked in enumerate(mne.read_evokeds(path, proj=False, allow_maxshield="yes"), 1):
+    stored = mne.read_evokeds(path, proj=False, allow_maxshield="yes")
+    if not stored:
+        raise ValueError("it holds no samples")  # `reading` finds out what it does hold
+    for number, evoked in enumerate(stored, 1):
         name = evoked.comment or ""
         if evoked.kind == "average":
             averages[f"{name} #{number}" if name in averages else name] = evoked

@@ -4,7 +4,6 @@ import numpy as np
 
 from opmlive.core.arrays import Floats, transform
 from opmlive.core.helmet import Helmet
-from opmlive.geometry.fit import guess_rotation
 from opmlive.geometry.frames import head_frame
 
 HALF_TURN = np.diag([-1.0, -1.0, 1.0, 1.0])  # between RAS and LPS
@@ -25,7 +24,9 @@ def in_ctfs_head_frame(landmarks: Floats) -> bool:
 
 def faces_backwards(landmarks: Floats, helmet: Helmet) -> bool | None:
     """Whether the landmarks (3, 3) fit the helmet better after a half turn about z. None if its front is unknown."""
-    to_head, is_known = (helmet.to_head, True)
+    from opmlive.geometry.fit import guess_rotation  # SciPy loads slowly
+
+    to_head, is_known = helmet.to_head, True
     if to_head is None:
         to_head, is_known = guess_rotation(helmet.slot_positions, None, None)
     as_given, turned = (

@@ -8,12 +8,13 @@ import numpy as np
 from opmlive.core.arrays import Floats
 from opmlive.core.errors import OpmliveError, listing, reading
 from opmlive.core.helmet import Helmet
+from opmlive.files.output import replacing
 
 VERSION = 1
 
 
 def write_model(path: Path, helmet: Helmet, covariance: Floats) -> None:
-    with path.open("wb") as file:
+    with replacing(path) as partial, partial.open("wb") as file:
         np.savez(file, opmlive_model=VERSION, channels=np.array(helmet.names), covariance=covariance)
 
 

@@ -37,6 +37,11 @@ def replacing(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as partial:
+        partial.write_text(text, encoding="utf-8")
+
+
 def is_formula(cell: str) -> bool:
     """Whether a spreadsheet would compute it. Signs alone, or a signed number with its unit, are no formula."""
     is_quantity = re.fullmatch(r"[+-]+|[+-]\d*\.?\d+(e[+-]?\d+)?( ?([^\W\d_]+|[%°]))?", cell.strip())

@@ -93,6 +93,9 @@ class XdfRecording(Recording):
         if part := stream.text("desc/opmlive/part"):
             self.notes.append(f"This is part {part} of a run that the disk broke up. `opmlive join` joins the parts.")
         self.participant = stream.text("desc/opmlive/participant") or None
+        if stream.text("desc/opmlive/hfc_order"):  # one of the chain's outputs, as LabRecorder records them
+            settings = {name: stream.text(f"desc/opmlive/{name}") for name in ("hfc_order", "notch", "method")}
+            self.processing = {"opmlive": stream.text("name").rpartition("-")[2], **settings}
         if stream.text("desc/opmlive/started"):
             self.date = datetime.datetime.fromisoformat(stream.text("desc/opmlive/started")).astimezone(datetime.UTC)
         with suppress(ValueError):  # most streams state no band

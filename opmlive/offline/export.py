@@ -1,5 +1,6 @@
 """`opmlive export`: a recording as FIF, with its geometry, bad channels, gaps and markers."""
 
+import json
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,6 +17,8 @@ def to_fif(recording: Recording, source: SourceInfo, out: Path) -> None:
     channels = tuple(replace(channel, bad=channel.bad or channel.name in bads) for channel in source.channels)
     info = to_mne_info(replace(source, channels=channels), measurement_info(recording))
     info["line_freq"] = recording.line_frequency
+    if recording.processing:
+        info["description"] = json.dumps(recording.processing)
     with FifWriter(out, info, recording.first_sample, recording.annotations) as writer:
         for first, chunk in recording.numbered_chunks(with_pauses=True):
             if chunk.lost:

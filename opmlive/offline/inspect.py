@@ -1,6 +1,7 @@
 """`opmlive inspect`: what opmlive understands of a file."""
 
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from opmlive.files.helmet_table import is_helmet_table
 from opmlive.files.helmets import read_helmet
 from opmlive.files.landmarks import is_sensor_transform, read_landmarks
 from opmlive.files.model import read_model
-from opmlive.files.output import claim
+from opmlive.files.output import claim, write_text
 from opmlive.files.points import MAX_BYTES, has_landmarks, names_only_landmarks
 from opmlive.files.recordings import Recording, is_recording, open_recording
 from opmlive.files.slotmap import is_headed_map, read_slot_map
@@ -96,10 +97,12 @@ def _recording_or_geometry(path: Path) -> tuple[Result, Helmet | None]:
         return _transform(path), None
     try:
         recording = open_recording(path)
-    except OpmliveError:
+    except OpmliveError as error:
         if not (is_fif(path) and _is_helmet(path)):
             raise
         helmet = read_helmet(path)
+        if "holds no samples" not in str(error):
+            helmet = replace(helmet, notes=(*helmet.notes, f"Only its sensors are shown. {error}"))
         return _helmet(helmet), helmet
     return _recording(recording), recording.info.helmet
 
@@ -255,5 +258,5 @@ def _write_report(report: Path, title: str, geometry: Geometry, filled: set[str]
 
     notes = dict.fromkeys([*result["warnings"], *geometry.notes])
     page = head_report(title, head_view(geometry), _rounded(geometry.head.to_head), filled, notes)
-    report.write_text(page, encoding="utf-8")
+    write_text(report, page)
     result["report"] = str(report)

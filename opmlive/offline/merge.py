@@ -1,5 +1,6 @@
 """`opmlive merge`: several runs' responses, joined into one over the whole head."""
 
+import json
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,8 +14,10 @@ from opmlive.core.errors import OpmliveError, listing
 from opmlive.core.events import log
 from opmlive.core.helmet import Helmet
 from opmlive.core.names import split_axis
+from opmlive.core.version import VERSION
 from opmlive.files.fif_tags import saved_bytes
 from opmlive.files.mne_info import measurement_info, to_mne_info
+from opmlive.files.output import replacing
 from opmlive.files.reader import Recording
 from opmlive.offline.head_position import with_best_head
 from opmlive.offline.runs import Epochs, RunAverage
@@ -165,6 +168,11 @@ def merge(setup: Setup, runs: list[RunAverage], epochs: Epochs, out: Path) -> No
     if clean.band and any(not run.recording.is_average for run in runs):
         low, high = max(low, clean.band[0]), min(high, clean.band[1])
     info = to_mne_info(with_best_head(source, setup, runs[0].recording), infos[0], (low, high), "HFC")
+    facts = {"opmlive": "merged", "release": VERSION, "runs": len(runs), "hfc_order": clean.hfc_order}
+    info["description"] = json.dumps(
+        facts | ({"input_description": info["description"]} if info["description"] else {})
+    )
     comment, nave = f"{len(runs)} runs merged", int(trials[trials > 0].min())
     evoked = mne.EvokedArray(field, info, epochs.first / sfreq, comment, nave, verbose="error")
-    out.write_bytes(saved_bytes(evoked))
+    with replacing(out) as partial:
+        partial.write_bytes(saved_bytes(evoked))
