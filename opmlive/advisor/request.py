@@ -12,7 +12,7 @@ METHODS = ("sorm", "ssa", "qr", "uniform", "norm")
 REGION_METHODS = ("sorm", "norm")  # the others serve the whole field
 GOALS = ("detect", "net")
 ROUND_COUNTS = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192)  # of sensors, for tables
-MAX_RUNS = 32
+MAX_RUNS = 32  # well above one visit's
 MAX_WINDOW = 10.0  # s from the event
 
 

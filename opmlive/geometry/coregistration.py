@@ -13,12 +13,12 @@ from opmlive.geometry.fit import LEAST_GAP, Surface
 from opmlive.geometry.template import template
 
 STRAY = 0.02  # m from the scalp: such a point is on hair, the helmet or the shoulders
-_MOST_POINTS = 600
+_MOST_POINTS = 600  # of the head shape in the fit; more would only cost time
 # Standard errors, which weigh the parts of the fit against each other.
 _LANDMARK_ERROR = 0.003  # m: of the measurement, and of the template's ears and nose as a model of anybody's
-_SHAPE_ERROR = 0.003  # m
+_SHAPE_ERROR = 0.003  # m: of a point of the head shape, likewise
 _STRETCH_ERROR = 0.04  # of one axis's scale against the mean of the three
-_CROWDING_ERROR = 0.001  # m
+_CROWDING_ERROR = 0.001  # m by which the scalp may come too close to a sensor: small, as it is all but a constraint
 _INDEPENDENT_POINTS = 100  # neighbours on the scalp miss the template alike, so more points say no more
 
 

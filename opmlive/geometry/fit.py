@@ -12,7 +12,7 @@ from opmlive.core.errors import OpmliveError
 from opmlive.geometry.template import template
 
 LEAST_GAP = 0.003  # no sensor comes closer to the template's scalp, m
-_SMALLEST_SCALE = 0.4
+_SMALLEST_SCALE = 0.4  # of the template: smaller than a newborn's head
 
 
 class Surface:

@@ -13,7 +13,7 @@ from opmlive.geometry.fit import Surface
 from opmlive.geometry.head import Head
 from opmlive.geometry.template import template
 
-_CORTEX_TO_SCALP = 0.015  # m
+_CORTEX_TO_SCALP = 0.015  # m, to estimate the scalp of a head that has none
 # Beyond these, in metres, a fit is poor. Landmarks are hard to find twice alike, and no head is the template's.
 _POOR_LANDMARK, _POOR_SHAPE, _POOR_TIE, _POOR_DISTANCE = 0.01, 0.005, 0.005, 0.045
 _USUAL_SCALES = (0.55, 1.15)  # from a newborn to the largest adult

@@ -11,8 +11,8 @@ from opmlive.geometry.head import ASK_FRONT, Anatomy
 from opmlive.geometry.seating import Seating
 
 _LANDMARKS = ("nasion", "lpa", "rpa")
-_OUTLINE_POINTS = 180
-_SHOWN_POINTS = 300
+_OUTLINE_POINTS = 180  # one every two degrees, which draws a smooth outline
+_SHOWN_POINTS = 300  # of the head shape, to keep the reply small
 
 
 def head_view(geometry: Geometry) -> dict[str, Any]:

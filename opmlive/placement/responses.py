@@ -12,9 +12,9 @@ import numpy as np
 
 from opmlive.core.arrays import Floats, Ints
 
-_FLIPS = 499
+_FLIPS = 499  # random sign flips of the permutation test; the smallest p is then 1/500
 _MOST_DIMENSIONS = 40  # of the channels' space; the brain's fields hardly reach further ones
-_MOST_PATTERNS = 3
+_MOST_PATTERNS = 3  # of one response, which bounds the cost of localising it
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ def evoked_response(epochs: Floats, rows: Ints, brain: Floats, freedom: int, rng
     background, error = _covariance(epochs - epochs.mean(axis=0)), np.sqrt(len(white))
     total, flipped = white.sum(axis=0), np.tensordot(_signs(len(white), rng), white, 1)
     responses = []
-    for view in _views(whitener):
+    for view in _projections(whitener):
         _, sizes, directions = np.linalg.svd(view @ total, full_matrices=False)
         chance = _largest_singular_values(view @ flipped)
         responses.append(_response(rows, filters, directions.T, sizes, chance, error, len(white), background))
@@ -63,7 +63,7 @@ def evoked_response(epochs: Floats, rows: Ints, brain: Floats, freedom: int, rng
     return replace(best, chance=np.max([response.chance for response in responses], axis=0))
 
 
-def _views(whitener: Floats) -> list[Floats]:
+def _projections(whitener: Floats) -> list[Floats]:
     """Orthonormal rows over the whitened waves: all of them, and the slower ones of each half of the epoch.
 
     Most responses are a few smooth peaks. Where one is, looking there alone leaves out three quarters of the noise.
