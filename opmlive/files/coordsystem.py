@@ -8,13 +8,13 @@ import numpy as np
 
 from opmlive.core.errors import OpmliveError, reading
 from opmlive.files.points import Points, landmark_index
-from opmlive.files.text import read_text
+from opmlive.files.text import heading, read_text
 
 _ENTRIES = ("HeadCoil", "AnatomicalLandmark")  # the first is measured with the sensors, the second often on an MRI
 # BIDS's coordinate systems that are defined by the participant's landmarks.
 _HEAD_SYSTEMS = (
     *("elektaneuromag", "neuromagelektamegin", "ctf", "4dbti", "kityokogawa", "chietiitab"),
-    *("captrak", "eeglab", "eeglab-hj"),
+    *("captrak", "eeglab", "eeglabhj"),
 )
 
 
@@ -30,12 +30,12 @@ def read_coordsystem(path: Path, or_the_heads: bool = True) -> Points | None:
     what = "a BIDS coordinate system"
     with reading(path, what):
         fields = {name.lower(): value for name, value in json.loads(read_text(path, what)).items()}
-        sensors_system = fields.get("megcoordinatesystem", "")
+        sensors_system = heading(str(fields.get("megcoordinatesystem") or ""))
         for entry in map(str.lower, _ENTRIES):
             points = {name: point for name, point in (fields.get(f"{entry}coordinates") or {}).items() if point}
-            system = fields.get(f"{entry}coordinatesystem")
-            is_the_heads = str(system).lower() in _HEAD_SYSTEMS
-            is_the_sensors = system == sensors_system or (entry == "headcoil" and not (system and sensors_system))
+            system = heading(str(fields.get(f"{entry}coordinatesystem") or ""))
+            is_the_heads = system in _HEAD_SYSTEMS
+            is_the_sensors = system == sensors_system if system and sensors_system else entry == "headcoil"
             if (is_the_sensors or (is_the_heads and or_the_heads)) and {0, 1, 2} <= set(map(landmark_index, points)):
                 return Points(list(points), _positions(path, points), None, [0] * len(points), head_frame=is_the_heads)
     return None

@@ -10,7 +10,7 @@ from opmlive.core.errors import OpmliveError, reading
 from opmlive.files.text import Row, heading, number, split_lines
 
 _FCSV_COLUMNS = "id x y z ow ox oy oz vis sel lock label"  # if the file does not name its own
-_FCSV_SYSTEMS = {"0": "ras", "ras": "ras", "1": "lps", "lps": "lps"}
+_SLICERS_SYSTEMS = {"0": "ras", "ras": "ras", "1": "lps", "lps": "lps"}
 _HPTS_KINDS = ("cardinal", "fiducial", "hpi", "eeg", "extra")
 _HPTS_LANDMARKS = {"1": "LPA", "2": "nasion", "3": "RPA"}
 
@@ -32,7 +32,7 @@ def point_table(path: Path, text: str, what: str) -> PointTable | None:
         if "<pickedpoints" in start:
             return _meshlab(text)
         if start.startswith("{"):
-            return _json(json.loads(text))
+            return _json(path, json.loads(text))
         if path.suffix.lower() == ".fcsv" or "# markups fiducial" in start:
             return _fcsv(path, text)
         if re.search(r"(?im)^\W*(cardinal|fiducial)\W+[123]\W", text) and not re.search(r"(?i)\bx\b.*\by\b", start):
@@ -68,28 +68,33 @@ def _meshlab(text: str) -> PointTable:
     )
 
 
-def _json(content: dict[str, Any]) -> PointTable:
+def _json(path: Path, content: dict[str, Any]) -> PointTable:
     """Slicer's markups, or an object of positions by name. Points are numbered in place of lines."""
     if "markups" not in content:
         named = [(name, value) for name, value in content.items() if isinstance(value, list) and len(value) == 3]
         return PointTable([Row(count, [name, *map(str, value)]) for count, (name, value) in enumerate(named, 1)])
     rows: list[Row] = []
     for markup in content["markups"]:
-        sign = -1 if markup.get("coordinateSystem", "LPS").upper() == "LPS" else 1
+        sign = -1 if _slicers_axes(path, markup.get("coordinateSystem", "LPS")) == "lps" else 1
         for point in markup.get("controlPoints", []):
-            if point.get("positionStatus", "defined") == "defined":
+            if str(point.get("positionStatus", "defined")).strip().lower() == "defined":
                 x, y, z = point["position"]
-                rows.append(Row(len(rows) + 1, [point.get("label", ""), *map(str, (sign * x, sign * y, z))]))
+                rows.append(
+                    Row(len(rows) + 1, [str(point.get("label") or "").strip(), *map(str, (sign * x, sign * y, z))])
+                )
     return PointTable(rows, "ras")
+
+
+def _slicers_axes(path: Path, system: object) -> str:
+    axes = _SLICERS_SYSTEMS.get(heading(str(system)))
+    if axes is None:
+        raise OpmliveError(f"{path} has the coordinate system {system!r:.40}. Save it in RAS or LPS, not in voxels.")
+    return axes
 
 
 def _fcsv(path: Path, text: str) -> PointTable:
     stated = re.search(r"(?im)^\W*CoordinateSystem *= *(\w+)", text)
-    axes = _FCSV_SYSTEMS.get(stated[1].lower() if stated else "ras")
-    if axes is None:
-        raise OpmliveError(
-            f"{path} has its points neither in RAS nor in LPS. Save them in one of those, not in voxels."
-        )
+    axes = _slicers_axes(path, stated[1] if stated else "RAS")
     listed = re.search(r"(?im)^\W*columns *=(.*)", text)
     headings = [heading(cell) for cell in re.findall(r"\w+", listed[1] if listed else _FCSV_COLUMNS)]
     columns = [headings.index(name) for name in ("label", "x", "y", "z")]

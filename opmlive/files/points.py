@@ -130,7 +130,7 @@ def _with_header(path: Path, rows: list[Row], index: int, columns: dict[str, int
     ]
     body = [row for row in body if any(row.cell(column).strip("-") for column in xyz)]
     for column in columns_headed(header, ["defined"]):  # Slicer lists points that have yet to be placed, at the origin
-        body = [row for row in body if row.cell(column) != "0"]
+        body = [row for row in body if number(row.cell(column)) != 0]
     # The names are in the column that has the left ear: another may number the rows, or say their kind.
     others = [column for column in range(len(header.cells)) if column not in xyz]
     with_ear = (column for row in body for column in others if _index_or_side(row.cell(column)) == 1)

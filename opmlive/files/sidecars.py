@@ -30,7 +30,7 @@ class ChannelRow:
 def read_channels(path: Path) -> list[ChannelRow]:
     rows = read_rows(path, "the recording's channel table")
     header, columns = find_header(rows, _COLUMNS, ["name", "type"])
-    if header < 0 or not any(row.cell(columns["type"]) for row in rows[header + 1 :]):
+    if header < 0 or not any(row.cell(columns["type"]) and row.cell(columns["name"]) for row in rows[header + 1 :]):
         raise OpmliveError(f"{path} needs the columns name, type and units, and a row for each channel. Restore them.")
     kinds: dict[str, Kind] = {"MEGMAG": "mag", "MEG": "mag", "TRIG": "stim", "STIM": "stim"}
     return [

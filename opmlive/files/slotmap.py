@@ -44,6 +44,8 @@ def read_slot_map(path: Path) -> dict[str, str]:
     pairs = _pairs(path, read_rows(path, WHAT, is_headed_map))
     if not pairs:
         raise OpmliveError(f"{path} has only its headings. Add a row for each sensor, with the slot that it sits in.")
+    if not any(pair.sensor and pair.slot for pair in pairs):
+        raise OpmliveError(f"{path}: no row has both a sensor and a slot. Fill them in, with none for a spare's slot.")
     for pair in pairs:
         if pair.sensor.lower() in _NOTHING or pair.slot.lower() in _NOTHING:
             continue

@@ -92,6 +92,7 @@ def test_slicers_points_on_a_surface_that_it_took_for_lps_face_the_helmets_front
         ("a.tsv", "name x y z\nnasion n/a n/a n/a\nLPA -75 0 0\nRPA 75 0 0", "line 2: 'nasion' has no position"),
         ("a.fcsv", FCSV % "2" + lines("1,{x},{y},{z},0,0,0,1,1,1,0,{name},,"), "not in voxels"),
         ("a.fcsv", FCSV % "0" + lines("1,{x},{y},{z},0,0,0,1,1,1,0,F-1,,"), "It has F-1. Name the rows"),
+        ("a.json", markups(POINTS).replace("LPS", "IJK"), "the coordinate system 'IJK'"),
         ("a.pp", "<PickedPoints><point", "cannot be read as a table of landmarks"),
     ],
 )
@@ -132,8 +133,10 @@ def test_landmarks_in_an_mris_frame_are_refused(tmp_path):
         with_landmarks(HELMET, path)
 
 
-@pytest.mark.parametrize("text", ["sensor\tslot\n", "My map\nSlot,Sensor,Remark\n,,\n", "sensor;where\n"])
+@pytest.mark.parametrize(
+    "text", ["sensor\tslot\n", "My map\nSlot,Sensor,Remark\n,,\n", "sensor;where\n", "sensor,slot\nA,"]
+)
 def test_a_slot_map_of_headings_alone_is_refused(tmp_path, text):
     (tmp_path / "map.csv").write_text(text)
-    with pytest.raises(OpmliveError, match="only its headings"):
+    with pytest.raises(OpmliveError, match=r"only its headings|no row has both"):
         read_slot_map(tmp_path / "map.csv")

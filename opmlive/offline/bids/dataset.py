@@ -23,7 +23,8 @@ Rows = list[dict[str, str]]
 
 
 def read_rows(path: Path) -> Rows:
-    lines = [line.split("\t") for line in read_text(path, "a BIDS table").split("\n") if line.strip()]
+    text = read_text(path, "a BIDS table")
+    lines = [[cell.strip() for cell in line.rstrip().split("\t")] for line in text.split("\n") if line.strip()]
     return [dict(zip(lines[0], cells, strict=False)) for cells in lines[1:]]
 
 
