@@ -8,7 +8,7 @@ import warnings
 
 import click
 
-from opmlive.cli import advice, doctor, files, inspection, live, recordings, report
+from opmlive.cli import advice, doctor, files, inspection, live, recordings, report, tune
 from opmlive.core.errors import OpmliveError
 from opmlive.core.version import VERSION
 
@@ -34,6 +34,7 @@ for command in (
     *files.COMMANDS,
     *recordings.COMMANDS,
     *report.COMMANDS,
+    *tune.COMMANDS,
     *inspection.COMMANDS,
     *doctor.COMMANDS,
 ):

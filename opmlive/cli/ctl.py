@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -77,12 +77,18 @@ def _derived(command: "Command") -> click.Command:
     @click.pass_obj
     def send(target: _Target, as_json: bool, **arguments: Any) -> None:
         given = {name: value for name, value in arguments.items() if value is not None}
+        given |= {name: _absolute(value) for name, value in given.items() if command.spelling(name).is_path}
         target.show(target.ask(command.name, **given), as_json, command.words)
 
     send = options.as_json(send)
     for name in reversed(command.parameters):
         send = _parameter(command, name)(send)
     return click.command(command.name, help=command.help)(send)
+
+
+def _absolute(path: str) -> str:
+    """A path that is absolute on another system stays as it is, since the service may run there."""
+    return path if path.startswith("/") or PureWindowsPath(path).is_absolute() else str(Path(path).absolute())
 
 
 def _parameter(command: "Command", name: str) -> Callable[[Any], Any]:

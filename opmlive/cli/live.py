@@ -23,13 +23,15 @@ def demo(duration: float | None, name: str, record: Path | None, dashboard: bool
 
 def _service_command(role: Any, summary: str) -> click.Command:
     @click.command(role, help=summary)
+    @(options.operators if role != "acquire" else lambda function: function)
     @options.session
     @options.duration
-    def command(session: Path, duration: float | None) -> None:
+    def command(session: Path, duration: float | None, operators: Path | None = None) -> None:
         from opmlive.cli.serve import serving
         from opmlive.session.schema import load_session
 
-        with serving(load_session(session), role) as (service, _):
+        loaded = load_session(session)
+        with serving(loaded.with_operators(operators or loaded.tables.learn.operators), role) as (service, _):
             service.run(duration)
 
     return command

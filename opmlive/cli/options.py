@@ -72,6 +72,9 @@ reject = click.option(
     metavar="TESLA",
     help="Leave out trials with a larger peak-to-peak value, such as 4e-12; or auto, or off. Default: trials.reject.",
 )
+operators = click.option(
+    "--operators", type=PATH, metavar="FILE.npz", help="Use those of `tune` or `ctl save`. Default: learn.operators."
+)
 refine = click.option("--refine", is_flag=True, help="Improve the method's slots for the goal, by swaps.")
 add = click.option("--add", type=click.IntRange(0), default=0, metavar="K", help="Add K sensors. The default is 1.")
 move = click.option("--move", type=click.IntRange(0), default=0, metavar="M", help="Move at most M sensors.")

@@ -18,6 +18,7 @@ from opmlive.core.errors import OpmliveError
 @click.option("--session-slots", is_flag=True, help="Take slots from the session, not from opmlive's own recording.")
 @click.option("--offline", is_flag=True, help="Learn from the whole recording first, and have no start-up.")
 @click.option("--zero-phase", is_flag=True, help="As --offline, and undo the delay of the filter and the bands.")
+@options.operators
 @options.overwrite
 def apply(
     session: Path,
@@ -27,6 +28,7 @@ def apply(
     session_slots: bool,
     offline: bool,
     zero_phase: bool,
+    operators: Path | None,
     overwrite: bool,
 ) -> None:
     """Run the chain on a recording, at full speed."""
@@ -37,6 +39,7 @@ def apply(
     from opmlive.session.schema import load_session
 
     loaded, opened = load_session(session), open_recording(recording, condition)
+    loaded = loaded.with_operators(operators) if operators else loaded
     mode: Mode = "zero_phase" if zero_phase else "offline" if offline else "live"
     with show.progress("Applying", opened.samples) as advance:
         written = job.apply(loaded, opened, out, overwrite, advance, session_slots, mode)

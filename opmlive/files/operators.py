@@ -18,6 +18,7 @@ from opmlive.chain.saved import SavedOperators
 from opmlive.chain.settings import ChainSettings
 from opmlive.core.errors import OpmliveError, reading
 from opmlive.core.version import VERSION as RELEASE
+from opmlive.files.output import replacing
 
 VERSION = 1
 _MARK = "opmlive_operators"  # holds the version
@@ -27,14 +28,8 @@ _LARGEST = 2e9  # bytes of arrays; 2048 channels with eight bands take a quarter
 
 def write_operators(path: Path, operators: SavedOperators) -> None:
     """The file is whole or absent, whatever happens."""
-    unfinished = path.with_name(path.name + ".part")
-    try:
-        with unfinished.open("wb") as file:
-            np.savez(file, **_arrays_of(replace(operators, name="")))
-        unfinished.replace(path)
-    except OSError as error:
-        unfinished.unlink(missing_ok=True)
-        raise OpmliveError(f"{path} cannot be written ({error.strerror}). Choose another place.") from None
+    with replacing(path) as partial, partial.open("wb") as file:
+        np.savez(file, **_arrays_of(replace(operators, name="")))
 
 
 def read_operators(path: Path) -> SavedOperators:

@@ -18,7 +18,7 @@ from opmlive.core.errors import listing, reading
 from opmlive.core.helmet import POINT_COIL, Digitisation, Helmet
 from opmlive.core.markers import Marker, event_name
 from opmlive.core.trials import Span
-from opmlive.files.live import Live
+from opmlive.files.live import Action, Live
 
 BLOCK_VALUES = 250_000  # per block: large enough for speed, small enough for the processor's cache
 
@@ -59,6 +59,15 @@ class Recording(ABC):
     def live(self) -> Live | None:
         """What happened during the run, if opmlive recorded it."""
         return None
+
+    @property
+    def has_quality(self) -> bool:
+        """Whether it holds the live chain's quality, whose bad spans are then among its annotations."""
+        return False
+
+    def chain_records(self) -> list[Action]:
+        """The state of the live chain at some samples, if opmlive recorded it: each value is a `ChainRecord`."""
+        return []
 
     def bad_channels(self) -> set[str]:
         """Those that are bad for the file as a whole."""

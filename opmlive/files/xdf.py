@@ -11,19 +11,23 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element, fromstring
+from zipfile import BadZipFile
 
 import numpy as np
 
 from opmlive.core.annotations import Annotation, as_plain_text
 from opmlive.core.arrays import Floats
 from opmlive.core.errors import OpmliveError, listing, reading
+from opmlive.core.events import log
 from opmlive.core.helmet import QUSPIN_COIL
 from opmlive.core.markers import Marker, event_name
-from opmlive.files.live import Live, judge_outages, moment_of, parse_event, read_live
+from opmlive.core.quality import BadSpans, is_bad
+from opmlive.files.live import HANDS, Action, Live, judge_outages, moment_of, parse_event, read_live
+from opmlive.files.operators import ChainRecord
 from opmlive.files.reader import Recording
 from opmlive.files.xdf_chunks import COUNT_BYTES, VALUE_TYPES, ChunkFile, numbers, read_count, strings
 from opmlive.files.xdf_time import StreamClock, locate
-from opmlive.files.xdf_writer import CLOCK_OFFSET, SAMPLES, STREAM_HEADER
+from opmlive.files.xdf_writer import CHAIN_RECORD, CLOCK_OFFSET, SAMPLES, STREAM_HEADER
 from opmlive.transport.description import parse
 
 VERSION = 1  # of what opmlive puts in its own recordings
@@ -213,7 +217,48 @@ class XdfRecording(Recording):
             for marker in self._markers
             if marker.event is None and not marker.outside
         ]
-        return [*markers, *self._outages[1], *self._history.annotations]
+        return [*markers, *self._outages[1], *self._history.annotations, *self._untrusted()]
+
+    @cached_property
+    def _quality(self) -> int | None:
+        """The number of the stream in which one of our runs has it."""
+        name = self._stream.text("name").removesuffix("raw") + "quality"
+        found = (number for number, stream in self._streams.items() if stream.text("name") == name)
+        return next(found, None) if self.live else None
+
+    @property
+    def has_quality(self) -> bool:
+        return self._quality is not None
+
+    def _untrusted(self) -> list[Annotation]:
+        """Hands in the helmet have their annotation from the events."""
+        if self._quality is None:
+            return []
+        found, row = BadSpans(self.info.sfreq), self._streams[self._quality].row
+        with reading(self.path, "an XDF recording"):
+            pieces = self._file.read(lambda *chunk: None if chunk == (SAMPLES, self._quality) else 0)
+            parts = [numbers(piece.content, row, 0.0, 0.0) for piece in pieces]
+        bad = [(values, times) for values, times in parts if is_bad(values).any()]
+        if bad:
+            firsts = locate(np.array([times[0] for _, times in bad]), self.chunks(), self.info.sfreq, dejitter=False)
+            for first, (values, _) in zip(firsts.samples.tolist(), bad, strict=True):
+                found.add(first, values)
+        return [annotation for annotation in found.annotations() if annotation.text != HANDS]
+
+    def chain_records(self) -> list[Action]:
+        try:
+            pieces = self._file.read(lambda tag, _: None if tag == CHAIN_RECORD else 0)
+            records = [ChainRecord.from_bytes(piece.content, self.path.name) for piece in pieces]
+        except (OpmliveError, ValueError, KeyError, BadZipFile) as error:
+            log.warning(f"The operators in {self.path.name} cannot be read ({error}), so they are learnt anew.")
+            return []
+        if not records:
+            return []
+        records.sort(key=lambda record: record.time)
+        places = locate(np.array([record.time for record in records]), self.chunks(), self.info.sfreq, dejitter=False)
+        return [
+            Action(sample, "resume", record) for sample, record in zip(places.samples.tolist(), records, strict=True)
+        ]
 
     def markers(self) -> list[Marker]:
         outside = [

@@ -16,7 +16,7 @@ import numpy as np
 from opmlive.core.errors import OpmliveError, reading
 from opmlive.files.xdf import VERSION
 from opmlive.files.xdf_chunks import ChunkFile, numbers, string_samples
-from opmlive.files.xdf_writer import SAMPLES, STREAM_HEADER, XdfWriter
+from opmlive.files.xdf_writer import CHAIN_RECORD, SAMPLES, STREAM_HEADER, XdfWriter
 
 _FACTS = "desc/opmlive/"
 
@@ -124,7 +124,10 @@ def _copy(part: _Survey, writer: XdfWriter, streams: dict[tuple[str | None, ...]
             streams[key] = writer.add_stream(header)
         numbering[number] = streams[key]
     own_events = (part.raw.findtext("name") or "").removesuffix("raw") + "events"
-    for _, number, content in ChunkFile(part.path).read(lambda tag, _: None if tag == SAMPLES else 0):
+    for tag, number, content in ChunkFile(part.path).read(lambda tag, _: None if tag in (SAMPLES, CHAIN_RECORD) else 0):
+        if tag == CHAIN_RECORD:
+            writer.write_record(content)
+            continue
         header = part.headers[number]
         if header.findtext("channel_format") != "string":
             data, times = _numbers(content, header)

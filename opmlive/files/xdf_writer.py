@@ -15,6 +15,7 @@ from opmlive.transport.description import add_fields
 
 MAGIC = b"XDF:"
 FILE_HEADER, STREAM_HEADER, SAMPLES, CLOCK_OFFSET, STREAM_FOOTER = 1, 2, 3, 4, 6
+CHAIN_RECORD = 0x4F50  # opmlive's own tag. Readers of XDF pass over the tags that they do not know.
 
 
 def sample_layout(value_type: str, channels: int) -> np.dtype:
@@ -62,6 +63,10 @@ class XdfWriter:
         encoded = [value.encode(errors="replace") for value in values]
         content = struct.pack("<Bd", 8, time) + b"".join(_count(len(value)) + value for value in encoded)
         self._samples(stream, time, time, 1, content)
+
+    def write_record(self, content: bytes) -> None:
+        """A `ChainRecord`. It belongs to the first stream."""
+        self._chunk(CHAIN_RECORD, struct.pack("<I", 1), content)
 
     def sync(self) -> None:
         """Wait until the disk has everything, so that it survives a power cut."""

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from opmlive.chain.chain import Chain
+from opmlive.chain.checkpoint import restore
 from opmlive.core.chunk import Chunk
 from opmlive.core.errors import OpmliveError
 from opmlive.core.events import Report
@@ -13,13 +14,16 @@ from opmlive.files.reader import Recording
 from opmlive.files.stretches import exclusions
 
 _MARK_LEAD = 0.5  # s that the chain may need to take a marked channel out
-_OF_LEARNING = ("frozen", "recalibrating")  # which mean nothing once all has been learnt beforehand
+_OF_LEARNING = ("frozen", "recalibrating")  # which mean nothing once the operators are settled
 
 
-def actions_of(recording: Recording, offline: bool) -> list[Action]:
-    """In order. One of our own runs has the operator's; any other recording has its BAD annotations'."""
+def actions_of(recording: Recording, settled: bool) -> list[Action]:
+    """In order. One of our own runs has the operator's; any other recording has its BAD annotations'.
+
+    A chain is `settled` if it has its operators for the whole recording.
+    """
     if recording.live is not None:
-        return [action for action in recording.live.actions if not (offline and action.kind in _OF_LEARNING)]
+        return [action for action in recording.live.actions if not (settled and action.kind in _OF_LEARNING)]
     edges: list[tuple[int, int, str]] = []  # sample, +1 or -1, and a channel or "" for all
     for span in exclusions(recording):
         start = max(span.start - round(_MARK_LEAD * recording.info.sfreq), 0) if span.channels else span.start
@@ -62,6 +66,10 @@ def repeat(action: Action, chain: Chain, report: Report) -> None:
         chain.set_controls(replace(controls, held=action.value))
     elif action.kind == "frozen":
         chain.set_controls(controls.with_frozen(action.value))
+    elif action.kind == "resume":
+        restore(chain, action.value.checkpoint)
+    elif action.kind == "load":
+        chain.load(action.value.operators)
     elif action.kind == "recalibrating":
         chain.recalibrate()
     elif action.kind == "baseline":

@@ -25,6 +25,7 @@ from opmlive.geometry.priors import Priors
 from opmlive.offline.actions import actions_of, repeat, with_actions
 from opmlive.offline.binding import bind_recording
 from opmlive.offline.head_position import with_best_head
+from opmlive.offline.resuming import resuming_actions
 from opmlive.offline.zero_phase import ZeroPhase, with_exact_bands
 from opmlive.session.setup import Setup
 
@@ -57,13 +58,13 @@ class OfflineChain:
         self.mode: Mode = "offline" if mode == "live" and recording.tmin is not None else mode
         self.position = 0  # the sample of the file that the outputs have reached
         array = bind_recording(setup, recording) if array is None else array
-        settings = settings or setup.tables
+        is_sessions, settings = settings is None, settings or setup.tables
         if mode == "zero_phase":
             settings = with_exact_bands(settings, recording.info.sfreq)
         self.chain = Chain(array, self._checked_priors(array, settings), settings, report)
         self.chain.offline = self.mode != "live"
         self._good = np.ones(len(array), dtype=bool)
-        self._learn_beforehand()
+        self._actions = self._prepare(is_sessions)
         self._measured = [name for name, facts in field_channels(self.chain).items() if facts["origin"] == "measured"]
         self._gaps: list[Annotation] = []
         self._outages: list[Outage] = []
@@ -83,6 +84,27 @@ class OfflineChain:
             self._report("projectors", WARNING, "warning")
         return trial.priors
 
+    def _prepare(self, is_sessions: bool) -> list[Action]:
+        """Give the chain its first operators. Returns what is done to it later.
+
+        Saved operators, and those of a run, are only for a chain with the session's own settings.
+        """
+        recording, chain = self.recording, self.chain
+        asked = self._setup.operators if is_sessions else None
+        resuming = resuming_actions(recording, chain, asked, self._report) if is_sessions else []
+        is_given = bool(asked and not resuming)
+        if resuming and resuming[0].sample == 0:
+            repeat(resuming.pop(0), chain, self._report)
+        elif asked:
+            chain.load(asked)
+        else:
+            self._learn_beforehand()
+        has_baseline = asked and asked.bands and asked.bands.baseline is not None
+        if chain.offline and not has_baseline and any(band.relative for band in chain.settings.bands.values()):
+            self._take_first_baseline()
+        actions = actions_of(recording, settled=chain.offline or is_given)
+        return sorted([*actions, *resuming], key=lambda action: action.sample)
+
     def _learn_beforehand(self) -> None:
         """The live chain learns as it goes, unless the file is too short, or began with operators frozen earlier."""
         recording, chain = self.recording, self.chain
@@ -93,8 +115,6 @@ class OfflineChain:
                 self._report("note", message, "warning")
         elif recording.live is not None and Action(0, "frozen", True) in recording.live.actions:
             chain.learn_from(beginning(recording, _RELEARNT_FROM))
-        if chain.offline and any(band.relative for band in chain.settings.bands.values()):
-            self._take_first_baseline()
 
     def _take_first_baseline(self) -> None:
         copy = self.chain.offline_copy()
@@ -111,7 +131,7 @@ class OfflineChain:
         chunks = self.recording.numbered_chunks()
         if chain.offline:
             chunks = with_long_beginnings(chunks, sfreq)
-        for first, chunk, actions in with_actions(chunks, actions_of(self.recording, chain.offline)):
+        for first, chunk, actions in with_actions(chunks, self._actions):
             self.position = first
             if chunk.lost:
                 self._note_gap(first, chunk.lost)

@@ -8,12 +8,13 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 from pylsl import local_clock
 
 from opmlive.chain.chain import Chain
 from opmlive.chain.controls import Controls
+from opmlive.chain.saved import SavedOperators
 from opmlive.core.chunk import SourceInfo
 from opmlive.core.errors import OpmliveError, listing, reason_of
 from opmlive.core.events import Event, EventLog
@@ -35,6 +36,7 @@ from opmlive.session.schema import Session
 from opmlive.session.setup import Setup
 from opmlive.transport.stalls import StallWatch
 
+Answer = TypeVar("Answer")
 Role = Literal["run", "acquire", "process"]
 _PATIENCE = 2.0  # s that a command waits for the chain's thread. What it asked for is done later all the same.
 
@@ -59,7 +61,7 @@ class ServiceState:
         self.role, self.recorder, self.report, self.stopping = role, recorder, report, stopping
         self.wiring = wire(setup, setup.source, role == "process")
         self._marks: dict[str, bool] = {}  # by channel: whether the operator called it bad or good
-        self._freezing = Controls()
+        self._freezing = Controls(frozen=role != "acquire" and setup.operators is not None)
         self._hands: dict[str, Any] | None = None
         self._zeroing: dict[str, Any] | None = None
         self._zeroing_since = 0.0
@@ -70,7 +72,7 @@ class ServiceState:
 
         self._outlets, self._stalls = outlets, StallWatch(report)
         self._plausibility = Plausibility(report, setup.tables.source.get("driver"))
-        self._runner = runner = None if role == "acquire" else ChainRunner(self.wiring, outlets, report)
+        self._runner = runner = None if role == "acquire" else ChainRunner(self.wiring, outlets, report, recorder)
         self._describe_source(None)
         self.acquisition = Acquisition(driver, setup.source, report, self._reopened)
         self.loop = Loop(self.acquisition, recorder, runner, outlets, report, stopping)
@@ -235,6 +237,36 @@ class ServiceState:
             if wait([future], _PATIENCE).done:
                 return future.result()
         return self.acquisition.last_time
+
+    def ask_chain(self, question: Callable[[Chain], Answer]) -> Answer:
+        """Between two chunks. Raises if the chain does not get to it, and it is then never put."""
+        lock = threading.Lock()  # whoever takes it decides whether the question is put
+
+        def put() -> Any:
+            assert self._runner
+            self._runner.flush()
+            return question(self.chain) if lock.acquire(blocking=False) else None
+
+        future = self.loop.between_chunks(put)
+        if not wait([future], _PATIENCE).done and lock.acquire(blocking=False):
+            raise OpmliveError("Processing does not answer, so nothing was done. See `status`, and try again.")
+        answer: Answer = future.result()
+        return answer
+
+    def load_operators(self, saved: SavedOperators) -> dict[str, Any]:
+        def load(chain: Chain) -> dict[str, Any]:
+            assert self._runner
+            done = self._runner.load(saved)
+            self._freezing = self._freezing.with_frozen(True)
+            return done
+
+        done = self.ask_chain(load)
+        when = done["sample_time"]
+        self.report("frozen", "The operators are frozen.", frozen=True, sample_time=when)
+        self.report(
+            "operators_loaded", f"The operators of {saved.name} are in force.", file=saved.name, sample_time=when
+        )
+        return done
 
     def _send_controls(self) -> float | None:
         return self.tell_chain(lambda chain: chain.set_controls(self._controls()))

@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -34,6 +34,7 @@ Port = Annotated[int, Field(ge=1024, le=65530)]
 class RecordTable(Settings):
     directory: SessionPath | None = None
     markers: Names = Field(default_factory=list)
+    outputs: bool = True
 
 
 class LslTable(Settings):
@@ -97,6 +98,11 @@ class Session:
     @property
     def name(self) -> str:
         return self.tables.name
+
+    def with_operators(self, path: Path | None) -> "Session":
+        """With this in place of `learn.operators`."""
+        learn = self.tables.learn.model_copy(update={"operators": path})
+        return replace(self, tables=self.tables.model_copy(update={"learn": learn}))
 
     @property
     def endpoints(self) -> Endpoints:

@@ -7,9 +7,11 @@ from typing import Self
 
 import numpy as np
 
+from opmlive.chain.saved import SavedOperators
 from opmlive.core.chunk import SourceInfo
 from opmlive.core.events import Report, log_event
 from opmlive.driver import Driver
+from opmlive.files.operators import read_operators
 from opmlive.geometry.geometry import Geometry
 from opmlive.geometry.priors import Priors, make_priors
 from opmlive.session.drivers import make_context
@@ -53,6 +55,12 @@ class Setup:
     @cached_property
     def sensors(self) -> Sensors:
         return Sensors(self.tables.sensors, self.geometry.helmet, self.source)
+
+    @cached_property
+    def operators(self) -> SavedOperators | None:
+        """Those that the session begins with."""
+        path = self.tables.learn.operators
+        return read_operators(path) if path else None
 
     @property
     def priors(self) -> Priors:

@@ -25,6 +25,7 @@ class Cli:
     help: str | None = None
     metavar: str | None = None
     choices: Mapping[str, Any] | None = None  # the argument's value for each word
+    is_path: bool = False  # whether `ctl` completes it with its own working folder
 
 
 @dataclass(frozen=True)

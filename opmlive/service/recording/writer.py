@@ -22,6 +22,7 @@ from opmlive.files.xdf_parts import RunPart, describe_parts
 from opmlive.files.xdf_writer import XdfWriter
 from opmlive.geometry.cache import cache_directory
 from opmlive.service.recording import names
+from opmlive.service.recording.sent import SentOutputs
 from opmlive.service.recording.tally import EventTally
 from opmlive.transport.description import header, marker_header
 
@@ -76,6 +77,7 @@ class RunWriter:
         self.label, self.participant, self.info = label, participant, info
         self.path: Path | None = None  # until the file exists
         self.samples = 0  # on disk
+        self.sent = SentOutputs(name)
         self.tally = EventTally(info)  # of the events on disk
         self.error: Exception | None = None  # of the last try to write
         self.has_failed = False  # at any time
@@ -135,6 +137,8 @@ class RunWriter:
         return " ".join(sentences)
 
     def add(self, chunk: Chunk) -> None:
+        if not self._accepted:
+            self.sent.first_time = chunk.times.item(0)
         if self._accepted - self.samples > self._most_queued:
             self._dropped += len(chunk.times)
         else:
@@ -269,6 +273,7 @@ class RunWriter:
             self._markers.popleft()
             if name != f"{self._name}-events":
                 self.tally.mark(marker_of(name, values, time))
+        self.sent.write(writer, self._ending)
         writer.sync()
 
     def _next_names(self) -> Iterator[str]:

@@ -11,9 +11,13 @@ from pylsl import local_clock
 from opmlive.chain.chain import Chain
 from opmlive.chain.controls import Controls
 from opmlive.chain.outputs import output_streams
+from opmlive.chain.saved import SavedOperators
 from opmlive.core.chunk import Chunk
 from opmlive.core.errors import OpmliveError
 from opmlive.core.events import Report, log
+from opmlive.files.operators import ChainRecord
+from opmlive.service.recording.recorder import Recorder
+from opmlive.service.recording.sent import SentOutputs
 from opmlive.service.streaming.outlets import QUICK, Outlets
 from opmlive.service.wiring import Wiring
 
@@ -25,12 +29,17 @@ _BETWEEN_REPORTS = 5.0  # s, while an overload or a fault lasts
 class ChainRunner:
     """`build`, `working_chain` and `status` are for any thread, and all else for the chain's."""
 
-    def __init__(self, wiring: Wiring, outlets: Outlets, report: Report) -> None:
-        self._outlets, self._report = outlets, report
+    def __init__(self, wiring: Wiring, outlets: Outlets, report: Report, recorder: Recorder | None) -> None:
+        self._outlets, self._report, self._recorder = outlets, report, recorder
+        self._records_outputs = wiring.setup.tables.record.outputs
+        self._sent: SentOutputs | None = None  # of the run that the chain has reached
+        self._record_due = False  # whether that run lacks the chain as it is now
         self.samples = self.skipped = 0
         self.last_time: float | None = None  # the timestamp of the last sample that the chain took
         self._jobs = ThreadPoolExecutor(3, "operators")  # the fits of room and bands must not delay a rebuild
         self.chain = self.build(wiring, first=True)
+        if wiring.setup.operators:
+            self.chain.load(wiring.setup.operators)
         self._off = ""  # why the chain does not fit the source
         self._revision = 0
         self._latencies: deque[float] = deque(maxlen=500)
@@ -56,6 +65,7 @@ class ChainRunner:
         chain.set_controls(controls)
         streams = output_streams(chain)
         self._outlets.open_outputs(streams)
+        self._quick_streams = {output: stream for output, stream in streams.items() if output in QUICK}
         self._last_quick = "bands" if "bands" in streams else "roi"
         self.chain, self._off = chain, ""
         self._revision += 1
@@ -71,6 +81,11 @@ class ChainRunner:
         order(self.chain)
         return self.last_time
 
+    def load(self, saved: SavedOperators) -> dict[str, Any]:
+        """Call after `flush`. Returns the part of the reply that tells when, and at what cost."""
+        warnings, self._record_due = self.chain.load(saved), True
+        return {"sample": self.samples + self.skipped, "sample_time": self.last_time, "warnings": warnings}
+
     def skip(self, samples: int, lost: int) -> None:
         """So many samples will never come to `handle`, and the source had lost `lost` among them."""
         self.skipped += samples
@@ -85,6 +100,9 @@ class ChainRunner:
         if self._off:
             self.skip(len(chunk), chunk.lost)
             return
+        run = self._recorder and self._recorder.run
+        if (run and run.sent) is not self._sent or self._record_due:
+            chunk = self._follow_run(run.sent if run else None, chunk, due)
         if self._missed:
             self.flush()
             chunk, self._missed = Chunk(chunk.data, chunk.times, chunk.lost + self._missed), 0
@@ -100,6 +118,25 @@ class ChainRunner:
         self.samples += len(chunk.times)
         if self._untold:
             self._tell_of_skipped()
+
+    def _follow_run(self, sent: SentOutputs | None, chunk: Chunk, due: float) -> Chunk:
+        """Give a run the chain as it is before the run's first sample. Returns what is left of the chunk."""
+        if sent and sent is not self._sent:
+            earlier = len(chunk) if sent.first_time is None else int(chunk.times.searchsorted(sent.first_time))
+            if earlier == len(chunk):  # the chain is behind
+                return chunk
+            if earlier:
+                self.handle(chunk.part(0, earlier), due)
+                chunk = chunk.part(earlier)
+            sent.declare(self._quick_streams if self._records_outputs else {})
+        self._sent, self._record_due = sent, False
+        if sent:
+            self.flush()
+            try:
+                sent.add_record(ChainRecord.of(self.chain, chunk.times.item(0)))
+            except Exception as error:
+                self._report("note", f"The run will not hold its operators ({error!r}).", "warning")
+        return chunk
 
     def flush(self) -> None:
         """Send the wide streams of the samples that the chain has gathered."""
@@ -118,6 +155,8 @@ class ChainRunner:
                 in_time = in_time and output != "roi"
                 continue
             self._outlets.push(output, result)
+            if self._sent:
+                self._sent.add(output, result)
             if output == self._last_quick and not self.chain.gathering:
                 self._yield_core(result)
         return in_time
