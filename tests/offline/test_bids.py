@@ -3,6 +3,7 @@
 import csv
 import datetime
 import json
+from contextlib import closing
 from pathlib import Path
 
 import mne
@@ -12,10 +13,14 @@ import pandas as pd
 import pytest
 from tools import ROOT, read_fif, write_session
 
-from opmlive.core.annotations import note_annotation
+from opmlive.core.stream import Stream
 from opmlive.files.fif_writer import annotation_fields
+from opmlive.files.live import read_live
+from opmlive.files.mne_info import from_mne_info
+from opmlive.files.xdf_writer import XdfWriter
 from opmlive.geometry.info import info_from_helmet
 from opmlive.geometry.template import builtin_helmet
+from opmlive.transport.description import header
 
 DAY = datetime.datetime(2024, 3, 5, 9, 30, tzinfo=datetime.UTC)
 PERSON = {"first_name": "Firstname", "last_name": "Lastname", "birthday": datetime.date(1990, 4, 2), "his_id": "H4711"}
@@ -30,7 +35,8 @@ def save(name="a_raw.fif", texts=(), notes=(), seed=0, **fields):
     raw.set_meas_date(DAY).info.update(line_freq=50, **fields)
     raw.set_annotations(mne.Annotations(0.01 * np.arange(len(texts)), 0, list(texts)))
     if notes:
-        raw.annotations.append(**annotation_fields([note_annotation(0.5, text) for text in notes], raw.first_time))
+        run = read_live([(500, {"kind": "annotation", "text": text}) for text in notes], set(), 600, 1000.0)
+        raw.annotations.append(**annotation_fields(run.annotations, raw.first_time))
     raw.save(name, overwrite=True, verbose="error")
     return name
 
@@ -137,6 +143,17 @@ def test_processed_data_are_a_derivative_that_says_what_made_it(cli, output):
     assert b"Firstname" not in b"".join(contents().values())
     labels = LABELS[3:]
     assert "derivatives" in cli.error("export", "a_raw.fif", "--bids", "--out", "bids/derivatives/opmlive", *labels)
+
+
+def test_a_recorded_field_stream_is_a_derivative_too(cli):
+    source = from_mne_info(read_fif(save()).info)
+    with closing(XdfWriter(Path("lab.xdf"))) as writer:
+        stream = writer.add_stream(header("motor-field", Stream(source, facts={"hfc_order": 1})))
+        writer.write_samples(stream, np.full((50, 12), 1e-12), np.arange(50) / source.sfreq)
+    cli("export", "lab.xdf", "--out", "lab_raw.fif")
+    for run, file in enumerate(("lab.xdf", "lab_raw.fif")):
+        written = cli("export", file, *LABELS, "--run", run)
+        assert "derivatives" in written and "desc-field" in written
 
 
 def test_what_people_have_added_to_a_data_set_is_kept(cli):

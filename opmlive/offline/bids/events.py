@@ -38,6 +38,9 @@ def annotate_triggers(raw: Any, recording: Recording) -> dict[str, int]:
 
 def make_texts_fit(raw: Any) -> dict[str, str]:
     """Rename the annotations that a table cannot hold as they are. Returns the original of each new text."""
+    for extras in raw.annotations.extras:  # their names become headings
+        for name in [name for name in extras if _column(name) != name]:
+            extras[_column(name)] = extras.pop(name)
     originals = _changed(set(map(str, raw.annotations.description)))
     if originals:
         raw.annotations.rename({original: text for text, original in originals.items()})
@@ -52,7 +55,7 @@ def write_events(path: Path, raw: Any, codes: dict[str, int], originals: dict[st
         onset, text = max(annotation["onset"] - raw.first_time, 0.0), str(annotation["description"])
         cells = (round(onset, 6), round(annotation["duration"], 6), text, values[text], round(onset * sfreq))
         extras = {"channel": ",".join(annotation.get("ch_names", ())) or None, **(annotation.get("extras") or {})}
-        extras = {_column(name): value for name, value in extras.items() if value is not None}
+        extras = {name: value for name, value in extras.items() if value is not None}
         rows.append({name: str(cell) for name, cell in (dict(zip(_COLUMNS, cells, strict=True)) | extras).items()})
 
     sidecar: dict[str, dict[str, Any]] = {name: dict(entry) for name, entry in _COLUMNS.items()}
