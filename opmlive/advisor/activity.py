@@ -18,7 +18,8 @@ from opmlive.core.names import key
 from opmlive.files.events import EventSeries, choose_events, event_columns, in_words, marker_series, without_repeats
 from opmlive.files.recordings import Recording, open_recording
 from opmlive.geometry.array import Array, own_slots
-from opmlive.offline.binding import bind_recording
+from opmlive.offline.binding import bind_recording, with_remaining_delay
+from opmlive.offline.untrusted import untrusted_spans
 from opmlive.operators.averaging import count_in_words
 from opmlive.operators.components import fit_components
 from opmlive.operators.hfc import hfc_cost
@@ -102,7 +103,7 @@ def study_recordings(site: Site, recordings: Iterable[Recording], request: Reque
 def _read(site: Site, recording: Recording, array: Array, request: Request) -> FilteredRun:
     band, saturation = band_of(site, request), site.setup.tables.health.saturation
     columns, markers = event_columns(recording, request.trigger), marker_series(recording, request.trigger)
-    spoilt, bad = recording.bad_spans(), recording.bad_channels()
+    spoilt, bad = untrusted_spans(site.setup, recording, array), recording.bad_channels()
     run = make_run(recording.path.name, array, recording.chunks(), band, columns, markers, spoilt, bad, saturation)
     return replace(run, notes=[*recording.notes, *recording.marker_warnings(), *array.notes, *run.notes])
 
@@ -111,7 +112,7 @@ def _array_of(site: Site, recording: Recording) -> Array:
     """The session has today's array, so a run that tells its own slots is believed, unless a map overrules it."""
     own = own_slots(recording.info, site.helmet)
     if own and recording.live is None and not site.has_map:
-        return site.setup.sensors.bind(recording.info, own)
+        return with_remaining_delay(site.setup.sensors.bind(recording.info, own), recording)
     return bind_recording(site.setup, recording)
 
 

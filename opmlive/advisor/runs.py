@@ -25,6 +25,7 @@ _LEAST_RATE = 200.0  # Hz, to keep the band in which the sensors' own noise is m
 _FLOOR_SECONDS = 20.0
 _TOO_QUIET = 0.2  # of the stated noise
 _SHORTEST = 2.0  # s of unbroken samples that are worth filtering
+_MILD = ("eyes", "muscle")  # causes that are frequent and too weak to make the filter ring, which may run through them
 _MAINS = (50.0, 60.0)  # Hz
 
 
@@ -91,8 +92,7 @@ def make_run(
     sfreq, columns = source.sfreq / factor, trigger_columns(source) if columns is None else columns
     samples, lines, notes = _decimated(array, chunks, factor, columns, saturation)
     spans = [Span(start // factor, stop // factor + 1, cause) for start, stop, cause in spoilt]
-    for start, stop, _ in spans:
-        samples[max(int(start), 0) : max(int(stop), 0)] = np.nan
+    _blank(samples, [span for span in spans if span.cause not in _MILD])
     too_short = TellsNothing(f"{name} was left out: it has no {_SHORTEST:g} s of unbroken samples.")
     if np.isfinite(samples).any(axis=1).sum() < _SHORTEST * sfreq:
         raise too_short
@@ -101,7 +101,7 @@ def make_run(
         for column, line in zip(columns, lines.T, strict=True)
     }
     found = [*trigger_series(pulses, source.sfreq), *markers]
-    events = [replace(series, samples=series.samples // factor, sfreq=sfreq) for series in found]
+    events = [replace(series, samples=series.later(array.delay).samples // factor, sfreq=sfreq) for series in found]
 
     usable = _usable(samples) & [not (channel.bad or channel.name in bad) for channel in array.channels]
     channels = [channel for channel, good in zip(array.channels, usable, strict=True) if good]
@@ -130,11 +130,17 @@ def make_run(
     filtered = np.full_like(samples, np.nan)
     for stretch in stretches:
         filtered[stretch] = band_pass(samples[stretch], band, sfreq)
+    _blank(filtered, spans)
     sensors = [channel.sensor for channel in channels]
     notes = [f"{name}: {note}" for note in notes]
     return FilteredRun(
         name, array.slots, rows, sensors, sfreq, band, filtered, floors, homogeneous, events, spans, notes
     )
+
+
+def _blank(samples: Floats, spans: list[Span]) -> None:
+    for start, stop, _ in spans:
+        samples[max(int(start), 0) : max(int(stop), 0)] = np.nan
 
 
 def _decimated(

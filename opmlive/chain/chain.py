@@ -19,6 +19,7 @@ from opmlive.chain.monitors.quality import QualityMonitor, constant_quality
 from opmlive.chain.outputs import OUTPUTS
 from opmlive.chain.saved import Purpose, SavedOperators
 from opmlive.chain.settings import ChainSettings
+from opmlive.chain.stages.delay import DelayCorrection
 from opmlive.chain.stages.fast_path import FastPath
 from opmlive.chain.stages.mixing import Mixer
 from opmlive.chain.stages.repair import SampleRepair
@@ -50,7 +51,7 @@ class Chain:
     over, and so do the health, calibration and learning of the channels that are where they were.
     """
 
-    NOT_SAVED = ("_fast", "_batch", "listener")  # by a checkpoint
+    NOT_SAVED = ("_fast", "_batch", "_delay", "listener")  # by a checkpoint
 
     def __init__(
         self,
@@ -70,6 +71,7 @@ class Chain:
         self.triggers = source.columns("stim")
         if clash := {source.names[column] for column in self.triggers} & {*priors.regions.names, *priors.helmet.names}:
             raise OpmliveError(f"{clash.pop()!r} names both a trigger and a region or slot. Rename one of them.")
+        self._delay = DelayCorrection(array.delay, source.sfreq, self.triggers) if array.delay else None
         self.sos = design(clean.band, clean.notch, source.sfreq)
         self.filter = BlockFilter(self.sos)
         # A channel's own limit is in the source's units; the session's is in tesla, and so holds after the gain.
@@ -273,6 +275,8 @@ class Chain:
 
         `wanted` is asked just before each output would be computed.
         """
+        if self._delay:
+            chunk = self._delay(chunk)
         currents = self._fast.currents(chunk) if wanted("roi") else None
         if currents is None:
             self.gathering = False

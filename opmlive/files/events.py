@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -36,12 +37,17 @@ class EventSeries:
     def __str__(self) -> str:
         return f"{len(self)} of {self.quoted} on {self.source}"
 
+    def later(self, seconds: float) -> Self:
+        return replace(self, samples=self.samples + round(seconds * self.sfreq))
+
     @property
     def quoted(self) -> str:
         return f"code {self.name}" if self.is_trigger else repr(self.name[:60])
 
 
-def read_events(recording: Recording, trigger: str | None = None, edge: Edge | None = None) -> list[EventSeries]:
+def read_events(
+    recording: Recording, trigger: str | None = None, edge: Edge | None = None, delay: float = 0.0
+) -> list[EventSeries]:
     """Find a recording's trigger codes, markers and annotations.
 
     Parameters
@@ -52,6 +58,8 @@ def read_events(recording: Recording, trigger: str | None = None, edge: Edge | N
         The only source to read: a channel of any type, a marker stream, or "annotations".
     edge : "rising" | "falling" | None
         Where a pulse begins. None judges that from each line.
+    delay : float
+        Seconds by which the sensors are late. Each event then has the sample that shows the field at its time.
 
     Returns
     -------
@@ -61,7 +69,8 @@ def read_events(recording: Recording, trigger: str | None = None, edge: Edge | N
     if recording.tmin is not None:
         return []
     onsets = find_events(recording, event_columns(recording, trigger), edge=edge)
-    return trigger_series(onsets, recording.info.sfreq) + marker_series(recording, trigger)
+    found = trigger_series(onsets, recording.info.sfreq) + marker_series(recording, trigger)
+    return [series.later(delay) for series in found]
 
 
 def event_columns(recording: Recording, trigger: str | None) -> list[int]:

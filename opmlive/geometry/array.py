@@ -25,6 +25,7 @@ class Array:
     gains: Floats  # (channels,)
     noise: Floats  # (channels,), fT/√Hz, as stated
     notes: tuple[str, ...]  # whatever is left out of processing, with the reason
+    delay: float = 0.0  # s by which the sensors are late, and which is still to be allowed for
 
     def __len__(self) -> int:
         return len(self.columns)

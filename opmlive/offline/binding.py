@@ -1,5 +1,7 @@
 """Which channel of a recording sat where."""
 
+import json
+from contextlib import suppress
 from dataclasses import replace
 
 from opmlive.core.chunk import SourceInfo
@@ -16,6 +18,30 @@ def bind_recording(setup: Setup, recording: Recording, session_slots: bool = Fal
 
     `session_slots` follows the session in any case, for a run whose map turned out to be wrong.
     """
+    return with_remaining_delay(_bind(setup, recording, session_slots), recording)
+
+
+def with_remaining_delay(array: Array, recording: Recording) -> Array:
+    """The sensors' delay is allowed for once, and not in epochs or averages, whose times may have been shifted."""
+    if not array.delay:
+        return array
+    if recording.tmin is not None:
+        note = f"sensors.delay is not applied to epochs or averages. If they need it, use shift_time({-array.delay:g})."
+        return replace(array, delay=0.0, notes=(*array.notes, note))
+    return replace(array, delay=max(array.delay - _allowed_for(recording), 0.0))
+
+
+def _allowed_for(recording: Recording) -> float:
+    """Seconds, by the description of one of the chain's own outputs, and of those that it was made from."""
+    text, seconds = recording.mne_info and recording.mne_info["description"], 0.0
+    with suppress(ValueError, TypeError, AttributeError):  # any other description
+        while text:
+            facts = json.loads(text)
+            text, seconds = facts.get("input_description"), seconds + float(facts.get("sensor_delay", 0))
+    return seconds
+
+
+def _bind(setup: Setup, recording: Recording, session_slots: bool) -> Array:
     sensors, source = setup.sensors, _as_marked_at_start(recording)
     recorded = own_slots(source, sensors.helmet)
     if recording.live is not None and recorded and not session_slots:

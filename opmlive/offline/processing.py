@@ -205,6 +205,8 @@ class OfflineChain:
             facts["mode"] = self.mode
         if self.mode == "zero_phase":
             facts.pop("group_delay", None)
+        if self.chain.array.delay:
+            facts["sensor_delay"] = self.chain.array.delay
         if output == "field":
             facts["measured"] = self._measured
         if self.recording.tmin is not None:
@@ -217,12 +219,18 @@ class OfflineChain:
     def annotations(self, output: str) -> list[Annotation]:
         """The recording's own, its gaps, and the bad spans. The clean output's also say when a channel was out."""
         names = set(output_streams(self.chain)[output].info.names)
+        sfreq = self.recording.info.sfreq
+        shift = round(self.chain.array.delay * sfreq) / sfreq  # events move with the triggers
         carried = [
-            replace(annotation, channels=tuple(name for name in annotation.channels if name in names))
+            replace(
+                annotation,
+                onset=annotation.onset + (0 if annotation.event is None else shift),
+                channels=tuple(name for name in annotation.channels if name in names),
+            )
             for annotation in self.recording.annotations
             if not (annotation.channels and self.recording.live)  # the live outages: this chain has found its own
         ]
-        found = _not_among([span.annotation(self.recording.info.sfreq) for span in self.bad_spans], carried)
+        found = _not_among([span.annotation(sfreq) for span in self.bad_spans], carried)
         return [*carried, *self._gaps, *found, *(self._judged()[1] if output == "clean" else [])]
 
 

@@ -18,6 +18,7 @@ from opmlive.core.version import VERSION
 from opmlive.files.events import EventSeries, choose_events, read_events, without_repeats
 from opmlive.files.reader import Recording
 from opmlive.geometry.flat import flatten, outward_channels
+from opmlive.offline.binding import bind_recording
 from opmlive.offline.run_summary import EventTrials, RunSummary, summarise
 from opmlive.operators.averaging import count_in_words
 from opmlive.session.setup import Setup
@@ -40,7 +41,7 @@ def write_report(
     advance: Callable[[int], None],
 ) -> list[str]:
     """Average the named `events`, or else the most frequent. Returns the page's headlines."""
-    name, found = recording.path.name, read_events(recording, trigger)
+    name, found = recording.path.name, read_events(recording, trigger, delay=bind_recording(setup, recording).delay)
     notes += [*recording.warnings(), *recording.marker_warnings()]
     counted = sorted(found, key=len, reverse=True)[:_MOST_COUNTED]
     averaged: list[EventSeries] = list(

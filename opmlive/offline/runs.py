@@ -16,8 +16,9 @@ from opmlive.core.triggers import Edge
 from opmlive.files.events import choose_events, read_events
 from opmlive.files.reader import Recording
 from opmlive.geometry.array import Array, own_slots
-from opmlive.offline.binding import bind_recording
+from opmlive.offline.binding import bind_recording, with_remaining_delay
 from opmlive.offline.processing import OfflineChain
+from opmlive.offline.untrusted import untrusted_spans
 from opmlive.operators.averaging import LOUD, Averager, TrialSelection, count_in_words
 from opmlive.operators.filters import BlockFilter, design
 from opmlive.session.setup import Setup
@@ -63,13 +64,13 @@ def array_of(setup: Setup, recording: Recording, stated: bool) -> Array:
         )
     if stated or recording.live is not None:
         return bind_recording(setup, recording, session_slots=stated)
-    return setup.sensors.bind(recording.info, slots)
+    return with_remaining_delay(setup.sensors.bind(recording.info, slots), recording)
 
 
 def average(setup: Setup, recording: Recording, array: Array, epochs: Epochs) -> RunAverage:
     """Filter and correct a continuous run as the session says, and average it."""
     name = recording.path.name
-    events = choose_events(read_events(recording, epochs.trigger, epochs.edge), epochs.event, name)
+    events = choose_events(read_events(recording, epochs.trigger, epochs.edge, array.delay), epochs.event, name)
     processing = OfflineChain(setup, recording, array=array, settings=_plain_hfc(setup.tables, recording))
     window, selection, good = (
         Window(epochs.first, epochs.last),
@@ -83,7 +84,7 @@ def average(setup: Setup, recording: Recording, array: Array, epochs: Epochs) ->
             good[~processing.chain.operators.good] = False
             yield clean
 
-    for trial in cut_trials(cleaned(), {events.name: events.samples}, window, recording.bad_spans()):
+    for trial in cut_trials(cleaned(), {events.name: events.samples}, window, untrusted_spans(setup, recording, array)):
         selection.add(trial, slice(len(array)))
         averager.add(trial.time, trial.data[:, : len(array)])
     (count, mean, noise), causes = averager.result(), list(selection.left_out().values())

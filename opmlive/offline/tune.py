@@ -153,6 +153,8 @@ def _gather(
     """All that may be refused is looked at before the first run goes through the chain."""
     onsets = _onsets(recordings, events, trigger, notes)
     arrays = [bind_recording(setup.rearranged(setup.session, each.info), each) for each in recordings]
+    for own, array in zip(onsets, arrays, strict=True):
+        own.update({event: samples + round(array.delay * array.source.sfreq) for event, samples in own.items()})
     for recording, array in zip(recordings, arrays, strict=True):
         if not np.array_equal(array.origins_in(arrays[-1]), np.arange(len(arrays[-1]))):
             raise OpmliveError(

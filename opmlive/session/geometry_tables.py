@@ -62,6 +62,14 @@ class SensorsTable(Settings):
     noise: Noise = 15.0
     own_noise: dict[str, Noise] = Field(default_factory=dict)
     gain: dict[str, float] = Field(default_factory=dict)
+    delay: float = 0.0
+
+    @field_validator("delay")
+    @classmethod
+    def _delay_in_seconds(cls, delay: float) -> float:
+        if not 0 <= delay <= 0.1:
+            raise ValueError("is in seconds, from 0 to 0.1: write 4 ms as 0.004")
+        return delay
 
     @field_validator("axes", mode="before")
     @classmethod

@@ -146,7 +146,7 @@ class Sensors:
         notes = [*array.notes, *unknown]
         for reason in dict.fromkeys(reasons.values()):
             notes += left_out([c.name for c in array.channels if reasons.get(c.name) == reason], reason)
-        return replace(array, notes=tuple(notes))
+        return replace(array, notes=tuple(notes), delay=self.table.delay)
 
     def _unknown_names(self, channels: list[Channel]) -> list[str]:
         """A sentence for each name in the table that means neither a sensor of the array nor one of the source."""

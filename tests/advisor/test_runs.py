@@ -15,7 +15,8 @@ from opmlive.advisor.job import answer
 from opmlive.advisor.request import Request
 from opmlive.advisor.runs import band_pass, make_run
 from opmlive.advisor.site import Site
-from opmlive.core.chunk import Chunk
+from opmlive.core.chunk import Channel, Chunk, SourceInfo
+from opmlive.core.quality import CHANNELS
 from opmlive.core.stream import Stream
 from opmlive.core.trials import Span
 from opmlive.files.mne_info import to_mne_info
@@ -58,8 +59,16 @@ def tones(world, slots):
 
 
 def write_xdf(path, info, samples):
+    """As one of our runs, in which no span was marked."""
     writer = XdfWriter(Path(path))
-    writer.write_samples(writer.add_stream(header("s-raw", Stream(info))), samples, np.arange(len(samples)) / SFREQ)
+    writer.add_stream(
+        header("s-quality", Stream(SourceInfo(tuple(Channel(name, "misc", "") for name in CHANNELS), SFREQ)))
+    )
+    writer.write_samples(
+        writer.add_stream(header("s-raw", Stream(info, facts={"recording": 1}))),
+        samples,
+        np.arange(len(samples)) / SFREQ,
+    )
     writer.close()
     return path
 

@@ -5,10 +5,11 @@ from pathlib import Path
 import mne
 import numpy as np
 import pytest
-from tools import read_fif, relative, setup_of, write_session
+from tools import chunks_of, read_fif, relative, setup_of, write_session
 
 import opmlive
 from opmlive.advisor.site import Site
+from opmlive.chain.chain import Chain
 from opmlive.core.errors import OpmliveError
 from opmlive.core.stream import Stream
 from opmlive.core.trials import Trial
@@ -201,3 +202,30 @@ def test_advice_takes_words_for_events_on_the_command_line_and_in_python(cli, ru
     assert any("29 kept" in note for note in advice["notes"])
     in_python = opmlive.advise(None, run.slots, ROIS, runs=run.raw(samples, "beep"), event="beep")
     assert (in_python.activity["trials"], in_python.after) == (TONES - 1, advice["array"])
+
+
+def test_the_sensors_delay_is_allowed_for_once(cli, run, merge):
+    late = np.c_[np.roll(run.samples[:, :12], 2, axis=0), run.samples[:, 12]]  # by 10 ms
+    late[:2] = late[2]
+    right = merge(run.raw(run.samples))
+    assert relative(merge(run.raw(late)).data, right.data) > 0.3
+    write_session("s.toml", rois=ROIS, sensors={"slots": run.slots, "delay": 0.01}, clean={"hfc_order": 1})
+    assert relative(merge(run.raw(late)).data, right.data) < 0.01
+    run.raw(late, "tone").save("late_raw.fif", verbose="error")
+    for source, folder in ("late_raw.fif", "once"), ("once/clean_raw.fif", "twice"):
+        cli("apply", "s.toml", source, "--out", folder)
+        clean = read_fif(f"{folder}/clean_raw.fif")
+        for events in mne.find_events(clean, verbose="error"), mne.events_from_annotations(clean, verbose="error")[0]:
+            assert (events[:, 0] - clean.first_samp).tolist() == (run.onsets + 2).tolist()
+    assert "write 4 ms as 0.004" in cli.error("inspect", write_session("ms.toml", sensors={"delay": 4}))
+
+
+@pytest.mark.parametrize("sizes", [[1], [7, 300]])
+def test_the_chain_dates_late_samples_back_and_leaves_triggers_at_their_time(run, sizes):
+    setup = setup_of(rois=ROIS, sensors={"slots": run.slots, "delay": 0.012})
+    chain = Chain(setup.sensors.bind(run.source), setup.priors, setup.tables)
+    chunks = chunks_of(run.samples[:400], SFREQ, sizes)
+    currents = [result for chunk in chunks for name, result in chain.process(chunk) if name == "roi"]
+    times, data = np.concatenate([c.times for c in currents]), np.concatenate([c.data for c in currents])
+    np.testing.assert_allclose(times, np.arange(400) / SFREQ - 0.012)
+    np.testing.assert_allclose(times[1:][np.diff(data[:, -1]) > 0], run.onsets[:3] / SFREQ, atol=0.5 / SFREQ)
