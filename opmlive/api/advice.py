@@ -15,10 +15,13 @@ from opmlive.advisor.request import Request
 from opmlive.advisor.site import Site
 from opmlive.api.arguments import ForwardLike, HelmetLike, Rois, Tables, make_setup
 from opmlive.core.arrays import Floats, transform
+from opmlive.core.errors import OpmliveError, listing
+from opmlive.core.events import log
 from opmlive.core.names import split_axis
 from opmlive.files.fif import recording_of
 from opmlive.files.recordings import Recording, open_recording
 from opmlive.geometry.flat import flatten
+from opmlive.session.setup import Setup
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -154,7 +157,8 @@ def advise(
     helmet : Info | Forward | path-like | None
         All the slots. None takes those of `forward`, else the built-in helmet.
     filled : list of str | dict
-        The filled slots, or their channels' names, or each sensor's slot. It may be empty.
+        The filled slots, or their channels' names, or each sensor's slot. It may be empty. Channels' names also say
+        which axes the sensors measure; otherwise they measure all that the helmet has.
     rois : str | Label | list | dict | None
         As for `currents`. None stands for the two precentral gyri.
     add, move, remove : int
@@ -191,7 +195,10 @@ def advise(
     request = Request(add=add, move=move, remove=remove, method=method, goal=goal, refine=refine)
     request = replace(request, runs=names, event=event, trigger=trigger, band=band, window=window)
     clean = (settings or {}).get("clean", {}).get("band", [1.0, 40.0])  # sensor noise is counted in a session's band
-    setup = make_setup(None, helmet, forward, rois, settings, {"clean.band": clean, **_array_key(filled)})
+    setup = make_setup(
+        None, helmet, forward, rois, settings, {"clean.band": clean, **_array_keys(filled, helmet, settings or {})}
+    )
+    _tell_of_unused_axes(setup)
     site = Site(setup)
     advisor = Advisor(site, site.sensors(), request, study_recordings(site, recordings, request) if names else None)
     result = advisor.advise()
@@ -227,11 +234,33 @@ def _as_recording(run: Any) -> Recording:
     return recording_of(run)
 
 
-def _array_key(filled: Sequence[str] | Mapping[str, str]) -> dict[str, Any]:
-    if isinstance(filled, Mapping):
-        return {"sensors.map": filled}
+def _array_keys(filled: Sequence[str] | Mapping[str, str], helmet: HelmetLike, settings: Tables) -> dict[str, Any]:
+    """The session's keys for the filled slots. Channels' names also say which axes the sensors measure."""
     names = [filled] if isinstance(filled, str) else [str(name) for name in filled]
-    axes_by_slot: dict[str, list[str]] = {}
-    for name in names:  # the channels of one sensor stand for their slot
-        axes_by_slot.setdefault(split_axis(name)[0], []).append(name)
-    return {"sensors.slots": [channels[0] if len(channels) == 1 else slot for slot, channels in axes_by_slot.items()]}
+    by_sensor: dict[str, list[str]] = {}
+    for name in names:  # the channels of one sensor stand for it
+        by_sensor.setdefault(split_axis(name)[0], []).append(name)
+    sensors = {channels[0] if len(channels) == 1 else sensor: channels for sensor, channels in by_sensor.items()}
+    keys: dict[str, Any] = {"sensors.slots": list(sensors)}
+    if isinstance(filled, Mapping):
+        if split := [sensor for sensor, channels in sensors.items() if len({filled[c] for c in channels}) > 1]:
+            raise OpmliveError(
+                f"filled: the channels of {listing(split)} are in different slots. Give each sensor one."
+            )
+        keys = {"sensors.map": {sensor: filled[channels[0]] for sensor, channels in sensors.items()}}
+
+    axes = {split_axis(name)[1] for name in names}
+    if axes and "" not in axes and "axes" not in settings.get("sensors", {}):
+        keys["sensors.axes"] = "".join(sorted(axes))
+        if len({len(channels) for channels in by_sensor.values()}) > 1:
+            log.warning(f"The sensors differ in their axes. The advice takes each to measure {keys['sensors.axes']}.")
+    measured = keys.get("sensors.axes", "z")
+    if helmet is None and "axes" not in settings.get("helmet", {}):
+        keys["helmet.axes"] = 1 + max(map("zyx".index, measured))
+    return keys
+
+
+def _tell_of_unused_axes(setup: Setup) -> None:
+    present = {axis or "z" for axis in setup.geometry.helmet.axes}
+    if lacking := sorted(set(setup.tables.sensors.axes or "") - present):
+        log.warning(f"The helmet has no channels for the axes {listing(lacking)}, so the advice leaves those out.")

@@ -27,6 +27,7 @@ Region: TypeAlias = "str | mne.Label | mne.BiHemiLabel"
 Rois: TypeAlias = "Region | Sequence[Region] | Mapping[str, Region | Sequence[Region] | Mapping[str, Any]]"
 Tables: TypeAlias = Mapping[str, Mapping[str, Any]]
 
+_NOISE_SECONDS = 120.0  # s of an empty-room Raw that are copied: the 30 s that are used, and room for bad spans
 _NO_SOURCE = {"driver": "lsl", "stream": "none"}  # a session needs one; it is never opened
 
 
@@ -147,8 +148,21 @@ def _parts(region: Any) -> list[Part]:
             parts.append(Path(part) if part.lower().endswith(".label") else part)
         else:
             labels = [part.lh, part.rh] if isinstance(part, mne.BiHemiLabel) else [part]
-            parts += [Vertices(label.hemi, label.vertices) for label in labels]
+            parts += [Vertices.of_label(label) for label in labels]
     return parts
+
+
+def noise_like(noise: NoiseLike, info: Any) -> NoiseLike:
+    """An empty-room Raw is filtered as the data of `info` have been, or its noise would be that of another band."""
+    if not isinstance(noise, mne.io.BaseRaw):
+        return noise
+    own = noise.info
+    low = info["highpass"] if info["highpass"] > own["highpass"] else None
+    high = info["lowpass"] if info["lowpass"] < min(own["lowpass"], info["sfreq"] / 2) else None
+    noise = noise.copy().crop(tmax=min(_NOISE_SECONDS, noise.times[-1]), verbose="error")
+    if low or high:
+        noise.load_data(verbose="error").filter(low, high, picks="meg", method="iir", verbose="error")
+    return noise
 
 
 def band_edges(band: Sequence[float | None] | None) -> list[float] | None:

@@ -5,11 +5,22 @@ from typing import Any, Literal, TypeVar
 
 import mne
 
-from opmlive.api.arguments import ForwardLike, HelmetLike, NoiseLike, Rois, Tables, band_edges, make_setup, with_bands
+from opmlive.api.arguments import (
+    ForwardLike,
+    HelmetLike,
+    NoiseLike,
+    Rois,
+    Tables,
+    band_edges,
+    make_setup,
+    noise_like,
+    with_bands,
+)
 from opmlive.api.results import ResultBuilder
 from opmlive.core.errors import OpmliveError, listing
 from opmlive.core.events import log
 from opmlive.files.fif import recording_of
+from opmlive.files.mne_info import unused_facts
 from opmlive.files.reader import Recording
 from opmlive.offline.binding import bind_recording
 from opmlive.offline.processing import Mode, OfflineChain
@@ -71,7 +82,7 @@ def reconstruct(
     """
     recording, mode = _recording(inst), _mode(inst, zero_phase, live)
     keys = {"clean.band": band_edges(band), "clean.hfc_order": hfc_order, "reconstruct.method": method}
-    setup = make_setup(recording.info, helmet, forward, None, settings, keys, noise)
+    setup = make_setup(recording.info, helmet, forward, None, settings, keys, noise_like(noise, inst.info))
     result: Instance = _process(inst, recording, setup, ["field"], mode)
     return result
 
@@ -130,7 +141,9 @@ def currents(
     """
     recording, mode = _recording(inst), _mode(inst, zero_phase, live)
     keys = {"clean.band": band_edges(band), "clean.hfc_order": hfc_order, "currents.method": method}
-    setup = make_setup(recording.info, helmet, forward, rois, with_bands(settings, bands), keys, noise)
+    setup = make_setup(
+        recording.info, helmet, forward, rois, with_bands(settings, bands), keys, noise_like(noise, inst.info)
+    )
     if not len(setup.priors.regions):
         raise OpmliveError('rois is empty. Name a region, such as "precentral-lh".')
     result: Instance = _process(inst, recording, setup, ["roi", "bands"] if setup.tables.bands else ["roi"], mode)
@@ -166,7 +179,7 @@ def _process(inst: Any, recording: Recording, setup: Setup, outputs: list[str], 
 
 
 def _notes(recording: Recording, setup: Setup) -> list[str]:
-    notes, tables = [], setup.tables
+    notes, tables = unused_facts(recording.mne_info), setup.tables
     others = [c.name for c in recording.info.channels if c.kind == "misc" and c.unit not in ("T", "T/m")]
     if others:
         notes.append(f"The result lacks {listing(others)}. MNE's add_channels can put them back.")

@@ -20,6 +20,7 @@ from opmlive.api.arguments import (
     Tables,
     band_edges,
     make_setup,
+    noise_like,
     with_bands,
 )
 from opmlive.chain.chain import Chain
@@ -28,10 +29,12 @@ from opmlive.core.arrays import Floats
 from opmlive.core.chunk import Chunk, SourceInfo
 from opmlive.core.errors import OpmliveError, suggest
 from opmlive.core.events import log
-from opmlive.files.mne_info import from_mne_info, to_mne_info
+from opmlive.files.instances import multiples_in_force, stated_multiples
+from opmlive.files.mne_info import from_mne_info, to_mne_info, unused_facts
 from opmlive.session.schema import load_session
 from opmlive.session.setup import Setup
 
+_PLAUSIBLE = (1e-18, 1e-6)  # T: far below any sensor's noise, and beyond the range of any OPM
 _CHAIN_NAMES = {output.python_name: name for name, output in OUTPUTS.items()}
 
 
@@ -118,7 +121,9 @@ class Processor:
                 raise OpmliveError(f"outputs: there is no output {name!r}. {suggest(name, _CHAIN_NAMES)}")
         if isinstance(source, mne.Info):
             info, keys = source, {"clean.band": band_edges(band), "clean.hfc_order": hfc_order}
-            setup = make_setup(from_mne_info(info), helmet, forward, rois, with_bands(settings, bands), keys, noise)
+            setup = make_setup(
+                from_mne_info(info), helmet, forward, rois, with_bands(settings, bands), keys, noise_like(noise, info)
+            )
         elif any(value is not None for value in (rois, helmet, forward, band, hfc_order, bands, noise, settings)):
             raise OpmliveError("A session file gives all the settings. Put them there, or start from an Info.")
         else:
@@ -126,10 +131,12 @@ class Processor:
             setup = Setup(session, _own_channels(Setup(session)) if info is None else from_mne_info(info))
         assert setup.source
         array = setup.sensors.bind(setup.source)
-        for note in [*array.notes, *setup.geometry.notes]:
+        for note in [*array.notes, *setup.geometry.notes, *(unused_facts(info) if info else ())]:
             log.warning(note)
         self._chain = Chain(array, setup.priors, setup.tables, submit=_in_background)
-        self._count = 0
+        self._count = self._lost = 0  # samples: so far, and missing before the next one
+        self._multiples = stated_multiples(info) if info else np.ones(len(setup.source.channels))
+        self._unit_is_known = False
         self.ch_names: list[str] = setup.source.names
 
         streams = output_streams(self._chain)
@@ -138,7 +145,8 @@ class Processor:
         for name, output in _CHAIN_NAMES.items():
             if output in self._wanted:
                 stream = streams[output]
-                whole = to_mne_info(stream.info, info, setup.tables.clean.band if "filters" in stream.facts else ())
+                edges = setup.tables.clean.band if "filters" in stream.facts else ()
+                whole = to_mne_info(stream.info, info, edges, mixed=output == "field")
                 self.infos[name] = mne.pick_info(whole, range(whole["nchan"] - len(stream.info.columns("stim"))))
 
     def process(self, data: Floats, lost: int = 0) -> Outputs:
@@ -147,9 +155,10 @@ class Processor:
         Parameters
         ----------
         data : ndarray, shape (channels, samples)
-            In the order of `ch_names`, with magnetometers in tesla. NaN stands for a missing value.
+            In the order of `ch_names`, with magnetometers in tesla, or in the multiple that the Info states.
+            NaN stands for a missing value.
         lost : int
-            How many samples are missing just before these.
+            How many samples are missing just before these. The block may be empty.
 
         Returns
         -------
@@ -162,8 +171,13 @@ class Processor:
                 f"data has the shape {np.shape(data)}, and should be ({len(self.ch_names)}, samples). "
                 "Transpose what comes from LSL."
             )
-        first, self._count = self._count + lost, self._count + lost + len(samples)
-        chunk = Chunk(samples, np.arange(first, self._count) / self._chain.array.source.sfreq, lost)
+        if not (lost >= 0 and float(lost).is_integer()):
+            raise OpmliveError(f"lost is a number of samples, not {lost!r}. Multiply seconds by the rate, and round.")
+        self._lost += int(lost)
+        first, self._count = self._count + int(lost), self._count + int(lost) + len(samples)
+        times = np.arange(first, self._count) / self._chain.array.source.sfreq
+        chunk = Chunk(self._in_tesla(samples), times, self._lost)
+        self._lost = 0 if len(samples) else self._lost
         parts: dict[str, list[Floats]] = {output: [] for output in _CHAIN_NAMES.values()}
         for output, result in self._chain.process(chunk, self._wanted.__contains__) if len(samples) else ():
             parts[output].append(result.data)
@@ -172,6 +186,19 @@ class Processor:
             rows = self.infos[name]["nchan"] if name in self.infos else 0
             arrays[name] = np.concatenate(parts[output]).T[:rows] if parts[output] else np.zeros((rows, len(samples)))
         return Outputs(**arrays)
+
+    def _in_tesla(self, samples: Floats) -> Floats:
+        """The first block that has readings settles their unit."""
+        array = self._chain.array
+        if not self._unit_is_known and (readings := np.nan_to_num(samples[:, array.columns])).any():
+            self._multiples, self._unit_is_known = multiples_in_force(self._multiples, samples), True
+            size = np.median(np.abs(readings * self._multiples[array.columns] * array.gains)[readings != 0])
+            if not _PLAUSIBLE[0] < size < _PLAUSIBLE[1]:
+                log.warning(
+                    f"The magnetometers' values are about {size:.2g}, which cannot be tesla. Convert them, or state "
+                    "their unit as each channel's unit_mul in the Info."
+                )
+        return np.multiply(samples, self._multiples, out=samples)
 
     def freeze(self, frozen: bool = True) -> None:
         """Keep the operators as they have been learnt, as a trained decoder needs.

@@ -86,7 +86,7 @@ def _field(chain: Described) -> Stream:
     helmet, absent = chain.priors.helmet, _absent_from_field(chain)
     places = zip(helmet.names, helmet.slots, helmet.axes, strict=True)
     slots = [Channel(name, sensor=slot, axis=axis, slot=slot) for name, slot, axis in places]
-    rank = len(helmet) - (len(absent.vectors) if absent else 0)
+    rank = _field_rank(chain)
     return _filtered(chain, slots, field_channels(chain), absent, method=chain.settings.reconstruct.method, rank=rank)
 
 
@@ -124,9 +124,13 @@ def _absent_from_clean(chain: Described) -> Projectors | None:
     array, operators = chain.array, chain.operators
     names = tuple(channel.name for channel in array.channels)
     # Over bad channels too, which may come back. MNE leaves out those that are marked.
-    vectors = make_hfc(chain.priors.basis[array.rows], operators.order).removed
+    lost = chain.priors.lost(array.rows)
+    vectors = make_hfc(chain.priors.basis[array.rows], operators.order, lost).removed
     if chain.settings.clean.learnt:
         vectors = operators.removed.T
+    if lost.size:  # the input's own stand for these
+        _, strengths, vectors = np.linalg.svd(vectors - vectors @ lost @ lost.T, full_matrices=False)
+        vectors = vectors[strengths > 0.5]
     vectors = np.concatenate([_lacking_in_input(chain), vectors])
     return Projectors(names, vectors) if len(vectors) else None
 
@@ -143,13 +147,14 @@ def _lacking_in_input(chain: Described) -> Floats:
 
 
 def _absent_from_field(chain: Described) -> Projectors | None:
-    """The patterns that no mixture of the measured channels gives. They tell MNE the field's rank."""
-    inputs = np.eye(len(chain.array))
-    earlier = chain.array.source.projectors
-    if earlier and set(earlier.names) <= {channel.name for channel in chain.array.channels}:
-        lacking = _lacking_in_input(chain)  # of only some of the projected channels, any mixture can occur
-        inputs -= np.linalg.pinv(lacking, rtol=1e-6) @ lacking
-    matrix = chain.operators.field(inputs).astype(float)
-    _, strengths, vectors = np.linalg.svd(matrix)
-    rank = int((strengths > 1e-5 * strengths[0]).sum())
-    return Projectors(tuple(chain.priors.helmet.names), vectors[rank:]) if 0 < rank < len(vectors) else None
+    """The source's projectors, if they hold for the field. Its rank gets none: they would spoil a pick of channels."""
+    projectors = chain.priors.projectors
+    if not (projectors and projectors.absent.size):
+        return None
+    return Projectors(tuple(chain.priors.helmet.names), projectors.absent.T)
+
+
+def _field_rank(chain: Described) -> int:
+    lost = chain.priors.lost(chain.array.rows)
+    matrix = chain.operators.field(np.eye(len(lost)) - lost @ lost.T).astype(float)
+    return int(np.linalg.matrix_rank(matrix, rtol=1e-5))

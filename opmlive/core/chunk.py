@@ -106,6 +106,8 @@ class Projectors:
 
     names: tuple[str, ...]
     vectors: Floats  # (patterns, names)
+    confined: bool = False  # whether they acted on no channel that the source lacks
+    reapplied: bool = False  # whether they acted on just the source's good channels, though they name more
 
 
 @dataclass(frozen=True, eq=False)

@@ -57,20 +57,18 @@ def multiples_in_force(multiples: Floats, data: Floats) -> Floats:
 
 
 def with_projectors_as_applied(source: SourceInfo, data: Floats) -> SourceInfo:
-    """With the projectors cut down to the good channels, if `data` (samples, channels) show that MNE did so.
+    """With a mark on the projectors if `data` (samples, channels) show that they acted on the good channels alone.
 
-    MNE applies a projector to the channels that are present and good at the time, and does not record which they were.
+    MNE applies a projector to the channels that are present and good at the time, and again with every new Epochs.
+    It does not record which they were.
     """
     projectors = source.projectors
     assert projectors
     good = {channel.name: column for column, channel in enumerate(source.channels) if not channel.bad}
     kept = np.array([name in good for name in projectors.names])
-    names = tuple(name for name in projectors.names if name in good)
-    vectors, samples = projectors.vectors[:, kept], data[:, [good[name] for name in names]]
-    if not projectors.vectors[:, ~kept].any() or not vectors.any():
-        return source
+    vectors, samples = projectors.vectors[:, kept], data[:, [good[name] for name in projectors.names if name in good]]
     along = np.linalg.norm(samples @ vectors.T)
     among = np.linalg.norm(samples * np.linalg.norm(vectors, axis=0))  # what it would be for independent channels
-    if not along < _ABSENT * among:
+    if kept.all() or not along < _ABSENT * among:
         return source
-    return replace(source, projectors=replace(projectors, names=names, vectors=vectors))
+    return replace(source, projectors=replace(projectors, confined=True, reapplied=True))

@@ -9,6 +9,7 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from opmlive.core.chunk import Channel, Projectors, SourceInfo
+from opmlive.core.errors import listing
 from opmlive.core.helmet import POINT_COIL, Digitisation, Helmet
 from opmlive.files.reader import Recording, place_channels
 from opmlive.geometry.info import helmet_from_info, is_magnetometer, set_geometry
@@ -66,15 +67,37 @@ def _applied(info: Any, mags: list[str]) -> Projectors | None:
         block = np.zeros((len(data["data"]), len(names)))
         block[:, [columns[name] for name in data["col_names"]]] = data["data"]
         blocks.append(block)
-    return Projectors(tuple(names), np.concatenate(blocks)) if blocks else None
+    if not blocks:
+        return None
+    vectors = np.concatenate(blocks)
+    return Projectors(tuple(names), vectors, confined=not vectors[:, ~np.isin(names, info["ch_names"])].any())
 
 
-def to_mne_info(source: SourceInfo, like: Any = None, band: Sequence[float] = (), projected: str = "projected") -> Any:
+def unused_facts(info: Any) -> list[str]:
+    """Notes on what an Info says of its magnetometers, and processing cannot follow."""
+    mags, notes = {channel["ch_name"] for channel in info["chs"] if is_magnetometer(channel)}, []
+    if waiting := [p["desc"] for p in info["projs"] if not p["active"] and mags.intersection(p["data"]["col_names"])]:
+        notes.append(
+            f"These projectors have not been applied, and the field and the currents do without them: "
+            f"{listing(waiting)}. To have them count, call MNE's apply_proj() first."
+        )
+    if mags and info["comps"] and info.compensation_grade:
+        notes.append(
+            f"The data have gradient compensation of grade {info.compensation_grade}, which the head model does not "
+            "allow for. Undo it with MNE's apply_gradient_compensation(0)."
+        )
+    return notes
+
+
+def to_mne_info(
+    source: SourceInfo, like: Any = None, band: Sequence[float] = (), projected: str = "projected", mixed: bool = False
+) -> Any:
     """An `mne.Info` for samples of `source`, with its projectors active.
 
     `like` is the Info of the measurement that the samples come from. It lends all that `source` cannot say: date,
     digitisation, line frequency, participant, filter band, unapplied projectors, and the types of other channels.
     `band` is [low, high] in Hz of a filter that has been applied since. `projected` names the projectors.
+    `mixed` says that the magnetometers are estimates, which the measurement's unapplied projectors do not fit.
     """
     info = mne.create_info(source.names, source.sfreq, [channel.kind for channel in source.channels])
     originals = {channel["ch_name"]: channel for channel in like["chs"]} if like else {}
@@ -92,7 +115,7 @@ def to_mne_info(source: SourceInfo, like: Any = None, band: Sequence[float] = ()
     if band:
         fields["highpass"] = max(fields["highpass"] or 0.0, band[0])
         fields["lowpass"] = min(fields["lowpass"] or np.inf, band[1])
-    fields["projs"] = _projectors(source, like["projs"] if like else [], projected)
+    fields["projs"] = _projectors(source, like["projs"] if like else [], projected, mixed)
     info = mne.Info.from_json_dict(fields)
     if source.helmet:
         _place_head(info, source.helmet, list(originals.values()))
@@ -167,7 +190,7 @@ def _describe(described: dict[str, Any], channel: Channel, source: SourceInfo, o
         described["unit"] = _UNITS.get(channel.unit, FIFF.FIFF_UNIT_NONE)
 
 
-def _projectors(source: SourceInfo, originals: list[Any], label: str) -> list[Any]:
+def _projectors(source: SourceInfo, originals: list[Any], label: str, mixed: bool) -> list[Any]:
     """The source's projectors, then those of the original that are unapplied or concern other kinds of channel."""
     present = set(source.names)
     mags = {channel.name for channel in source.channels if channel.kind == "mag"}
@@ -179,7 +202,7 @@ def _projectors(source: SourceInfo, originals: list[Any], label: str) -> list[An
             projectors.append(_projector(names, vector[None], present, description, active=True))
     for original in originals:
         names, vectors = original["data"]["col_names"], original["data"]["data"]
-        if not (original["active"] and mags.intersection(names)):
+        if not ((original["active"] or mixed) and mags.intersection(names)):
             projectors.append(
                 _projector(names, vectors, present, original["desc"], original["active"], original["kind"])
             )

@@ -45,6 +45,7 @@ def head_from_forward(helmet: Helmet, forward: Any, where: str) -> Head:
         head_to_mri=np.linalg.inv(forward["mri_head_t"]["trans"]),
         scale=1.0,
         fsaverage=spaces[0].get("subject_his_id") == "fsaverage",
+        subject=spaces[0].get("subject_his_id") or "",
         front_known=True,
         notes=notes,
     )

@@ -48,6 +48,7 @@ class Head:
     front_known: bool
     notes: list[str] = field(default_factory=list)
     scalp: Floats = field(default_factory=lambda: np.zeros((0, 3)))  # (points, 3), where a BEM has one
+    subject: str = ""  # FreeSurfer's, where the source space of a participant's own head names one
 
     def as_arrays(self) -> dict[str, np.ndarray]:
         """For the cache, which stores nothing else."""
@@ -64,6 +65,7 @@ class Head:
             "front_known": np.array(self.front_known),
             "notes": np.array(self.notes, dtype=str),
             "scalp": self.scalp,
+            "subject": np.array(self.subject),
         }
 
     @classmethod
@@ -81,4 +83,5 @@ class Head:
             front_known=bool(arrays["front_known"]),
             notes=arrays["notes"].tolist(),
             scalp=arrays["scalp"],
+            subject=str(arrays.get("subject", "")),
         )

@@ -136,6 +136,7 @@ def _from_bem(helmet: Helmet, anatomy: Anatomy) -> Head:
         head_to_mri=to_mri,
         scale=1.0,
         fsaverage=spaces[0].get("subject_his_id") == "fsaverage",
+        subject=spaces[0].get("subject_his_id") or "",
         front_known=pose.front_known,
         notes=pose.notes,
         scalp=transform(from_mri, scalp),

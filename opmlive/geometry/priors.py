@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from opmlive.core.arrays import Floats
+from opmlive.core.arrays import Floats, Ints
 from opmlive.core.chunk import Projectors
 from opmlive.core.helmet import Helmet
 from opmlive.core.names import key, split_axis
@@ -15,6 +15,7 @@ from opmlive.geometry.regions import Regions
 from opmlive.operators.components import Components
 from opmlive.operators.prior import Prior, SourceSample, focused, sample_sources, source_prior
 
+_LOST = 0.7  # of a projected pattern's power: with more of it on an array's channels, the array cannot see it
 _GONE = 0.01  # of a field's size
 
 
@@ -24,6 +25,29 @@ class EmptyRoom:
 
     channels: tuple[tuple[str, str], ...]  # each one's name and slot
     components: Components
+
+
+@dataclass(frozen=True, eq=False)
+class HelmetProjectors:
+    """What was projected out of the source's data.
+
+    Projectors over the whole helmet, or over channels that the source lacks, hold for the field too. Those of the
+    measured channels alone would leave a dent at each sensor, so the brain's part of what they took is `restored`.
+    """
+
+    patterns: Floats  # (helmet channels, patterns), orthonormal unless they name channels that the helmet lacks
+    restored: bool
+    reapplied: bool  # whether they acted on just the source's good channels
+
+    def lost(self, rows: Ints) -> Floats:
+        vectors, strengths, _ = np.linalg.svd(self.patterns[rows], full_matrices=False)
+        return vectors[:, strengths**2 > (1e-12 if self.restored or self.reapplied else _LOST)]
+
+    @property
+    def absent(self) -> Floats:
+        """Orthonormal patterns (helmet channels, some) that the field is to lack."""
+        is_whole = np.allclose(np.linalg.norm(self.patterns, axis=0), 1, atol=1e-3)
+        return self.patterns if is_whole and not self.restored else self.patterns[:, :0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +61,11 @@ class Priors:
     untrained: Floats | None = None  # what `covariance` would be without training, if it is trained
     empty_room: EmptyRoom | None = None
     plain_basis: Floats | None = None  # what `basis` would be without projectors, if they have changed it
+    projectors: HelmetProjectors | None = None
+
+    def lost(self, rows: Ints) -> Floats:
+        """Orthonormal patterns (rows, some) that projectors have taken from the data of these channels."""
+        return self.projectors.lost(rows) if self.projectors else np.zeros((len(rows), 0))
 
     @cached_property
     def sample(self) -> SourceSample:
@@ -50,7 +79,9 @@ class Priors:
 
     def with_plain_basis(self) -> "Priors":
         """For interference that did not go through the source's projectors."""
-        return self if self.plain_basis is None else replace(self, basis=self.plain_basis, plain_basis=None)
+        if self.plain_basis is None:
+            return self
+        return replace(self, basis=self.plain_basis, plain_basis=None, projectors=None)
 
 
 def make_priors(
@@ -58,14 +89,20 @@ def make_priors(
 ) -> Priors:
     """`slots`, by sensor, places the channels that `projectors` name. `focus` is the regions' share of the power."""
     gain, basis = geometry.head.gain.astype(float), geometry.basis
+    placed = plain = None
     if projectors:
         patterns = _on_helmet(projectors, geometry.helmet, slots)
-        gain -= patterns @ (patterns.T @ gain)
-        basis = _projected_basis(basis, patterns)
+        is_placed = np.allclose(np.linalg.norm(patterns, axis=0), 1, atol=1e-3) or projectors.reapplied
+        restored = projectors.confined and is_placed and not patterns.any(axis=1).all()
+        placed = HelmetProjectors(patterns, restored, projectors.reapplied)
+        if not restored:
+            gain -= patterns @ (patterns.T @ gain)
+            basis, plain = _projected_basis(basis, patterns), basis
     sources = source_prior(gain, geometry.regions.weights)
     covariance = focused(sources, gain, geometry.regions.dipoles, focus)
-    plain = geometry.basis if projectors else None
-    return Priors(geometry.placed_helmet, geometry.regions, gain, basis, sources, covariance, plain_basis=plain)
+    return Priors(
+        geometry.placed_helmet, geometry.regions, gain, basis, sources, covariance, plain_basis=plain, projectors=placed
+    )
 
 
 def _projected_basis(basis: Floats, patterns: Floats) -> Floats:

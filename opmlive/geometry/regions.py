@@ -2,13 +2,17 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from opmlive.core.arrays import Bools, Floats, Ints, transform
 from opmlive.core.errors import OpmliveError, reading, suggest
+from opmlive.core.events import log
 from opmlive.geometry.head import Head
 from opmlive.geometry.template import template
+
+_OTHER_SUBJECT = 0.01  # m: more than the white and the pial surface of one subject are apart
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,16 @@ class Vertices:
 
     hemi: str  # "lh" or "rh"
     numbers: Ints
+    subject: str | None = None
+    positions: Floats | None = None  # (vertices, 3), m, in the subject's MRI frame
+    name: str = ""
+
+    @classmethod
+    def of_label(cls, label: Any) -> "Vertices":
+        """From an `mne.Label`. Its values are not weights here."""
+        if len(np.unique(label.values)) > 1:
+            log.warning(f"The values of label {label.name!r} are ignored: all of its vertices count alike.")
+        return cls(label.hemi, label.vertices, label.subject, label.pos if label.pos.any() else None, label.name or "")
 
 
 Part = str | Path | Ball | Vertices  # of a region; text names an atlas label, and a path a .label file
@@ -79,11 +93,29 @@ def label_file(head: Head, path: Path) -> Bools:
 
     with reading(path, "a FreeSurfer label named like lh.NAME.label or NAME-lh.label"):
         label = mne.read_label(path, verbose="error")
-    return on_vertices(head, Vertices(label.hemi, label.vertices))
+    return on_vertices(head, Vertices.of_label(label))
 
 
 def on_vertices(head: Head, vertices: Vertices) -> Bools:
-    return (head.hemis == ("lh", "rh").index(vertices.hemi)) & np.isin(head.vertices, vertices.numbers)
+    """Vertex numbers mean other places in each subject, so a label must be on the head's own."""
+    subject, name = "fsaverage" if head.fsaverage else head.subject, f"Label {vertices.name!r}"
+    if subject and vertices.subject and vertices.subject != subject:
+        raise OpmliveError(
+            f"{name} is on subject {vertices.subject!r}, and the head on {subject!r}. Morph it with "
+            f"label.morph(subject_to={subject!r}), or give that subject's forward solution. If the two have the same "
+            "mesh, as a scaled copy has, set label.subject = None."
+        )
+    mask = (head.hemis == ("lh", "rh").index(vertices.hemi)) & np.isin(head.vertices, vertices.numbers)
+    if vertices.positions is not None and mask.any() and not (subject and vertices.subject):
+        order = np.argsort(vertices.numbers)
+        stated = vertices.positions[order[np.searchsorted(vertices.numbers, head.vertices[mask], sorter=order)]]
+        distance = np.median(np.linalg.norm(transform(head.head_to_mri, head.positions[mask]) - stated, axis=1))
+        if distance > _OTHER_SUBJECT:
+            log.warning(
+                f"{name} has its vertices {distance * 1e3:.0f} mm from where the head has them. "
+                f"Check that it is on {subject or 'the subject of the head'}, and morph it if it is not."
+            )
+    return np.asarray(mask)
 
 
 def atlas(head: Head, annotation: Path | None) -> dict[str, Bools]:

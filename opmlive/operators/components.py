@@ -14,7 +14,7 @@ import numpy as np
 from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.operators.hfc import make_hfc
 from opmlive.operators.out_of_band import OutOfBand
-from opmlive.operators.patterns import candidates, standing_out
+from opmlive.operators.patterns import candidates, silent_patterns, standing_out
 from opmlive.operators.prior import MODEL_ERROR
 from opmlive.operators.whitening import precision_of, whitener
 
@@ -25,6 +25,7 @@ _START_SCALE = 4.0  # times the prior, at most: a larger start would let the bra
 # Few channels hardly tell a sensor's noise from the brain under it, so two priors help. Weights, the data's being one:
 _EQUAL_NOISE_WEIGHT = 0.3  # that all sensors have the same noise
 _STATED_NOISE_WEIGHT = 0.05  # that their level is the stated one
+_UNKNOWN = 1e-10  # T a channel, for a pattern that was projected out: far above any brain, and still well conditioned
 
 # The fit of single sources.
 _SOURCE_STEPS = 25  # iterations; stopping early keeps the sources' variances smooth
@@ -51,6 +52,7 @@ class Components:
     noise: Floats  # (channels,), T², with the error of the head's model
     interference: Floats  # (channels, patterns), T; its covariance is interference @ interference.T
     sources: Floats = field(default_factory=lambda: np.zeros(0))  # each single source's variance, on top of `scales`
+    silent: Floats | None = None  # (channels, patterns) that the data lack, though no projector says so
 
     @property
     def disturbance(self) -> Floats:
@@ -63,7 +65,16 @@ class Components:
         return float(np.sum(self.interference**2) / len(self.noise))
 
     def take(self, channels: Bools | Ints) -> "Components":
-        return replace(self, noise=self.noise[channels], interference=self.interference[channels])
+        silent = None if self.silent is None else self.silent[channels]
+        return replace(self, noise=self.noise[channels], interference=self.interference[channels], silent=silent)
+
+    def with_lost(self, lost: Floats) -> "Components":
+        """For data from which the orthonormal patterns `lost` (channels, some) have been projected.
+
+        Those and the silent ones become interference that is so large that no operator relies on them.
+        """
+        lost = lost if self.silent is None else np.c_[lost, self.silent]
+        return replace(self, interference=np.c_[self.interference, _unknown_amounts(lost)], silent=None)
 
     def extended(self, known: Bools, basis: Floats, noise: Floats) -> "Components":
         """For more channels, of which these are the `known` ones.
@@ -78,7 +89,8 @@ class Components:
         interference[~known], interference[known] = gram[~known] @ weights, self.interference
         noise[~known] += _GUESS_ERROR**2 * self.interference_power
         noise[known] = self.noise
-        return replace(self, noise=noise, interference=interference)
+        silent = None if self.silent is None else np.eye(len(known))[:, known] @ self.silent
+        return replace(self, noise=noise, interference=interference, silent=silent)
 
     def widened(self, basis: Floats, share: float) -> "Components":
         """With this `share` of the interference again, from any direction, for what has not been seen yet.
@@ -117,6 +129,7 @@ def fit_components(
     *,
     plain_basis: Floats | None = None,
     response_sensors: int | None = None,
+    lost: Floats | None = None,
 ) -> Components:
     """Split the covariance (channels, channels) of data that are filtered but not yet corrected, T².
 
@@ -126,14 +139,21 @@ def fit_components(
     the fields of single sources that may be more active than the rest, in T, at a size that adds up to the brain's.
 
     `plain_basis` is `basis` without a recording's projectors. `response_sensors` says that the data are one evoked
-    response, and from how many places it was measured.
+    response, and from how many places it was measured. `lost` (channels, some) are orthonormal patterns that
+    projectors have taken from the data: that they are silent says nothing of the brain or the noise.
     """
     spectrum = covariance if isinstance(covariance, BandCovariances) else BandCovariances(covariance[None], np.ones(1))
-    noise = _plausible(noise, spectrum.covariances.sum(axis=0), samples)
+    lost = np.zeros((len(noise), 0)) if lost is None else lost
+    silent = silent_patterns(spectrum.covariances.sum(axis=0), samples, known=lost.shape[1])
+    lost = lost if silent is None else silent
+    unknown = _unknown_amounts(lost) @ _unknown_amounts(lost).T
+    noise = _plausible(noise, spectrum.covariances.sum(axis=0), samples, len(noise) - lost.shape[1])
     fields = basis[:, :8] if plain_basis is None else np.c_[basis[:, :8], plain_basis[:, :8]]
-    patterns, most = candidates(spectrum.covariances.sum(axis=0), np.mean(brain, axis=0), noise, fields, out_of_band)
+    patterns, most = candidates(
+        spectrum.covariances.sum(axis=0), np.mean(brain, axis=0), noise, fields, out_of_band, unknown
+    )
     shapes = np.array([shape + MODEL_ERROR * np.diag(np.diag(shape)) for shape in brain])
-    fit = _Fit(spectrum, samples, shapes, patterns, most)
+    fit = _Fit(spectrum, samples, shapes, patterns, most, unknown)
     sensor_noise = _Noise(noise, spectrum.shares, samples)
     fit.find_noise(sensor_noise)
     if sources is None:
@@ -148,7 +168,11 @@ def fit_components(
     scales = fit.scales.sum(axis=0)
     brain_power = scales @ [np.diag(shape) for shape in brain] + sources**2 @ variances
     noise = sensor_noise.variances.sum(axis=0) + MODEL_ERROR * brain_power
-    return Components(scales, noise, _compact(patterns * np.sqrt(fit.sizes.sum(axis=0)), noise), variances)
+    return Components(scales, noise, _compact(patterns * np.sqrt(fit.sizes.sum(axis=0)), noise), variances, silent)
+
+
+def _unknown_amounts(lost: Floats) -> Floats:
+    return _UNKNOWN * np.sqrt(len(lost)) * lost
 
 
 def split_empty_room(covariance: Floats) -> Components:
@@ -201,14 +225,14 @@ class _Fit:
     """The sizes of the brain's shapes and of the room's patterns, in each part of a spectrum."""
 
     def __init__(
-        self, spectrum: BandCovariances, samples: float, shapes: Floats, patterns: Floats, most: Floats
+        self, spectrum: BandCovariances, samples: float, shapes: Floats, patterns: Floats, most: Floats, unknown: Floats
     ) -> None:
         self._data, self._shares, self._samples = spectrum.covariances, spectrum.shares[:, None], samples
-        self._shapes, self._patterns, self._most = shapes, patterns, most
+        self._shapes, self._patterns, self._most, self._unknown = shapes, patterns, most, unknown
         # Sizes start too large, because multiplicative steps shrink a size faster than they raise it from near zero.
         powers = np.trace(self._data, axis1=1, axis2=2)[:, None]
         self.scales = np.minimum(powers / np.trace(shapes, axis1=1, axis2=2), _START_SCALE * self._shares) / len(shapes)
-        along = np.sum(patterns * (self._data @ patterns), axis=1)
+        along = np.abs(np.sum(patterns * (self._data @ patterns), axis=1))  # rounding, where the data are silent
         self.sizes = np.minimum(along / np.sum(patterns**2, axis=0) ** 2, most)
 
     def _step(self, rest: Floats) -> tuple[Floats, Floats]:
@@ -216,7 +240,7 @@ class _Fit:
         flat = len(rest), -1
         shapes = self._shapes.reshape(len(self._shapes), -1)
         room = (self._patterns * self.sizes[:, None]) @ self._patterns.T
-        precision = precision_of((self.scales @ shapes).reshape(rest.shape) + room + rest)
+        precision = precision_of((self.scales @ shapes).reshape(rest.shape) + room + self._unknown + rest)
         seen = precision @ self._data @ precision
         ratios = (seen.reshape(flat) @ shapes.T) / (precision.reshape(flat) @ shapes.T)
         self.scales = self.scales * np.sqrt(np.abs(ratios))
@@ -237,10 +261,10 @@ class _Fit:
         `least_even` of their power is spread evenly.
         """
         room = (self._patterns * self.sizes.sum(axis=0)) @ self._patterns.T
-        disturbance = np.diag(noise.variances.sum(axis=0)) + room
+        disturbance = np.diag(noise.variances.sum(axis=0)) + room + self._unknown
         view = brain_view(self._shapes.sum(axis=0), disturbance)
         self._data, self._shapes = view @ self._data @ view.T, view @ self._shapes @ view.T
-        self._patterns = view @ self._patterns
+        self._patterns, self._unknown = view @ self._patterns, view @ self._unknown @ view.T
         fields, powers = (view @ sources).astype("f4"), sources.T**2  # single precision halves the work
 
         variances = np.repeat(_SOURCE_SHARE * self.scales.sum(axis=1, keepdims=True), sources.shape[1], axis=1)
@@ -270,10 +294,10 @@ def _ratios(data: Floats, precision: Floats, vectors: Floats) -> Floats:
     return np.divide(np.abs(found), expected, out=np.ones_like(expected), where=expected > 0)
 
 
-def _plausible(stated: Floats, covariance: Floats, samples: float) -> Floats:
+def _plausible(stated: Floats, covariance: Floats, samples: float, rank: int) -> Floats:
     """The stated noise, or less if most mixtures of the channels hold less, as after averaging."""
     powers = np.linalg.eigvalsh(covariance)[::-1]
-    typical = powers[min(len(powers) // 2, int(samples / 4))]
+    typical = powers[min(rank // 2, int(samples / 4))]
     return stated * np.clip(typical / np.median(stated), 1e-4, 1.0)
 
 

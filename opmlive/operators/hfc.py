@@ -7,6 +7,7 @@ import numpy as np
 from opmlive.core.arrays import Floats
 
 MAX_ORDER = 3  # of HFC; it costs 15 channels, and higher orders take much of the brain's field
+_GONE = 0.01  # of a field's size: what lost patterns leave of one that they hold, if its geometry is a little off
 
 
 def hfc_cost(order: int) -> int:
@@ -35,9 +36,15 @@ class Hfc:
         return self.kept.T @ np.linalg.solve(self.kept @ covariance @ self.kept.T, self.kept)
 
 
-def make_hfc(basis: Floats, order: int) -> Hfc:
-    """HFC for the channels whose rows of the interference basis are given."""
+def make_hfc(basis: Floats, order: int, lost: Floats | None = None) -> Hfc:
+    """HFC for the channels whose rows of the interference basis are given.
+
+    `lost` (channels, some) are orthonormal patterns that the data lack already. They count as removed.
+    """
     fields = basis[:, : hfc_cost(order)]
+    if lost is not None and lost.size:
+        left = fields - lost @ (lost.T @ fields)
+        fields = np.c_[lost, left[:, np.linalg.norm(left, axis=0) > _GONE * np.linalg.norm(fields, axis=0)]]
     if not fields.any():
         return Hfc(np.zeros((0, len(basis))), np.eye(len(basis)))
     lengths = np.linalg.norm(fields, axis=0)

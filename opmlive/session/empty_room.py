@@ -53,6 +53,11 @@ def _from_covariance(path: Path, sensors: Sensors) -> tuple[Array, Bools, Floats
 
     with reading(path, "an MNE covariance"):
         stored = mne.read_cov(path, verbose="error")
+    if applied := [projector["desc"] for projector in stored["projs"] if projector["active"]]:
+        log.warning(
+            f"learn.noise: the covariance has had projectors applied ({listing(applied, 3)}), and says nothing of the "
+            "room along them. That part is learnt from the data alone."
+        )
     known = {channel.name: channel for channel in sensors.source.channels} if sensors.source else {}
     channels = tuple(known.get(name) or Channel(name) for name in stored.ch_names)
     array = _bind(SourceInfo(channels, 1000.0), sensors, path)

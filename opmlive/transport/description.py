@@ -21,7 +21,6 @@ VERSION = 1
 _LOC = [f"{vector}{axis}" for vector in ("R0", "Ex", "Ey", "Ez") for axis in "xyz"]
 _FIFF_KINDS = {"mag": 1, "stim": 3, "misc": 502}
 _FIFF_FIELD_PROJECTOR = 1
-_MOST_PROJECTORS = 32
 _TRIGGER_TYPES = re.compile(r"stim(ulus|uli)?|sti|trg|trig(gers?)?|markers?|events?|ttl")
 _MAGNETOMETER_TYPES = re.compile(r"(opm|meg|mag(netometers?|netic(field)?)?)+")
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -69,8 +68,7 @@ def describe(stream: Stream) -> Element:
     if helmet and helmet.digitisation:
         points = helmet.digitisation
         ours["digitisation"] = {"landmarks": _numbers(points.landmarks), "shape": _numbers(points.shape)}
-    # The field's null space may have hundreds of vectors, which would take megabytes. Its rank is told instead.
-    if info.projectors and (len(info.projectors.vectors) <= _MOST_PROJECTORS or "rank" not in stream.facts):
+    if info.projectors:
         _add_projectors(desc, info.projectors)
         ours["applied_projectors"] = {
             "names": "\n".join(info.projectors.names),

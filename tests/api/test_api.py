@@ -1,5 +1,6 @@
 """The Python API, against `apply`, `advise` and MNE itself."""
 
+import json
 import logging
 import re
 import subprocess
@@ -152,7 +153,7 @@ def test_channels_without_positions_find_their_slots_by_name_and_none_is_said_to
     monkeypatch.setattr(logging.getLogger("opmlive"), "handlers", [caplog.handler])
     noise = 1e-12 * np.random.default_rng(0).normal(size=(16, 400))
     field = opmlive.reconstruct(mne.io.RawArray(noise, mne.create_info(SLOTS, 200.0, "mag"), verbose="error"))
-    assert mne.compute_rank(field, rank="info", verbose="error") == {"mag": 16}
+    assert json.loads(field.info["description"])["rank"] == 16
     assert "Left out" not in caplog.text
 
 

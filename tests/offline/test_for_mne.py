@@ -71,8 +71,7 @@ def test_mnes_dipole_fit_of_the_clean_file_is_within_2_mm(cli, response, sphere,
     assert dipole_error(mne.EvokedArray(clean.get_data(), clean.info, -0.1), sphere) < 2
 
     field = read_fif("field_raw.fif")
-    assert mne.compute_rank(field, rank="info")["mag"] <= 32
-    assert relative(mne.EvokedArray(field.get_data(), field.info).apply_proj().data, field.get_data()) < 1e-4
+    assert json.loads(field.info["description"])["rank"] <= 32
 
 
 def runs_that_cover(anchors=12):
@@ -168,8 +167,9 @@ def test_apply_merge_and_export_carry_all_that_the_input_knew(cli, rich):
     assert [projector["active"] for projector in written["clean"].info["projs"]] == [True, True, True, False]
     assert written["export"].get_channel_types() == rich.get_channel_types()
     assert written["export"].info["projs"][0]["desc"] == rich.info["projs"][0]["desc"]
-    field = written["field"].pick("mag").apply_proj()  # the input's unapplied one counts too
-    assert mne.compute_rank(field, rank="info")["mag"] == np.linalg.matrix_rank(field.get_data(), rtol=1e-5)
+    field = written["field"].pick("mag")
+    assert not field.info["projs"]
+    assert json.loads(field.info["description"])["rank"] == np.linalg.matrix_rank(field.get_data(), rtol=1e-5)
     assert Path("field_channels.tsv").read_text().split("\n")[0].endswith("\tfinal_error")
 
     (merged,) = mne.read_evokeds("m-ave.fif")

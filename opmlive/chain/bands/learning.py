@@ -144,7 +144,9 @@ class BandFitter:
         samples = 2 * (bank.high - bank.low) * seconds
         out_of_band = out_of_band if _exposed(bank) else ()
         sources = priors.sample.fields[rows]
-        parts = fit_components(covariance, samples, [brain], priors.basis[rows], noise, out_of_band, sources)
+        lost = priors.lost(rows)
+        parts = fit_components(covariance, samples, [brain], priors.basis[rows], noise, out_of_band, sources, lost=lost)
+        parts = parts.with_lost(lost)
         # A rhythm comes from a small patch, which an even prior would mix with all else that looks alike.
         active, even = priors.sample.prior(parts.sources), parts.scales[0]
         modelled = even * brain + active.channels[np.ix_(rows, rows)] + parts.disturbance

@@ -118,6 +118,7 @@ class Fitter:
             sources,
             plain_basis=None if plain is None else plain[rows],
             response_sensors=len(set(self._slots[channels])) if trials > 1 else None,
+            lost=self._priors.lost(rows),
         )
         return Learnt(channels, components, covariance, data.seconds)
 
@@ -128,5 +129,6 @@ class Fitter:
             return replace(learnt, method=method)
         fields = self._priors.sample.fields[self._rows[learnt.known]]
         prior = parts.scales.sum() + parts.sources
-        variances = hvb_variances(fields, prior, learnt.covariance, parts.disturbance, weight=HVB_LEARNT_WEIGHT)
+        disturbance = parts.with_lost(self._priors.lost(self._rows[learnt.known])).disturbance
+        variances = hvb_variances(fields, prior, learnt.covariance, disturbance, weight=HVB_LEARNT_WEIGHT)
         return replace(learnt, method=method, hvb=variances)

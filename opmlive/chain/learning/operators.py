@@ -90,7 +90,7 @@ class OperatorBuilder:
 
     def build(self, good: Bools, calibration: Calibration | None = None, learnt: Learnt | None = None) -> Operators:
         order = affordable_order(self._settings.clean.hfc_order, int(good.sum()))
-        hfc = make_hfc(self._basis[good], order)
+        hfc = make_hfc(self._basis[good], order, self._priors.lost(self._rows[good]))
         if learnt and (good & learnt.known).any():
             operators = self._from_learning(good, order, hfc, learnt)
         else:
@@ -111,7 +111,7 @@ class OperatorBuilder:
             order=order,
             method="mne",
             removed=_spread(hfc.removed.T, good),
-            field=FieldMap(field, hfc.removed.T, good, rows),
+            field=self._field_map(field, hfc.removed.T, good),
             roi=_spread(minimum_norm(prior.cross[:, rows], expected, hfc).T, good),
             precision=_spread(_spread(hfc.precision(expected), good).T, good),
             measured=np.isin(np.arange(len(covariance)), rows),
@@ -122,6 +122,7 @@ class OperatorBuilder:
     def _from_learning(self, good: Bools, order: int, hfc: Hfc, learnt: Learnt) -> Operators:
         rows, table = self._rows[good], self._settings.reconstruct
         parts = learnt.components.extended(learnt.known, self._basis, self._sensor_noise).take(good)
+        parts = parts.with_lost(self._priors.lost(rows))
         active = self._priors.sample.prior(parts.sources)
         covariance = np.tensordot(parts.scales, self._priors.field_shapes, 1) + active.channels
         field = learnt_reconstruction(table.method, covariance, parts.noise, parts.interference, rows, table.rank)
@@ -148,7 +149,7 @@ class OperatorBuilder:
             order=order,
             method=learnt.method,
             removed=_spread(removed, good),
-            field=FieldMap(field, parts.interference, good, rows),
+            field=self._field_map(field, parts.interference, good),
             roi=_spread(self._learnt_currents(good, learnt, parts, active).T, good),
             precision=_spread(_spread(precision, good).T, good),
             measured=measured,
@@ -156,6 +157,14 @@ class OperatorBuilder:
             relative_errors=errors / np.sqrt(np.maximum(np.diag(covariance), 1e-60)),
             findings=findings if learnt.seconds else None,
         )
+
+    def _field_map(self, field: Floats, patterns: Floats, good: Bools) -> FieldMap:
+        """A field that states projectors lacks their patterns exactly, so that MNE may apply them again."""
+        rows, projectors = self._rows[good], self._priors.projectors
+        if projectors:
+            absent = projectors.absent
+            field, patterns = field - absent @ (absent.T @ field), np.c_[patterns, absent[rows]]
+        return FieldMap(field, patterns, good, rows)
 
     def _learnt_currents(self, good: Bools, learnt: Learnt, parts: Components, active: Prior) -> Floats:
         """(regions, good channels). `active` is what single sources add to the evenly active brain."""
@@ -176,7 +185,7 @@ class OperatorBuilder:
         if not used.any():
             return operators
         rows, seen = self._rows[used], calibration.covariance[np.ix_(used, used)]
-        hfc = make_hfc(self._basis[used], affordable_order(operators.order, len(rows)))
+        hfc = make_hfc(self._basis[used], affordable_order(operators.order, len(rows)), self._priors.lost(rows))
         kept, method = hfc.kept, self._settings.currents.method
         if not np.trace(kept @ seen @ kept.T) > 0:
             return operators
