@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 from opmlive.chain.outputs import OUTPUTS, field_channels, output_streams
 from opmlive.core.events import log, log_event
 from opmlive.files.fif_writer import FifWriter
+from opmlive.files.mne_info import unused_facts
 from opmlive.files.output import claim, write_table
 from opmlive.files.reader import Recording
 from opmlive.offline.binding import bind_recording
@@ -48,7 +49,8 @@ def apply(
         claim(path, overwrite, recording.files)
     setup, journal = Setup(session, recording.info), _Journal(recording.info.sfreq)
     array = bind_recording(setup, recording, session_slots)
-    for note in dict.fromkeys([*recording.warnings(), *recording.marker_warnings(), *array.notes]):
+    unused = unused_facts(recording.mne_info) if recording.mne_info else []
+    for note in dict.fromkeys([*recording.warnings(), *recording.marker_warnings(), *unused, *array.notes]):
         journal("note", note, "warning")
 
     with threadpool_limits(1):  # a second BLAS thread would spin, and gain no time

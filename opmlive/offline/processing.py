@@ -35,7 +35,6 @@ _TAKEN_OUT_WITHIN = 1.0  # s from the beginning of a fault
 _RELEARNT_FROM = 30.0  # s of a run that began frozen, which stand in for the data before it
 _BASELINE = 30.0  # s: the bands' first baseline, as it is live
 _SAME_EDGE = 0.1  # s by which two annotations of one span may differ
-_PROJECTORS = {"clean": "HFC", "field": "beyond the field's rank"}
 
 
 class OfflineChain:
@@ -199,7 +198,7 @@ class OfflineChain:
             channels = [replace(c, bad=c.name in bads) if c.kind == "mag" else c for c in source.channels]
             source = replace(source, channels=tuple(channels))
         band = self.chain.settings.clean.band if "filters" in stream.facts else ()
-        info = to_mne_info(source, like, band, _PROJECTORS.get(output, output))
+        info = to_mne_info(source, like, band, "HFC" if output == "clean" else "projected", mixed=output == "field")
         facts = {"opmlive": output, **stream.facts}
         if self.mode != "live":
             facts["mode"] = self.mode
