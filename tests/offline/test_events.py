@@ -212,8 +212,9 @@ def test_the_sensors_delay_is_allowed_for_once(cli, run, merge):
     write_session("s.toml", rois=ROIS, sensors={"slots": run.slots, "delay": 0.01}, clean={"hfc_order": 1})
     assert relative(merge(run.raw(late)).data, right.data) < 0.01
     run.raw(late, "tone").save("late_raw.fif", verbose="error")
+    fixed = write_session("f.toml", sensors={"slots": run.slots, "delay": 0.01}, learn={"enabled": False})
     for source, folder in ("late_raw.fif", "once"), ("once/clean_raw.fif", "twice"):
-        cli("apply", "s.toml", source, "--out", folder)
+        cli("apply", fixed, source, "--out", folder)
         clean = read_fif(f"{folder}/clean_raw.fif")
         for events in mne.find_events(clean, verbose="error"), mne.events_from_annotations(clean, verbose="error")[0]:
             assert (events[:, 0] - clean.first_samp).tolist() == (run.onsets + 2).tolist()
