@@ -148,6 +148,8 @@ def fit_components(
     lost = lost if silent is None else silent
     unknown = _unknown_amounts(lost) @ _unknown_amounts(lost).T
     noise = _plausible(noise, spectrum.covariances.sum(axis=0), samples, len(noise) - lost.shape[1])
+    if lost.size or plain_basis is not None:
+        out_of_band = [replace(part, brain=part.brain_if_projected or part.brain) for part in out_of_band]
     fields = basis[:, :8] if plain_basis is None else np.c_[basis[:, :8], plain_basis[:, :8]]
     patterns, most = candidates(
         spectrum.covariances.sum(axis=0), np.mean(brain, axis=0), noise, fields, out_of_band, unknown

@@ -15,6 +15,8 @@ WINDOW = 0.25  # s: its mean holds what is under 2 Hz, and it is long enough to 
 _DRIFT = 0.27  # the share of a window's mean that goes into the running mean: a high-pass at 0.2 Hz
 # `brain` and `reach` of OutOfBand. A brain has far more power below 2 Hz than in the mains' narrow lines.
 _SLOW_LIMITS = (4.0, 4.0)
+# Once HFC has taken movement's distant fields, what the sensors' errors leave of it is no larger than a brain.
+_SLOW_BRAIN_IF_PROJECTED = 1.0
 _MAINS_LIMITS = (0.5, 2.0)
 
 
@@ -25,6 +27,7 @@ class OutOfBand:
     covariance: Floats
     brain: float  # the most that a brain could put there, as a multiple of the prior
     reach: float  # the most variance that a pattern may have in the band, as a multiple of its variance here
+    brain_if_projected: float | None = None  # in place of `brain`, for data that have been through projectors
 
 
 def probes(samples: int, sfreq: float) -> Floats:
@@ -56,7 +59,10 @@ def movement_and_mains(slow: Floats, lines: Floats, weights: Floats) -> list[Out
     roots = np.sqrt(weights)
     slow = slow * roots[:, None]
     lines = (lines * roots[:, None, None]).reshape(-1, slow.shape[1])
-    return [OutOfBand(slow.T @ slow, *_SLOW_LIMITS), OutOfBand(lines.T @ lines, *_MAINS_LIMITS)]
+    return [
+        OutOfBand(slow.T @ slow, *_SLOW_LIMITS, _SLOW_BRAIN_IF_PROJECTED),
+        OutOfBand(lines.T @ lines, *_MAINS_LIMITS),
+    ]
 
 
 def out_of_band_covariances(data: Floats, sfreq: float) -> list[OutOfBand]:
