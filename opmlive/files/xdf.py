@@ -17,6 +17,8 @@ import numpy as np
 
 from opmlive.core.annotations import Annotation, as_plain_text
 from opmlive.core.arrays import Floats
+from opmlive.core.chunk import Channel
+from opmlive.core.triggers import find_onsets
 from opmlive.core.errors import OpmliveError, listing, reading
 from opmlive.core.events import log
 from opmlive.core.helmet import QUSPIN_COIL
@@ -31,6 +33,7 @@ from opmlive.files.xdf_writer import CHAIN_RECORD, CLOCK_OFFSET, SAMPLES, STREAM
 from opmlive.transport.description import parse
 
 VERSION = 1  # of what opmlive puts in its own recordings
+_EVENT_TYPES = ("markers", "marker", "events", "event", "triggers", "trigger", "stim", "ttl")  # of streams
 
 
 @dataclass
@@ -51,7 +54,8 @@ class _Stream:
 
     @cached_property
     def holds_markers(self) -> bool:
-        return self.text("channel_format") == "string" or not self.period
+        is_triggers = self.text("type").lower() in _EVENT_TYPES and self.text("channel_count") == "1"
+        return self.text("channel_format") == "string" or not self.period or is_triggers
 
     @cached_property
     def row(self) -> np.dtype:
@@ -60,15 +64,27 @@ class _Stream:
     def markers(self) -> list[tuple[float, str]]:
         """Each sample's time on the recorder's clock, and its text."""
         found: list[tuple[float, str]] = []
-        for content in self.contents:
-            last_time = found[-1][0] if found else 0.0
-            if self.text("channel_format") == "string":
-                found += strings(content, int(self.text("channel_count") or 1), self.period, last_time)
-            else:
-                rows, times = numbers(content, self.row, self.period, last_time)
-                found += zip(times, (" ".join(f"{value:.10g}" for value in row) for row in rows), strict=True)
+        if self.text("channel_format") != "string":
+            found = self._numeric_markers()
+        else:
+            for content in self.contents:
+                found += strings(content, int(self.text("channel_count") or 1), self.period, found[-1][0] if found else 0.0)
         times = StreamClock(self.offsets).correct(np.array([time for time, _ in found]))
         return [(time, text) for time, (_, text) in zip(times.tolist(), found, strict=True) if np.isfinite(time)]
+
+    def _numeric_markers(self) -> list[tuple[float, str]]:
+        """Each sample is one, unless the stream keeps to a rate: then it is a trigger line."""
+        parts: list[tuple[Floats, Floats]] = []
+        for content in self.contents:
+            rows, times = numbers(content, self.row, self.period, float(parts[-1][1][-1]) if parts else 0.0)
+            parts += [(rows, times)] if len(times) else []
+        if not parts:
+            return []
+        rows, times = (np.concatenate(part) for part in zip(*parts, strict=True))
+        if self.period and len(times) > 1 and np.ptp(times) < 2 * self.period * len(times):
+            (samples, codes), _ = find_onsets(rows[:, 0].astype(float), Channel("line", "stim", ""), 1 / self.period)
+            rows, times = codes[:, None], times[samples]
+        return list(zip(times.tolist(), (" ".join(f"{value:.10g}" for value in row) for row in rows), strict=True))
 
 
 class _PlacedText(NamedTuple):
@@ -235,12 +251,13 @@ class XdfRecording(Recording):
         if self._quality is None:
             return []
         found, row = BadSpans(self.info.sfreq), self._streams[self._quality].row
+        delay = float(self._streams[self._quality].text("desc/opmlive/sensor_delay") or 0)  # raw samples keep theirs
         with reading(self.path, "an XDF recording"):
             pieces = self._file.read(lambda *chunk: None if chunk == (SAMPLES, self._quality) else 0)
             parts = [numbers(piece.content, row, 0.0, 0.0) for piece in pieces]
         bad = [(values, times) for values, times in parts if is_bad(values).any()]
         if bad:
-            firsts = locate(np.array([times[0] for _, times in bad]), self.chunks(), self.info.sfreq, dejitter=False)
+            firsts = locate(np.array([times[0] + delay for _, times in bad]), self.chunks(), self.info.sfreq, dejitter=False)
             for first, (values, _) in zip(firsts.samples.tolist(), bad, strict=True):
                 found.add(first, values)
         return [annotation for annotation in found.annotations() if annotation.text != HANDS]

@@ -26,6 +26,7 @@ from opmlive.session.setup import Setup
 
 WINDOW = (-0.1, 0.4)  # s around the trigger, unless the user or the runs' own averages say otherwise
 _MOVED = 0.2  # the anchors' relative difference, beyond noise, from which the head is said to have moved
+_LOUDER = 3.0  # times another run's noise in one trial, which another array alone does not explain
 _FLOOR = 1e-4  # the least noise of an average, as a share of the prior's variance
 _GONE = 1e-3  # a pattern of length one that projectors have left shorter is no longer in the data
 
@@ -116,6 +117,22 @@ def _head_movements(runs: list[RunAverage], losses: _Losses) -> list[str]:
     return warnings
 
 
+def _mismatches(runs: list[RunAverage]) -> list[str]:
+    """Warnings of runs that may not belong together. Only trials within a run are compared for loudness."""
+    warnings, averaged = [], [run for run in runs if run.event is not None]
+    if len({run.event for run in averaged}) > 1:
+        events = listing(f"{run.event!r:.40} in {run.name}" for run in averaged)
+        warnings.append(f"The runs were averaged around different events: {events}. If they differ, choose with --event.")
+    noise = {run.name: float(np.sqrt(np.mean(run.noise**2) * run.trials)) for run in averaged if run.trials > 3}
+    for name, level in noise.items():
+        if level > _LOUDER * (least := min(noise.values())) > 0:
+            warnings.append(
+                f"The trials of {name} are {level / least:.0f} times as loud as the quietest run's, and count as much. "
+                "Set a threshold with --reject, or leave that run out."
+            )
+    return warnings
+
+
 def _join(runs: list[RunAverage], losses: _Losses, prior: Floats) -> tuple[Floats, Floats]:
     """The field (helmet channels, samples) that explains every run, and the patterns that no run has measured.
 
@@ -146,7 +163,7 @@ def merge(setup: Setup, runs: list[RunAverage], epochs: Epochs, out: Path) -> No
     for run in runs:
         clean.check_order(len(run.rows))
     losses = _Losses(runs, helmet, setup.geometry.basis, clean.hfc_order)
-    for warning in _head_movements(runs, losses):
+    for warning in [*_mismatches(runs), *_head_movements(runs, losses)]:
         log.warning(warning)
     field, unseen = _join(runs, losses, setup.priors.sources.channels)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from opmlive.core.trials import Window, cut_trials
 from opmlive.core.triggers import Edge
 from opmlive.files.events import choose_events, read_events
 from opmlive.files.reader import Recording
+from opmlive.files.recordings import open_recording
 from opmlive.geometry.array import Array, own_slots
 from opmlive.offline.binding import bind_recording, with_remaining_delay
 from opmlive.offline.processing import OfflineChain
@@ -48,11 +50,24 @@ class RunAverage:
     mean: Floats  # (samples, channels)
     noise: Floats  # as noisy as `mean`, with no response
     trials: int
+    event: str | None = None  # its name, if the run was averaged here
     account: str = ""  # of the events, and of the trials that were left out
 
     @property
     def name(self) -> str:
         return self.recording.path.name
+
+
+def open_run(path: Path, condition: str | None, event: str | None) -> Recording:
+    """In a file of averages, the `event` names the condition, unless that is named itself."""
+    recording = open_recording(path, condition)
+    if condition is not None or event is None or not recording.is_average:
+        return recording
+    if len(recording.conditions) > 1:
+        return open_recording(path, event)
+    if event not in recording.conditions:
+        recording.notes.append(f"It is an average already, and is taken for that of the event {event!r:.60}.")
+    return recording
 
 
 def array_of(setup: Setup, recording: Recording, stated: bool) -> Array:
@@ -92,7 +107,7 @@ def average(setup: Setup, recording: Recording, array: Array, epochs: Epochs) ->
     if not count:
         remedy = "Raise --reject, which is in tesla." if LOUD in causes else "Check --tmin, --tmax."
         raise OpmliveError(f"{name} has no whole epoch to average. {account} {remedy}")
-    return _on_good_channels(RunAverage(recording, array, array.rows, mean, noise, count, account), good)
+    return _on_good_channels(RunAverage(recording, array, array.rows, mean, noise, count, events.name, account), good)
 
 
 def _plain_hfc(settings: ChainSettings, recording: Recording) -> ChainSettings:
@@ -110,6 +125,8 @@ def take_average(
     """A run that is an average already. It is left as it is, unless it must be made `alike` to runs averaged here."""
     assert recording.tmin is not None
     name, sfreq = recording.path.name, recording.info.sfreq
+    if epochs.reject not in ("auto", "off"):
+        log.warning(f"{name} is an average already, so no threshold can reject its trials.")
     data = np.concatenate([chunk.data for chunk in recording.chunks()])[:, array.columns] * array.gains
     start = epochs.first - round(recording.tmin * sfreq)
     stop = start + epochs.last - epochs.first + 1

@@ -99,7 +99,8 @@ class Averager:
     def __init__(self, selection: TrialSelection, baseline: int, held: int) -> None:
         self._selection, self._baseline, self._held = selection, baseline, held
         self._trials: deque[tuple[float, Floats]] = deque()
-        self._count, self._sums = 0, (np.zeros(()), np.zeros(()))  # of the even and of the odd trials before those
+        self._count = 0
+        self._sums: tuple[Floats, Floats] = np.zeros(()), np.zeros(())  # of the even and the odd trials before those
 
     def add(self, time: float, data: Floats) -> None:
         """Take a trial, (samples, channels), by its event's time."""

@@ -152,8 +152,8 @@ class LslReceiver:
             return
         chunks = list(self._gaps.split(data.copy(), times.copy()))
         self._ready.extend(chunks)
-        for chunk in chunks if self._quality else ():
-            chunk.quality = self._quality.at(chunk.times)
+        for chunk in chunks:
+            chunk.quality = self._quality.at(chunk.times) if self._quality else None
         while self._events and self._events.samples_available():
             (text,), stamp = self._events.pull_sample(timeout=0.0)
             if marker := from_event({**json.loads(text), "time": stamp}):  # the stamp is on this machine's clock

@@ -1,5 +1,6 @@
 """Trigger codes, markers and annotations are events alike, and every average keeps the same trials."""
 
+import re
 from pathlib import Path
 
 import mne
@@ -10,6 +11,7 @@ from tools import chunks_of, read_fif, relative, setup_of, write_session
 import opmlive
 from opmlive.advisor.site import Site
 from opmlive.chain.chain import Chain
+from opmlive.core.chunk import Channel, SourceInfo
 from opmlive.core.errors import OpmliveError
 from opmlive.core.stream import Stream
 from opmlive.core.trials import Trial
@@ -230,3 +232,31 @@ def test_the_chain_dates_late_samples_back_and_leaves_triggers_at_their_time(run
     times, data = np.concatenate([c.times for c in currents]), np.concatenate([c.data for c in currents])
     np.testing.assert_allclose(times, np.arange(400) / SFREQ - 0.012)
     np.testing.assert_allclose(times[1:][np.diff(data[:, -1]) > 0], run.onsets[:3] / SFREQ, atol=0.5 / SFREQ)
+
+
+@pytest.mark.parametrize("is_line", [True, False])
+def test_a_stream_of_numbers_that_states_a_rate_holds_events_too(tmp_path, run, is_line):
+    """As a trigger box's own line, or as sparse codes from a sender that declares a rate all the same."""
+    writer, times = XdfWriter(tmp_path / "run.xdf"), np.arange(len(run.samples)) / SFREQ
+    writer.write_samples(writer.add_stream(header("MEG", Stream(run.source))), run.without_triggers(), times)
+    box = header("Box", Stream(SourceInfo((Channel("line", "misc", ""),), SFREQ)))
+    box.find("type").text = "Trigger" if is_line else "Markers"
+    rows = slice(None) if is_line else run.onsets
+    writer.write_samples(writer.add_stream(box), 7 * run.samples[rows, 12:], times[rows])
+    writer.close()
+    (series,) = read_events(open_recording(tmp_path / "run.xdf"))
+    assert (series.source, series.name, series.samples.tolist()) == ("Box", "7", run.onsets.tolist())
+
+
+def test_runs_that_do_not_belong_together_are_named_and_an_event_picks_a_condition(cli, run, merge):
+    loud = run.without_triggers() * 10
+    run.raw(loud, "right").save("loud_raw.fif", verbose="error")
+    left = merge(run.raw(run.without_triggers(), "left"))
+    merge("run_raw.fif", "loud_raw.fif")
+    assert "'left' in run_raw.fif, 'right' in loud_raw.fif" in cli.err
+    assert re.search(r"loud_raw.fif are (9|10|11) times as loud", cli.err)
+
+    right = left.copy()
+    left.comment, right.comment, right.nave = "left", "right", 7
+    mne.write_evokeds("both-ave.fif", [left, right], verbose="error")
+    assert merge("both-ave.fif", "--event", "right").nave == 7

@@ -129,7 +129,7 @@ class Recorder:
     def _events(self) -> dict[str, Any] | None:
         """Those of the run under way, or else of the last one."""
         run = self.run or next(reversed(self._ended), None)
-        return run and {**run.tally.summary(), "ended": run.complete}
+        return {**run.tally.summary(), "ended": run.complete} if run else None
 
     def close(self) -> None:
         self.stop()
