@@ -18,12 +18,12 @@ import numpy as np
 from opmlive.core.annotations import Annotation, as_plain_text
 from opmlive.core.arrays import Floats
 from opmlive.core.chunk import Channel
-from opmlive.core.triggers import find_onsets
 from opmlive.core.errors import OpmliveError, listing, reading
 from opmlive.core.events import log
 from opmlive.core.helmet import QUSPIN_COIL
 from opmlive.core.markers import Marker, event_name
 from opmlive.core.quality import BadSpans, is_bad
+from opmlive.core.triggers import find_onsets
 from opmlive.files.live import HANDS, Action, Live, judge_outages, moment_of, parse_event, read_live
 from opmlive.files.operators import ChainRecord
 from opmlive.files.reader import Recording
@@ -68,7 +68,9 @@ class _Stream:
             found = self._numeric_markers()
         else:
             for content in self.contents:
-                found += strings(content, int(self.text("channel_count") or 1), self.period, found[-1][0] if found else 0.0)
+                found += strings(
+                    content, int(self.text("channel_count") or 1), self.period, found[-1][0] if found else 0.0
+                )
         times = StreamClock(self.offsets).correct(np.array([time for time, _ in found]))
         return [(time, text) for time, (_, text) in zip(times.tolist(), found, strict=True) if np.isfinite(time)]
 
@@ -257,7 +259,9 @@ class XdfRecording(Recording):
             parts = [numbers(piece.content, row, 0.0, 0.0) for piece in pieces]
         bad = [(values, times) for values, times in parts if is_bad(values).any()]
         if bad:
-            firsts = locate(np.array([times[0] + delay for _, times in bad]), self.chunks(), self.info.sfreq, dejitter=False)
+            firsts = locate(
+                np.array([times[0] + delay for _, times in bad]), self.chunks(), self.info.sfreq, dejitter=False
+            )
             for first, (values, _) in zip(firsts.samples.tolist(), bad, strict=True):
                 found.add(first, values)
         return [annotation for annotation in found.annotations() if annotation.text != HANDS]

@@ -122,7 +122,9 @@ def _mismatches(runs: list[RunAverage]) -> list[str]:
     warnings, averaged = [], [run for run in runs if run.event is not None]
     if len({run.event for run in averaged}) > 1:
         events = listing(f"{run.event!r:.40} in {run.name}" for run in averaged)
-        warnings.append(f"The runs were averaged around different events: {events}. If they differ, choose with --event.")
+        warnings.append(
+            f"The runs were averaged around different events: {events}. If they differ, choose with --event."
+        )
     noise = {run.name: float(np.sqrt(np.mean(run.noise**2) * run.trials)) for run in averaged if run.trials > 3}
     for name, level in noise.items():
         if level > _LOUDER * (least := min(noise.values())) > 0:

@@ -11,10 +11,10 @@ from opmlive.session.setup import Setup
 def untrusted_spans(setup: Setup, recording: Recording, array: Array) -> list[Span]:
     """Those that are annotated as bad, and those that the chain's quality marks, counted through `recording.chunks`.
 
-    A run that holds its quality has both among its annotations. Any other recording takes a pass of the chain, whose
-    own start-up says nothing of the data.
+    A run that holds its quality has both among its annotations. Any other recording takes a pass of the chain.
+    A chain's start-up says nothing of raw data, and counts only in one of its own outputs.
     """
-    annotated = recording.bad_spans()
+    annotated = [span for span in recording.bad_spans() if span.cause != "startup" or recording.processing]
     if recording.has_quality:
         return annotated
     from opmlive.offline.processing import OfflineChain  # it loads slowly, and advice between runs is waited for
