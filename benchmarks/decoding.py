@@ -29,7 +29,7 @@ from opmlive.client import connect
 from opmlive.core.arrays import transform
 from opmlive.core.chunk import Chunk
 from opmlive.core.events import ignore_event
-from opmlive.files.instances import recording_of
+from opmlive.files.fif import recording_of
 from opmlive.files.mne_info import to_mne_info
 from opmlive.offline.processing import OfflineChain
 from opmlive.offline.tune import tune
