@@ -1,7 +1,7 @@
 """Simulated sensors on a simulated head. The truth goes out as the LSL stream NAME-truth."""
 
 from collections.abc import Iterator
-from typing import Literal, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -13,6 +13,9 @@ from opmlive.simulation.behaviour import Behaviour, ParticipantName, behaviour_o
 
 from .paced import Paced, PacedSettings
 
+if TYPE_CHECKING:
+    from opmlive.simulation.stimulus import CueListener
+
 _BLOCK = 0.02  # s made at a time
 _WORLD_OF = {
     "movement": "lab",
@@ -21,6 +24,7 @@ _WORLD_OF = {
     "run": "lab",
     "participant": "lab",
     "behaviour": "lab",
+    "cues": "lab",
     "interference": "ideal",
     "gradient": "ideal",
 }
@@ -47,6 +51,7 @@ class Simulator(Paced):
         run: int = Field(default=0, ge=0)
         participant: ParticipantName | None = None
         behaviour: Behaviour | None = None  # what differs from that participant, or from an ordinary one
+        cues: str | None = Field(default=None, min_length=1, max_length=200)  # an LSL marker stream
         interference: float = Field(default=20e-12, ge=0, le=1e-8)
         gradient: float = Field(default=1e-12, ge=0, le=1e-8)
         mains: float = Field(default=50.0, ge=0)
@@ -60,19 +65,21 @@ class Simulator(Paced):
             return self
 
         def person(self) -> Behaviour | None:
-            if self.participant is None and self.behaviour is None:
+            if self.participant is None and self.behaviour is None and self.cues is None:
                 return None
             changes = self.behaviour.model_dump(exclude_unset=True) if self.behaviour else {}
             return behaviour_of(self.participant or "ordinary", **changes)
 
     truth: SourceInfo | None = None  # the helmet's channels without room or noise, then the regions' currents
     _outlet: driver.StreamSink | None = None
+    _listener: "CueListener | None" = None
 
     def open(self) -> SourceInfo:
         # These load SciPy's filters, which checking a session file does not need.
         from opmlive.simulation.ideal import IdealRun
         from opmlive.simulation.lab import LabRun, LabWorld
         from opmlive.simulation.sensors import mounting_of
+        from opmlive.simulation.stimulus import CueListener
 
         setup, settings = self.context.setup(), self.settings
         geometry, mounting = setup.geometry, mounting_of(setup.sensors)
@@ -83,6 +90,7 @@ class Simulator(Paced):
             if fault.channel not in names:
                 raise OpmliveError(f"source.faults: no channel {fault.channel!r}. {suggest(fault.channel, names)}")
         self._simulation: IdealRun | LabRun
+        self._listener = CueListener(settings.cues) if settings.cues else None
         if settings.world == "lab":
             world = LabWorld(geometry, settings.seed, evoked_regions=settings.evoked_regions)
             self._simulation = world.run(
@@ -93,6 +101,7 @@ class Simulator(Paced):
                 evoked=settings.evoked,
                 mains=settings.mains,
                 person=settings.person(),
+                cues=self._listener and self._listener.cues,
             )
         else:
             self._simulation = IdealRun(
@@ -118,6 +127,8 @@ class Simulator(Paced):
         rngs = np.random.default_rng([self.settings.seed, 0, 0, 1]).spawn(len(self.settings.faults))
         samples, count = round(seconds * sfreq), 0
         while True:
+            if self._listener:
+                self._listener.pass_on(count / sfreq)
             block = self._simulation.next(samples)
             times = np.arange(count, count + samples) / sfreq
             count += samples
@@ -132,6 +143,8 @@ class Simulator(Paced):
 
     def read(self, timeout: float) -> Chunk | None:
         assert self.truth
+        if self._listener and not self._outlet:  # at the first read, since `simulate` has no use for it
+            self._listener.start()
         self._outlet = self._outlet or self.context.stream_sink(self._truth_name, self.truth, "Truth")
         chunk = super().read(timeout)
         if chunk is None:
@@ -147,6 +160,8 @@ class Simulator(Paced):
     def close(self) -> None:
         super().close()
         self._outlet = None
+        if self._listener:
+            self._listener.close()
 
 
 def _spoil(values: Floats, fault: Fault, hiss: Floats) -> Floats | float:

@@ -81,7 +81,8 @@ class _View:
             self._first = status
         rate = (source["samples"] - self._first["source"]["samples"]) / max(status["time"] - self._first["time"], 1e-3)
         self._running = {
-            "Array": f"{len(status['sensors'])} simulated sensors in {len(layout['slots'])} slots, on a moving head",
+            "Array": f"{len(status['sensors'])} simulated sensors in {len(layout['slots'])} slots",
+            "Participant": "moves and blinks; hears tones and moves a hand, with responses made unusually strong",
             "Streams": ", ".join(status["streams"]),
             "Rate": f"{rate:.0f} samples/s; {source['samples']} so far, {source['lost']} lost",
             "Latency": f"{latency * 1e3:.2f} ms from sample to currents and bands" if latency else "measuring",

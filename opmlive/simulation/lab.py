@@ -22,6 +22,7 @@ from opmlive.simulation.brain import make_brain
 from opmlive.simulation.participant import make_participant
 from opmlive.simulation.person import Person
 from opmlive.simulation.room import current_fields, distant_fields
+from opmlive.simulation.schedule import Cues
 from opmlive.simulation.sensors import Mounting, Worn, mount
 from opmlive.simulation.task import TRIAL, Block, task_at
 
@@ -82,18 +83,19 @@ class LabWorld:
         evoked: float = EVOKED,
         mains: float = 50.0,
         person: Behaviour | str | None = None,
+        cues: Cues | None = None,
     ) -> "LabRun":
         """A recording with sensors in `slots`, which are given by sensor, or else lend the sensors their names.
 
         Runs of the same `number` have the same brain activity and interference, whichever slots are filled.
         `movement` is 0 for a still head and 3 for a restless one, `evoked` is in A·m and `mains` in Hz.
         A `person`, or the name of one in `PARTICIPANTS`, brings their own movement, eyes, jaw, heart and task;
-        the steady `movement` then defaults to 0 instead of 1.
+        the steady `movement` then defaults to 0 instead of 1. `cues` replace the task's own.
         """
         mounting = slots if isinstance(slots, Mounting) else mount(self.geometry.helmet, slots)
         behaviour = PARTICIPANTS[person] if isinstance(person, str) else person
         movement = float(behaviour is None) if movement is None else movement
-        return LabRun(self, mounting, sfreq, number, movement, evoked, mains, behaviour)
+        return LabRun(self, mounting, sfreq, number, movement, evoked, mains, behaviour, cues)
 
 
 def _random_fields(rng: np.random.Generator, count: int) -> Floats:
@@ -133,6 +135,7 @@ class LabRun:
         evoked: float,
         mains: float,
         behaviour: Behaviour | None,
+        cues: Cues | None,
     ) -> None:
         self._world, self._sfreq, self._evoked, self._mains = world, sfreq, evoked, mains
         self._count = 0
@@ -168,7 +171,7 @@ class LabRun:
         self._hiss_rng = rngs[4]
         self._cue_seed = int(rngs[5].integers(2**32))
         self._clock_offset = rngs[5].uniform(0, 100)  # s; mains and heart do not wait for a run to start
-        self._person = behaviour and Person(self._worn(), behaviour, world.seed, self._cue_seed, sfreq)
+        self._person = behaviour and Person(self._worn(), behaviour, world.seed, self._cue_seed, sfreq, cues)
 
     def _worn(self) -> Worn:
         participant = self._world.participant

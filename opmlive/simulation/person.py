@@ -6,15 +6,17 @@ from opmlive.core.arrays import Floats
 from opmlive.simulation.behaviour import Behaviour
 from opmlive.simulation.movement import Movement
 from opmlive.simulation.physiology import Eyes, Heart, Jaw
-from opmlive.simulation.schedule import HandTask
+from opmlive.simulation.schedule import Cues, HandTask
 from opmlive.simulation.sensors import Worn
 
 
 class Person:
     """One run of one participant. `participant_seed` decides anatomy, habits and room, and `seed` the run's course."""
 
-    def __init__(self, worn: Worn, behaviour: Behaviour, participant_seed: int, seed: int, sfreq: float) -> None:
-        self.behaviour, self.task, self._gains = behaviour, HandTask(behaviour, seed), worn.gains
+    def __init__(
+        self, worn: Worn, behaviour: Behaviour, participant_seed: int, seed: int, sfreq: float, cues: Cues | None
+    ) -> None:
+        self.behaviour, self.task, self._gains = behaviour, HandTask(behaviour, seed, cues), worn.gains
         room, eyes, jaw, heart = np.random.default_rng([participant_seed, 4]).spawn(4)
         self._movement = Movement(worn, behaviour, self.task.cues, room, seed, sfreq)
         self._eyes = Eyes(worn, behaviour, self.task.cues, eyes, seed)

@@ -12,6 +12,7 @@ from opmlive.simulation.behaviour import Behaviour
 from opmlive.simulation.task import LEFT_HAND, PULSE, RIGHT_HAND, TONE, TONE_EVERY, Task, evoked_response
 
 ACTION = (0.3, 3.0)  # s after its cue between which a hand is moved, or imagined to move
+_RESPONSE_LASTS = 4.5  # s after a cue by which all that follows it is over
 _BALANCED = 10  # successive trials that hold as many left as right cues
 _TONE_JITTER = 0.4  # s; less than the tones' spacing, so that none falls on a cue
 
@@ -62,6 +63,8 @@ class Recurring:
 class Cues(Recurring):
     """The cues for a hand. They fall between the tones, so that no two trigger codes add up."""
 
+    has_triggers = True
+
     def onset(self, number: int) -> float:
         return TONE_EVERY * round(super().onset(number) / TONE_EVERY)
 
@@ -71,12 +74,34 @@ class Cues(Recurring):
         return -1 if np.argsort(draws(self.seed, "side", block, _BALANCED))[place] < _BALANCED // 2 else 1
 
 
+class GivenCues(Cues):
+    """Cues that come from a stimulus program. Each ends the response to the one before, and none has a trigger."""
+
+    has_triggers = False
+
+    def __init__(self) -> None:
+        super().__init__(0, "cue", np.inf, _RESPONSE_LASTS, 0.0)
+        self._given: list[tuple[float, int]] = []
+
+    def give(self, time: float, side: int) -> None:
+        """`time` is in s from the start, and not before any that was simulated."""
+        self._given.append((time, side))
+
+    def side(self, number: int) -> int:
+        return self._given[number][1]
+
+    def within(self, times: Floats) -> Iterator[Occurrence]:
+        if self._given and len(times) and times[0] - self._given[-1][0] < self.longest:
+            number = len(self._given) - 1
+            yield Occurrence(number, slice(None), times - self._given[-1][0], draws(self.seed, self.kind, number))
+
+
 class HandTask:
     """Tones, and cues for a hand, each at slightly irregular times."""
 
-    def __init__(self, behaviour: Behaviour, seed: int) -> None:
+    def __init__(self, behaviour: Behaviour, seed: int, cues: Cues | None = None) -> None:
         self._fall = behaviour.mu_fall
-        self.cues = Cues(seed, "cue", behaviour.trial, longest=4.5, jitter=TONE_EVERY, offset=3.0)
+        self.cues = cues or Cues(seed, "cue", behaviour.trial, _RESPONSE_LASTS, jitter=TONE_EVERY, offset=3.0)
         self._tones = Recurring(seed, "tone", TONE_EVERY, 0.4, _TONE_JITTER, (TONE_EVERY - _TONE_JITTER) / 2)
 
     def at(self, times: Floats) -> Task:
@@ -86,7 +111,8 @@ class HandTask:
             response[tone.samples] += evoked_response(tone.since)
         for cue in self.cues.within(times):
             left = self.cues.side(cue.number) < 0
-            triggers[cue.samples] += (LEFT_HAND if left else RIGHT_HAND) * (cue.since < PULSE - 1e-9)
+            if self.cues.has_triggers:
+                triggers[cue.samples] += (LEFT_HAND if left else RIGHT_HAND) * (cue.since < PULSE - 1e-9)
             rhythm[cue.samples, int(left)] -= self._fall * plateau(cue.since, *ACTION, ramp=0.3)
         return Task(triggers, response, rhythm)
 

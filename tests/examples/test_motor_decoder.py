@@ -1,45 +1,51 @@
-"""The decoder example: its accuracy on the chain at full speed, and a few trials against a real service."""
+"""The decoder example from end to end, on real sockets, as docs/decoding.md has it but with short, plain trials."""
 
-import runpy
+import re
 import subprocess
 import sys
-from pathlib import Path
 
-import numpy as np
-from tools import ROOT, Log
+import tomlkit
+from live_tools import unique_name
+from tools import ROOT
 
-from opmlive.chain.chain import Chain
-from opmlive.client import Currents
-from opmlive.core.chunk import Chunk
-from opmlive.session.schema import load_session
-from opmlive.session.setup import Setup
-
-EXAMPLE = ROOT / "examples" / "motor_decoder.py"
+EXAMPLES, WINDOW = ROOT / "examples", ("0.6", "1.2")
 
 
-def bands_of(setup):
-    """What the client would read, without waiting for it."""
-    driver = setup.make_driver()
-    source = driver.open()
-    chain = Chain(setup.sensors.bind(source), setup.priors, setup.tables, Log())
-    for block in driver.blocks(0.25):
-        for _, output in chain.process(Chunk(block.data[:, : len(source.channels)], block.times), "bands".__eq__):
-            yield Currents(output.data[:, :-1], output.times, output.data[:, -1:], 0)
+def stimulate(name, trials, *more):
+    command = [sys.executable, EXAMPLES / "motor_stimulus.py", name, "--trials", str(trials), "--seconds", "1.3", *more]
+    return subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
 
 
-def test_the_hand_is_decoded_while_it_moves_and_not_before(cli):
-    example = runpy.run_path(str(EXAMPLE))
-    Path("s.toml").write_text(example["SESSION"].format(name="decoder", sfreq=example["SFREQ"], seed=0))
-    cli("advise", "s.toml", "--add", 16, "--apply")
-    evidence = example["decode"](bands_of(Setup(load_session(Path("s.toml")))), trials=90)
-    assert len(evidence) == 60
-    assert np.mean(evidence[:, example["MOVING"]].sum(axis=1) > 0) > 0.75
-    assert 0.35 < np.mean(evidence[:, : example["BEFORE"]] > 0) < 0.65
+def test_record_tune_train_restart_and_decode(cli, services):
+    name = unique_name()
+    document = tomlkit.parse((EXAMPLES / "motor.toml").read_text().replace('"motor', f'"{name}'))
+    document["source"]["behaviour"] = {"mu": 80e-9, "mu_fall": 0.9}
+    document["dashboard"] = {"enabled": False}
+    path = services.folder / f"{name}.toml"
+    path.write_text(tomlkit.dumps(document))
+
+    running = services.launch(path).ready()
+    stimulate(name, 14)
+    run = running.ask("stop")["file"]
+    running.stop()
+    tuned = cli.json("tune", path, run, "--event", "left", "--event", "right", "--window", *WINDOW, "--out", "p01.npz")
+    assert sum(tuned["conditions"].values()) + sum(tuned["left_out"].values()) == 14
+    cli("apply", path, run, "--operators", "p01.npz", "--out", "calibration")
+
+    document["learn"] = {"operators": "p01.npz"}
+    path.write_text(tomlkit.dumps(document))
+    running = services.launch(path).ready()
+    assert running.status()["processing"]["operators"]["tuned"][:2] == ["left_motor_mu", "right_motor_mu"]
+    command = [sys.executable, EXAMPLES / "motor_decoder.py", name, "calibration/bands_raw.fif", *WINDOW]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as decoder:
+        try:
+            assert "waiting for cues" in decoder.stdout.readline()
+            shown = stimulate(name, 6, "--feedback")
+        finally:
+            decoder.kill()
+    running.stop()
+    assert int(re.search(r"right in (\d) of 6 trials", shown)[1]) >= 5
 
 
-def test_the_example_runs_live(tmp_path):
-    command = [sys.executable, EXAMPLE, "8", "--trials", "3", "--seed", "1"]
-    done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
-    assert done.returncode == 0, done.stderr
-    assert "Time from the cue" in done.stdout
-    assert "Accuracy in " in done.stdout
+def test_the_decoder_is_short():
+    assert len((EXAMPLES / "motor_decoder.py").read_text().splitlines()) < 40
