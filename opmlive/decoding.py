@@ -178,7 +178,7 @@ class Tuner(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         for name, band in bands.items():
             band.check(name, source.sfreq)
         notch = setup.tables.clean.notch
-        self._banks = [Resonators(*band.edges, band.delay, source.sfreq, notch) for band in bands.values()]
+        self._banks = [Resonators(b.edges[0], b.edges[1], b.delay, source.sfreq, notch) for b in bands.values()]
         self._features = list(regions) if self.evoked else [f"{each}_{band}" for band in bands for each in regions]
         return setup.priors, array.rows[good], self._banks
 

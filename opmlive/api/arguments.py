@@ -13,6 +13,7 @@ import tomlkit
 from opmlive.core.chunk import SourceInfo
 from opmlive.core.errors import OpmliveError
 from opmlive.core.helmet import Helmet
+from opmlive.files.operators import read_operators
 from opmlive.geometry.info import helmet_from_info
 from opmlive.geometry.regions import Ball, Part, Vertices
 from opmlive.session.geometry import geometry_of
@@ -176,3 +177,14 @@ def band_edges(band: Sequence[float | None] | None) -> list[float] | None:
 
 def with_bands(settings: Tables | None, bands: Mapping[str, Any] | None) -> Tables | None:
     return settings if bands is None else {**(settings or {}), "bands": bands}
+
+
+def with_operators(settings: Tables | None, operators: "FileName | None") -> Tables | None:
+    """The filter and the bands that are not given are those that the operators were made for."""
+    if operators is None:
+        return settings
+    purpose, tables = read_operators(Path(operators)).purpose, dict(settings or {})
+    bands = zip(purpose.bands, purpose.band_edges, purpose.band_delays, strict=True)
+    tables.setdefault("bands", {name: {"edges": edges, "delay": delay} for name, edges, delay in bands})
+    tables["clean"] = {"band": purpose.band, "notch": purpose.notch, **tables.get("clean", {})}
+    return tables | {"learn": {**tables.get("learn", {}), "operators": str(operators)}}

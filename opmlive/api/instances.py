@@ -6,6 +6,7 @@ from typing import Any, Literal, TypeVar
 import mne
 
 from opmlive.api.arguments import (
+    FileName,
     ForwardLike,
     HelmetLike,
     NoiseLike,
@@ -15,6 +16,7 @@ from opmlive.api.arguments import (
     make_setup,
     noise_like,
     with_bands,
+    with_operators,
 )
 from opmlive.api.results import ResultBuilder
 from opmlive.core.errors import OpmliveError, listing
@@ -101,6 +103,7 @@ def currents(
     settings: Tables | None = None,
     zero_phase: bool = False,
     live: bool = False,
+    operators: "FileName | None" = None,
 ) -> Instance:
     """Estimate the net current of brain regions.
 
@@ -133,6 +136,9 @@ def currents(
     live : bool
         For a Raw: whether to repeat the live chain, which learns as it goes and has a start-up. Otherwise all of
         `inst` is learnt from first, but for spans that are annotated as bad.
+    operators : path-like | None
+        A file from ``opmlive tune`` or ``opmlive ctl save``, to use in place of learning. `rois` must be its regions,
+        and `band` and `bands` default to its own.
 
     Returns
     -------
@@ -141,9 +147,8 @@ def currents(
     """
     recording, mode = _recording(inst), _mode(inst, zero_phase, live)
     keys = {"clean.band": band_edges(band), "clean.hfc_order": hfc_order, "currents.method": method}
-    setup = make_setup(
-        recording.info, helmet, forward, rois, with_bands(settings, bands), keys, noise_like(noise, inst.info)
-    )
+    tables = with_operators(with_bands(settings, bands), operators)
+    setup = make_setup(recording.info, helmet, forward, rois, tables, keys, noise_like(noise, inst.info))
     if not len(setup.priors.regions):
         raise OpmliveError('rois is empty. Name a region, such as "precentral-lh".')
     result: Instance = _process(inst, recording, setup, ["roi", "bands"] if setup.tables.bands else ["roi"], mode)

@@ -22,6 +22,7 @@ from opmlive.api.arguments import (
     make_setup,
     noise_like,
     with_bands,
+    with_operators,
 )
 from opmlive.chain.chain import Chain
 from opmlive.chain.outputs import OUTPUTS, output_streams
@@ -31,6 +32,7 @@ from opmlive.core.errors import OpmliveError, suggest
 from opmlive.core.events import log
 from opmlive.files.instances import multiples_in_force, stated_multiples
 from opmlive.files.mne_info import from_mne_info, to_mne_info, unused_facts
+from opmlive.files.operators import write_operators
 from opmlive.session.schema import load_session
 from opmlive.session.setup import Setup
 
@@ -92,6 +94,9 @@ class Processor:
         An empty-room measurement. None learns the noise from the data alone.
     settings : dict | None
         Any other tables of a session file.
+    operators : path-like | None
+        A file from ``opmlive tune``, ``opmlive ctl save`` or `save_operators`, with which to begin, frozen. It goes
+        with a session file too. With an Info, `band` and `bands` default to its own.
 
     Attributes
     ----------
@@ -115,25 +120,28 @@ class Processor:
         bands: Mapping[str, Any] | None = None,
         noise: NoiseLike = None,
         settings: Tables | None = None,
+        operators: "FileName | None" = None,
     ) -> None:
         for name in outputs:
             if name not in _CHAIN_NAMES:
                 raise OpmliveError(f"outputs: there is no output {name!r}. {suggest(name, _CHAIN_NAMES)}")
         if isinstance(source, mne.Info):
             info, keys = source, {"clean.band": band_edges(band), "clean.hfc_order": hfc_order}
-            setup = make_setup(
-                from_mne_info(info), helmet, forward, rois, with_bands(settings, bands), keys, noise_like(noise, info)
-            )
+            tables = with_operators(with_bands(settings, bands), operators)
+            setup = make_setup(from_mne_info(info), helmet, forward, rois, tables, keys, noise_like(noise, info))
         elif any(value is not None for value in (rois, helmet, forward, band, hfc_order, bands, noise, settings)):
             raise OpmliveError("A session file gives all the settings. Put them there, or start from an Info.")
         else:
             session = load_session(Path(source))
+            session = session.with_operators(Path(operators)) if operators else session
             setup = Setup(session, _own_channels(Setup(session)) if info is None else from_mne_info(info))
         assert setup.source
         array = setup.sensors.bind(setup.source)
         for note in [*array.notes, *setup.geometry.notes, *(unused_facts(info) if info else ())]:
             log.warning(note)
         self._chain = Chain(array, setup.priors, setup.tables, submit=_in_background)
+        if setup.operators:
+            self._chain.load(setup.operators)
         self._count = self._lost = 0  # samples: so far, and missing before the next one
         self._multiples = stated_multiples(info) if info else np.ones(len(setup.source.channels))
         self._unit_is_known = False
@@ -209,6 +217,20 @@ class Processor:
             False lets them follow the data again.
         """
         self._chain.set_controls(self._chain.controls.with_frozen(frozen))
+
+    def save_operators(self, path: "FileName", overwrite: bool = False) -> None:
+        """Write the operators that are in force, for a later `Processor` or session.
+
+        Parameters
+        ----------
+        path : path-like
+            The file, which should end in .npz.
+        overwrite : bool
+            Whether to replace one that exists.
+        """
+        if Path(path).exists() and not overwrite:
+            raise OpmliveError(f"{path} exists. Choose another name, or give overwrite=True.")
+        write_operators(Path(path), self._chain.save())
 
     def take_baseline(self, seconds: float = 30.0) -> None:
         """Refer the bands that have ``relative=True`` to their mean over the coming samples.

@@ -63,18 +63,22 @@ class TaskTrials:
         muscle = spectra.between(*_MUSCLE)
         for band in self.bands.values():
             muscle *= 1 - spectra.between(band.edges[0] - _MUSCLE_MARGIN, band.edges[1] + _MUSCLE_MARGIN)
-        banks = [Resonators(*band.edges, band.delay, sfreq, settings.clean.notch) for band in self.bands.values()]
+        notch = settings.clean.notch
+        banks = [Resonators(band.edges[0], band.edges[1], band.delay, sfreq, notch) for band in self.bands.values()]
         self._responses = [*map(spectra.of_band, banks), *(spectra.of_flanks(b.low, b.high) for b in banks), muscle]
 
         self._trials: list[tuple[str, list[Stretch]]] = []
         self._background: list[Stretch] = []
         self.left_out: Counter[str] = Counter()  # trials, by cause
+        self.overlapping = 0  # trials that reach into the one before
 
     def add(self, processing: OfflineChain, onsets: Mapping[str, Ints], share: float) -> None:
         """Run the chain through one recording, which is this `share` of all. `onsets` are samples by event."""
         recording = processing.recording
         step = max(self._cut.samples * 3 // 4, int(recording.samples / (share * _MOST_BACKGROUND)))
         background = np.arange(-min(self._cut.first, 0), recording.samples - self._cut.last, step)
+        spacings = np.diff(np.sort(np.concatenate(list(onsets.values()))))
+        self.overlapping += int(np.sum(spacings < self._cut.samples - 1))
         self._check_size(sum(map(len, onsets.values())) + len(background))
         every = {**onsets, _BACKGROUND: background}
         for trial in cut_trials(self._chunks(processing), every, self._cut, recording.bad_spans()):

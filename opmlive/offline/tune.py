@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations, islice
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from opmlive.chain.chain import Chain
 from opmlive.chain.saved import SavedOperators
 from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.core.errors import OpmliveError, listing
+from opmlive.core.events import ignore_event
 from opmlive.core.markers import event_name
 from opmlive.files.events import choose_events, read_events
 from opmlive.files.reader import Recording
@@ -29,6 +31,7 @@ _FEWEST_TRIALS = 5  # of each condition
 _FEWEST_CHANNELS = 4
 _SHORTEST, _LONGEST = 0.02, 10.0  # s of a window
 _MOST_EVENTS = 8
+_TELLING = 100  # first samples, by which a run is told from its copy
 _IN_BLOCKS = 1e-3  # chance of so few changes of condition in a random order, below which the trials came in blocks
 _LEAK = 0.05  # of the cleaned channels' variance: removed patterns that are weaker hold little but leaked brain signal
 
@@ -151,10 +154,9 @@ def _gather(
     notes: list[str],
 ) -> tuple[Chain, TaskTrials]:
     """All that may be refused is looked at before the first run goes through the chain."""
+    _check_runs(recordings)
     onsets = _onsets(recordings, events, trigger, notes)
     arrays = [bind_recording(setup.rearranged(setup.session, each.info), each) for each in recordings]
-    for own, array in zip(onsets, arrays, strict=True):
-        own.update({event: samples + round(array.delay * array.source.sfreq) for event, samples in own.items()})
     for recording, array in zip(recordings, arrays, strict=True):
         if not np.array_equal(array.origins_in(arrays[-1]), np.arange(len(arrays[-1]))):
             raise OpmliveError(
@@ -165,28 +167,39 @@ def _gather(
         notes += [f"{recording.path.name}: {note}" for note in told]
     trials, total = None, sum(recording.samples for recording in recordings)
     for recording, array, own in zip(recordings, arrays, onsets, strict=True):
-        processing = OfflineChain(setup, recording, lambda *event, **details: None, array)
+        processing = OfflineChain(setup, recording, ignore_event, array)
         trials = trials or TaskTrials(processing.chain, events, window)
-        trials.add(processing, own, recording.samples / total)
+        delay = round(array.delay * array.source.sfreq)
+        trials.add(processing, {event: samples + delay for event, samples in own.items()}, recording.samples / total)
     assert trials
     return processing.chain, trials
+
+
+def _check_runs(recordings: Sequence[Recording]) -> None:
+    seen: dict[bytes, str] = {}  # the runs' names, by their first samples
+    for recording in recordings:
+        name = recording.path.name
+        if recording.tmin is not None:
+            raise OpmliveError(f"{name} is not continuous. For epochs, use opmlive.decoding.Tuner.")
+        first = b"".join(chunk.data[:_TELLING].astype("f4").tobytes() for chunk in islice(recording.chunks(), 1))
+        if first in seen:
+            raise OpmliveError(f"{seen[first]} and {name} hold the same samples, which would flatter. Give only one.")
+        seen[first] = name
 
 
 def _onsets(
     recordings: Sequence[Recording], events: list[str], trigger: str | None, notes: list[str]
 ) -> list[dict[str, Ints]]:
     """A run may lack an event that another has."""
-    for index, recording in enumerate(recordings):
-        if recording.tmin is not None:
-            raise OpmliveError(f"{recording.path.name} is not continuous. For epochs, use opmlive.decoding.Tuner.")
-        if any(recording.path.samefile(other.path) for other in recordings[:index]):
-            raise OpmliveError(f"{recording.path.name} is given twice, which would flatter the result. Give it once.")
     found = [read_events(recording, trigger) for recording in recordings]
     present = [{series.name for series in own} for own in found]
     onsets = []
     for recording, own, names in zip(recordings, found, present, strict=True):
         wanted = [event for event in events if event in names or not any(event in each for each in present)] or events
         onsets.append({event: choose_events(own, event, recording.path.name, notes.append).samples for event in wanted})
+        for (one, ones), (other, others) in combinations(onsets[-1].items(), 2):
+            if len(np.intersect1d(ones, others)) > min(len(ones), len(others)) / 2:
+                raise OpmliveError(f"--event: {one!r} and {other!r} are the same events in {recording.path.name}.")
     return onsets
 
 
@@ -208,6 +221,9 @@ def _cautions(chain: Chain, trials: TaskTrials, channels: Bools, labels: Ints) -
         notes.append(f"Left out, as marked or faulty: {listing(unused)}.")
     if short := [name for name in chain.settings.bands if name not in trials.bands]:
         notes.append(f"The window is too short to measure the power of {listing(short)}, which stays untuned.")
+    if trials.overlapping:
+        spans = "The window and the time before the event reach" if len(trials.events) == 1 else "The window reaches"
+        notes.append(f"{spans} into another trial {trials.overlapping} times, which blurs the conditions. Shorten it.")
     changing = 1 - np.sum((np.bincount(labels) / len(labels)) ** 2)
     if stats.binom.cdf(np.count_nonzero(np.diff(labels)), len(labels) - 1, changing) < _IN_BLOCKS:
         notes.append(
