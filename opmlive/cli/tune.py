@@ -110,7 +110,7 @@ def _verdicts(result: dict[str, Any]) -> Iterator[str]:
             "Record more trials, or check the window, the regions, the bands and where the sensors sit."
         )
     if following:
-        yield f"Warning: {following} follow the cue. A decoder on the sensors would live off that."
+        yield f"Warning: artefacts follow the cue ({following}). A decoder on the sensors would live off them."
 
 
 COMMANDS = [tune]

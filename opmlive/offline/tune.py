@@ -22,9 +22,9 @@ from opmlive.offline.task_trials import Stretch, TaskTrials
 from opmlive.operators.fixed import FixedWeights
 from opmlive.session.setup import Setup
 from opmlive.tuning.assessment import LEVEL, Assessment, RegionTuner, Verdict, assess, judge, separate_anywhere
-from opmlive.tuning.contrasts import EvokedContrast, PowerContrast, usual_covariance
+from opmlive.tuning.contrasts import Contrast, EvokedContrast, PowerContrast, usual_covariance
 from opmlive.tuning.separation import Separation, make_folds
-from opmlive.tuning.sources import RegionFields
+from opmlive.tuning.sources import RegionFields, Whitening
 
 EVOKED = "currents"  # the name of the measure that is no band
 _FEWEST_TRIALS = 5  # of each condition
@@ -33,7 +33,8 @@ _SHORTEST, _LONGEST = 0.02, 10.0  # s of a window
 _MOST_EVENTS = 8
 _TELLING = 100  # first samples, by which a run is told from its copy
 _IN_BLOCKS = 1e-3  # chance of so few changes of condition in a random order, below which the trials came in blocks
-_LEAK = 0.05  # of the cleaned channels' variance: removed patterns that are weaker hold little but leaked brain signal
+_LEAST_LEFT = 0.3  # of the cleaned channels' variance: the brain's part in a pattern that the chain removes whole
+_MOSTLY = 2.0  # times as much power removed as left, from which a pattern is an artefact's
 
 
 @dataclass(frozen=True, eq=False)
@@ -234,16 +235,28 @@ def _cautions(chain: Chain, trials: TaskTrials, channels: Bools, labels: Ints) -
 
 
 def _artefacts(stretches: list[Stretch], labels: Ints, folds: list[Bools]) -> dict[str, Separation]:
-    removed = np.array([stretch.removed for stretch in stretches])
-    cleaned = np.median([np.var(stretch.filtered - stretch.removed, axis=0) for stretch in stretches])
-    leak = _LEAK * cleaned * np.eye(removed.shape[2])
-    powers = removed.mT @ removed / removed.shape[1] + leak
-    slow = [PowerContrast(powers, usual_covariance(powers)[0]), EvokedContrast(removed, leak)]
-    artefacts = {"eyes and movement": separate_anywhere(slow, labels, folds)}
+    artefacts, removed = {}, _mostly_artefact(stretches)
+    if removed.size:
+        powers = removed.mT @ removed / removed.shape[1] + np.eye(removed.shape[2])
+        slow: list[Contrast] = [PowerContrast(powers, usual_covariance(powers)[0]), EvokedContrast(removed)]
+        artefacts["eyes and movement"] = separate_anywhere(slow, labels, folds)
     muscle = np.array([stretch.covariances[-1] for stretch in stretches])
     if muscle.any():
         artefacts["muscle"] = separate_anywhere([PowerContrast(muscle, muscle.mean(axis=0))], labels, folds)
     return artefacts
+
+
+def _mostly_artefact(stretches: list[Stretch]) -> Floats:
+    """(stretches, samples, patterns): what the chain has removed, in units of what it has left.
+
+    Some of the brain's signal is removed too, so only the patterns count in which far more is removed than left.
+    """
+    removed = np.array([stretch.removed for stretch in stretches])
+    left = np.concatenate([stretch.filtered - stretch.removed for stretch in stretches])
+    white = Whitening(np.cov(left.T) + _LEAST_LEFT * left.var() * np.eye(left.shape[1])).forward
+    removed = removed @ white.T
+    ratios, patterns = np.linalg.eigh(np.mean(removed.mT @ removed, axis=0) / removed.shape[1])
+    return removed @ patterns[:, ratios > _MOSTLY]
 
 
 def _tuners(

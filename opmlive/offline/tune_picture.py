@@ -28,7 +28,7 @@ def draw_patterns(tuning: Tuning, to_head: Floats, path: Path) -> None:
     panels = [(measure, region) for measure in tuning.measures for region in regions]
     columns = min(len(regions), _COLUMNS)
     rows = -(-len(panels) // columns)
-    figure = Figure(figsize=(_PANEL * max(columns, 2), _PANEL * rows + 0.5), layout="constrained")
+    figure = Figure(figsize=(_PANEL * max(columns, 2), 1.2 * _PANEL * rows + 0.3), layout="constrained")
     figure.supxlabel("The field of each channel's source; red leaves the head. Dots are sensors.", fontsize=8)
     for number, (measure, region) in enumerate(panels, 1):
         pattern = measure.spatial.covariance @ measure.spatial.weights[:, region]

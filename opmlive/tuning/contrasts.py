@@ -75,11 +75,11 @@ class PowerContrast:
 
 
 class EvokedContrast:
-    """`trials` are (trials, samples, channels). `loading` (channels, channels) is added to their covariance."""
+    """`trials` are (trials, samples, channels)."""
 
-    def __init__(self, trials: Floats, loading: Floats | float = 0.0) -> None:
+    def __init__(self, trials: Floats) -> None:
         self.trials = trials - np.median(trials, axis=0)
-        self.usual = usual_covariance(self.trials.mT @ self.trials / trials.shape[1])[0] + loading
+        self.usual = usual_covariance(self.trials.mT @ self.trials / trials.shape[1])[0]
         self.whitening = Whitening(self.usual)
         self._white = self.trials @ self.whitening.forward.T
         self._powers = np.mean(self._white**2, axis=(1, 2))

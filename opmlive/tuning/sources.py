@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from opmlive.core.arrays import Bools, Floats, Ints
+from opmlive.core.arrays import Bools, Floats, Ints, unit
 from opmlive.geometry.priors import Priors
 
 _ELSEWHERE = 0.03  # share of a region's field that is taken to be like the whole cortex's, as the head is not known
@@ -23,6 +23,7 @@ _TRIES = 3  # sources that are looked at for each piece of evidence, the most pr
 # A source is the region's if one of its dipoles leaves no more than this share of the pattern unexplained,
 _WORST_FIT = 0.4
 _WORSE_THAN_ELSEWHERE = 0.2  # and no more than this beyond what the best dipole anywhere leaves.
+_SAME_SOURCE = 0.6  # correlation of two filters' outputs from which they show one source
 _FIT_LOADING = 0.5  # of the mean variance: patterns are compared in their coarse shape, which a template gets right
 _RANK = 1e-9  # of the largest eigenvalue; smaller ones are what a projection has left
 
@@ -94,22 +95,40 @@ class SourceFinder:
         self._oddness = [np.linalg.inv(_of_unit_trace(whitening(shape))) for shape in fields.shapes]
 
     def find(self, evidence: Sequence[Floats]) -> list[Source | None]:
-        """Each of `evidence` (modes, modes) belongs to one way in which the conditions may differ."""
-        return [self._in_region(region, evidence) for region in range(len(self._oddness))]
+        """Each of `evidence` (modes, modes) belongs to one way in which the conditions may differ.
 
-    def _in_region(self, region: int, evidence: Sequence[Floats]) -> Source | None:
-        oddness, forms = self._oddness[region], list(evidence)
+        A source that several regions would take goes to the one that fits it best, and the others look again.
+        """
+        sources = [self._in_region(region, list(evidence), []) for region in range(len(self._oddness))]
+        taken: list[Floats] = []
+        for region in np.argsort([-source.fit if source else 0 for source in sources], kind="stable"):
+            source = sources[region]
+            if source and _is_among(self._direction(source), taken):
+                source = sources[region] = self._in_region(region, list(evidence), taken)
+            if source:
+                taken.append(self._direction(source))
+        return sources
+
+    def _direction(self, source: Source) -> Floats:
+        return unit(self._whitening.forward @ source.pattern)
+
+    def _in_region(self, region: int, forms: list[Floats], taken: list[Floats]) -> Source | None:
+        oddness = self._oddness[region]
         found = [_most_probable(form, oddness) for form in forms]
         for _ in range(_TRIES * len(forms)):
             best = int(np.argmax([nats for nats, _ in found]))
             direction = found[best][1]
             weights, pattern = self._whitening.forward.T @ direction, self._whitening.back @ direction
-            if source := self._fields.locate(region, weights, pattern):
+            if not _is_among(direction, taken) and (source := self._fields.locate(region, weights, pattern)):
                 return source
             others = np.eye(len(direction)) - np.outer(direction, direction)
             forms[best] = others @ forms[best] @ others
             found[best] = _most_probable(forms[best], oddness)
         return None
+
+
+def _is_among(direction: Floats, others: list[Floats]) -> bool:
+    return any(abs(direction @ other) > _SAME_SOURCE for other in others)
 
 
 def _most_probable(evidence: Floats, oddness: Floats) -> tuple[float, Floats]:

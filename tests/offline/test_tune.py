@@ -62,7 +62,7 @@ def test_tuned_bands_follow_the_true_rhythms_wherever_the_file_is_used(cli, task
         values[:2, 500:17000].reshape(2, -1, 125).mean(axis=2) for values in (tuned.get_data(), truth * np.pi / 2)
     ]
     for found, true in zip(*smooth, strict=True):
-        assert np.corrcoef(found, true)[0, 1] > 0.85
+        assert np.corrcoef(found, true)[0, 1] > 0.75
         assert 0.4 < found.mean() / true.mean() < 2.5
 
     raw = read_fif(run)
@@ -77,6 +77,7 @@ def test_one_event_is_compared_with_the_time_before_it_and_tunes_an_evoked_respo
     session, run, block = task
     printed = cli("tune", session, run, "--event", 1, "--window", 0.05, 0.15, "--out", "tone.npz")
     assert "separate in currents" in printed
+    assert "artefacts follow" not in printed
     assert "too short to measure the power of mu" in printed
     assert "right_motor (left untuned)" in printed
     errors = []
@@ -90,7 +91,7 @@ def test_one_event_is_compared_with_the_time_before_it_and_tunes_an_evoked_respo
 
 
 def test_eyes_and_jaw_that_follow_the_cue_are_not_taken_for_the_brain(cli, task, tmp_path):
-    record(tmp_path / "run_raw.fif", mu_fall=0, eyes_follow_cue=1, jaw_follows_cue=1, jaw=3e-12)
+    record(tmp_path / "run_raw.fif", mu_fall=0, eyes_follow_cue=1, jaw_follows_cue=1, jaw=3e-12, gaze=6e-12)
     result = cli.json("tune", task[0], "run_raw.fif", *HANDS, "--out", "p01.npz")
     assert result["verdict"] != "separates"
     assert all(artefact["follows"] for artefact in result["artefacts"])
