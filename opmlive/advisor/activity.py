@@ -9,7 +9,7 @@ import numpy as np
 
 from opmlive.advisor.activity_map import describe_source, map_of
 from opmlive.advisor.request import Request
-from opmlive.advisor.runs import FilteredRun, TellsNothing, make_run
+from opmlive.advisor.runs import FilteredRun, UnusableRun, make_run
 from opmlive.advisor.site import Sensor, Site
 from opmlive.core.arrays import Floats
 from opmlive.core.errors import OpmliveError
@@ -33,14 +33,14 @@ LEAST_TRIALS = 12  # with fewer, turning trials round cannot make a response so 
 EVOKED_BAND = (1.0, 40.0)  # Hz, for a session that does not filter
 EVOKED_WINDOW, POWER_WINDOW = (0.0, 0.5), (0.25, 1.25)  # s from the event
 MOST_EVENTS = 8  # names that are studied unasked
-_MOST_FREEDOM = 500  # independent samples in an epoch of an evoked response
-_ELSEWHERE = 0.1  # the prior probability that a source is outside the regions
-_OUTSIDERS = 1500  # dipoles that stand for those places
-_DOUBT = 0.1  # the weight that the rest of the regions keep, in case the estimate is wrong or the task changes
+_MOST_SAMPLES = 500  # independent samples in an epoch of an evoked response, which bounds the permutation test's time
+_OUTSIDE_PROBABILITY = 0.1  # the prior probability that a source is outside the regions
+_OUTSIDE_DIPOLES = 1500  # dipoles that stand for those places
+_PRIOR_WEIGHT = 0.1  # the weight that the rest of the regions keep, in case the estimate is wrong or the task changes
 
 
 @dataclass(frozen=True, eq=False)
-class Aim:
+class LocatedActivity:
     """A located activity, amid the noise of the last run."""
 
     goal: Detectability
@@ -61,8 +61,8 @@ class Aim:
 
 
 @dataclass(frozen=True, eq=False)
-class Finding:
-    aim: Aim | None  # None unless there is a reliable response in the regions
+class RunAnalysis:
+    aim: LocatedActivity | None  # None unless there is a reliable response in the regions
     description: dict[str, Any]  # "activity" in the advice
     notes: list[str]
     slots: dict[str, str] = field(default_factory=dict)  # by sensor, in the last file
@@ -74,13 +74,13 @@ def band_of(site: Site, request: Request) -> tuple[float, float]:
     return (low, high) if request.band else (min(max(low, EVOKED_BAND[0]), high / 2), high)
 
 
-def study_files(site: Site, request: Request) -> Finding:
+def analyse_files(site: Site, request: Request) -> RunAnalysis:
     """What the request's runs show."""
     paths = dict.fromkeys(Path(run).resolve() for run in request.runs)  # a run named twice is no more evidence
     return study_recordings(site, map(open_recording, paths), request)
 
 
-def study_recordings(site: Site, recordings: Iterable[Recording], request: Request) -> Finding:
+def study_recordings(site: Site, recordings: Iterable[Recording], request: Request) -> RunAnalysis:
     """What these runs show, of which there is at least one."""
     if not len(site.regions):
         raise OpmliveError("--from looks for activity in the regions, and the session has none. Name them in [rois].")
@@ -94,7 +94,7 @@ def study_recordings(site: Site, recordings: Iterable[Recording], request: Reque
         array = _array_of(site, recording)
         try:
             runs.append(_read(site, recording, array, request))
-        except TellsNothing as reason:
+        except UnusableRun as reason:
             left_out.append(str(reason))
     finding = study(site, runs, request)
     return replace(finding, notes=left_out + finding.notes, slots=array.slots)
@@ -116,7 +116,7 @@ def _array_of(site: Site, recording: Recording) -> Array:
     return bind_recording(site.setup, recording)
 
 
-def study(site: Site, runs: Sequence[FilteredRun], request: Request) -> Finding:
+def study(site: Site, runs: Sequence[FilteredRun], request: Request) -> RunAnalysis:
     """Each event is studied by itself, over all runs. The advice serves every source that is found."""
     notes = [note for run in runs for note in run.notes]
     by_event = _responses(site, runs, request, notes)
@@ -143,7 +143,7 @@ def study(site: Site, runs: Sequence[FilteredRun], request: Request) -> Finding:
         elif not by_event:
             reason = f"No run has {LEAST_TRIALS} whole trials of one event"
         message = f"{reason}, so this advice is for activity anywhere in the regions."
-        return Finding(None, {**description, "message": message}, notes)
+        return RunAnalysis(None, {**description, "message": message}, notes)
 
     likely = np.mean([source for _, source in sources], axis=0)
     described = [{"event": as_code(name), **describe_source(site, source)} for name, source in sources]
@@ -152,7 +152,7 @@ def study(site: Site, runs: Sequence[FilteredRun], request: Request) -> Finding:
     description |= {"reliable": True, "message": message, "sources": described, **map_of(site, likely)}
     last = [response for responses in reliable.values() for response in responses if response.rows is runs[-1].rows]
     background = np.mean([response.background for response in last], axis=0) if last else None
-    return Finding(_aim(site, runs, background, likely), description, notes)
+    return RunAnalysis(_aim(site, runs, background, likely), description, notes)
 
 
 def _in_words(source: dict[str, Any], name_event: bool) -> str:
@@ -167,7 +167,7 @@ def _responses(
     rng, by_event = np.random.default_rng(0), dict[str, list[Response]]()
     reject = request.reject or site.setup.tables.trials.reject
     fields = site.patches.fields
-    matters = site.priors.sources.channels + site.like_the_brain(fields.T)
+    matters = site.priors.sources.channels + site.at_resting_power(fields.T)
     start, stop = request.window or (POWER_WINDOW if request.band else EVOKED_WINDOW)
     baseline_stop = min(start, 0.0)
     windows = [(baseline_stop - (stop - start), baseline_stop), (start, stop)] if request.band else [(start, stop)]
@@ -183,8 +183,8 @@ def _responses(
                 response = power_change(epochs[0], epochs[1], run.rows, brain, rng)
             else:
                 freedom = round(2 * (run.band[1] - run.band[0]) * (stop - start)) + 1
-                if freedom > _MOST_FREEDOM:
-                    longest = _MOST_FREEDOM / (2 * (run.band[1] - run.band[0]))
+                if freedom > _MOST_SAMPLES:
+                    longest = _MOST_SAMPLES / (2 * (run.band[1] - run.band[0]))
                     raise OpmliveError(f"--window is too long for this band. Keep it under {longest:.1f} s.")
                 response = evoked_response(epochs[0], run.rows, brain, freedom, rng)
             by_event.setdefault(series.name, []).append(response)
@@ -209,15 +209,19 @@ def _events_to_study(run: FilteredRun, event: int | str | None, notes: list[str]
 def _sources(site: Site, responses: list[Response]) -> list[Floats]:
     """The probabilities (patches,) of each source that seems to be in the regions."""
     patches = site.patches
-    outside = np.random.default_rng(0).permutation(np.flatnonzero(~site.regions.dipoles))[:_OUTSIDERS]
+    outside = np.random.default_rng(0).permutation(np.flatnonzero(~site.regions.dipoles))[:_OUTSIDE_DIPOLES]
     fields = np.concatenate([patches.fields, site.priors.gain[:, outside].T])
-    prior = np.r_[(1 - _ELSEWHERE) * patches.weights, np.full(len(outside), _ELSEWHERE / max(len(outside), 1))]
+    prior = np.r_[
+        (1 - _OUTSIDE_PROBABILITY) * patches.weights, np.full(len(outside), _OUTSIDE_PROBABILITY / max(len(outside), 1))
+    ]
     found = locate(responses, fields, prior / prior.sum(), site.priors.sources.channels)
     inside = [probabilities[: len(patches)] for probabilities in found]
-    return [probabilities / probabilities.sum() for probabilities in inside if probabilities.sum() > _ELSEWHERE]
+    return [
+        probabilities / probabilities.sum() for probabilities in inside if probabilities.sum() > _OUTSIDE_PROBABILITY
+    ]
 
 
-def _aim(site: Site, runs: Sequence[FilteredRun], background: Floats | None, likely: Floats) -> Aim:
+def _aim(site: Site, runs: Sequence[FilteredRun], background: Floats | None, likely: Floats) -> LocatedActivity:
     """`background` is the last run's covariance without the response, if it had trials enough to tell."""
     run = runs[-1]
     usable = run.samples[np.isfinite(run.samples[:, 0])].astype(float)
@@ -237,9 +241,9 @@ def _aim(site: Site, runs: Sequence[FilteredRun], background: Floats | None, lik
             axis = (site.problem.rows == row).any(axis=0)
             noise[key(sensor)][axis] = site.clean.variance(floor * 1e15)
     problem = replace(site.problem_for(hfc=False), noise=typical)
-    weights = (1 - _DOUBT) * likely + _DOUBT * site.patches.weights
+    weights = (1 - _PRIOR_WEIGHT) * likely + _PRIOR_WEIGHT * site.patches.weights
     goal = Detectability(problem, brain, site.patches.fields, weights, room)
-    return Aim(goal, problem, brain, room, likely, noise, typical)
+    return LocatedActivity(goal, problem, brain, room, likely, noise, typical)
 
 
 def _on_all_slots(site: Site, run: FilteredRun, measured: Floats, samples: float) -> tuple[float, Floats]:

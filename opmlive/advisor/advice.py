@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from opmlive.advisor.activity import Finding, study_files
+from opmlive.advisor.activity import RunAnalysis, analyse_files
 from opmlive.advisor.benefit import SEES_NOTHING, benefit, summary
 from opmlive.advisor.request import Request
 from opmlive.advisor.site import TAKEN_EMPTY, Sensor, Site, layout_of
@@ -29,8 +29,8 @@ class Advisor:
     `finding` is what the request's runs show. They are read if it is not given.
     """
 
-    def __init__(self, site: Site, sensors: list[Sensor], request: Request, finding: Finding | None = None) -> None:
-        self.finding = study_files(site, request) if request.runs and finding is None else finding
+    def __init__(self, site: Site, sensors: list[Sensor], request: Request, finding: RunAnalysis | None = None) -> None:
+        self.finding = analyse_files(site, request) if request.runs and finding is None else finding
         self._aim = self.finding.aim if self.finding else None
         self.goal: Goal = self._aim.goal if self._aim else site.goal(request.method, request.goal)
         if self.finding and not sensors:  # a session that states no array starts from that of the last run
@@ -143,7 +143,7 @@ class Advisor:
             return
         slots, goal = self._site.slots, self.goal
         if isinstance(goal, Detectability) and not self._aim:
-            goal = goal.sparing(layout_of(self.sensors), self._site.patches.regions)
+            goal = goal.with_loss_limit(layout_of(self.sensors), self._site.patches.regions)
         movable = [sensor.slot for sensor in self.sensors if sensor.works and not sensor.pinned]
         thorough = isinstance(goal, Detectability)
         moves = swaps.best_moves(goal, layout_of(self.sensors), movable, self._site.allowed, most, thorough)

@@ -16,20 +16,19 @@ from opmlive.files.events import EventSeries, trigger_series
 from opmlive.files.triggers import trigger_columns
 from opmlive.geometry.array import Array
 from opmlive.operators.averaging import TrialSelection
-from opmlive.operators.noise import noise_floor
+from opmlive.operators.noise import MAINS, noise_floor
 
 MAX_VALUES = 60_000_000  # channels times samples at the low rate: half an hour of 128 channels
 LEAST_CHANNELS = 5  # three go to homogeneous fields, and one alone shows no pattern
 _MOST_EPOCH_VALUES = 20_000_000  # a thousand seconds of trials on 200 channels
 _LEAST_RATE = 200.0  # Hz, to keep the band in which the sensors' own noise is measured
-_FLOOR_SECONDS = 20.0
-_TOO_QUIET = 0.2  # of the stated noise
+_FLOOR_SECONDS = 20.0  # s on which the noise floor is measured; more would only cost time
+_TOO_QUIET = 0.2  # of the stated noise: a lower floor comes from a filter, not from the sensor
 _SHORTEST = 2.0  # s of unbroken samples that are worth filtering
 _MILD = ("eyes", "muscle")  # causes that are frequent and too weak to make the filter ring, which may run through them
-_MAINS = (50.0, 60.0)  # Hz
 
 
-class TellsNothing(OpmliveError):
+class UnusableRun(OpmliveError):
     """The run is too short, or has too few channels, to show a response. Advice can go on without it."""
 
 
@@ -93,7 +92,7 @@ def make_run(
     samples, lines, notes = _decimated(array, chunks, factor, columns, saturation)
     spans = [Span(start // factor, stop // factor + 1, cause) for start, stop, cause in spoilt]
     _blank(samples, [span for span in spans if span.cause not in _MILD])
-    too_short = TellsNothing(f"{name} was left out: it has no {_SHORTEST:g} s of unbroken samples.")
+    too_short = UnusableRun(f"{name} was left out: it has no {_SHORTEST:g} s of unbroken samples.")
     if np.isfinite(samples).any(axis=1).sum() < _SHORTEST * sfreq:
         raise too_short
     pulses = {
@@ -106,7 +105,7 @@ def make_run(
     usable = _usable(samples) & [not (channel.bad or channel.name in bad) for channel in array.channels]
     channels = [channel for channel, good in zip(array.channels, usable, strict=True) if good]
     if len(channels) < LEAST_CHANNELS:
-        raise TellsNothing(
+        raise UnusableRun(
             f"{name} was left out: {len(channels)} of its channels work, and it takes {LEAST_CHANNELS} to tell where "
             "activity is."
         )
@@ -195,7 +194,7 @@ def band_pass(samples: Floats, band: tuple[float, float], sfreq: float) -> Float
     frequencies = np.fft.rfftfreq(length, 1 / sfreq)
     gains = 1 / np.sqrt(1 + (band[0] / np.maximum(frequencies, 1e-6)) ** 16)
     gains /= np.sqrt(1 + (frequencies / band[1]) ** 32)
-    for mains in _MAINS:
+    for mains in MAINS:
         off = np.abs(frequencies - mains * np.maximum(np.round(frequencies / mains), 1))
         gains *= np.sin(np.pi / 2 * np.clip((off - 0.5) / 2, 0, 1)) ** 2
     spectrum = np.fft.rfft(padded, length, axis=0) * gains[:, None]

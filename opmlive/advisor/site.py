@@ -108,10 +108,10 @@ class Site:
         background = self.resting_brain
         if self.clean.hfc_order == 1:
             # Where a moving head meets homogeneous fields, it meets gradients too, about as strong as the brain.
-            background = background + self.like_the_brain(self.priors.basis[:, hfc_cost(1) : hfc_cost(2)])
+            background = background + self.at_resting_power(self.priors.basis[:, hfc_cost(1) : hfc_cost(2)])
         return Detectability(self.problem, background, self.patches.fields, self.patches.weights)
 
-    def like_the_brain(self, fields: Floats) -> Floats:
+    def at_resting_power(self, fields: Floats) -> Floats:
         """The covariance of independent `fields` (channels, fields) that together have a resting brain's power."""
         covariance = fields @ fields.T
         if not covariance.any():  # a recording's projectors have taken them whole

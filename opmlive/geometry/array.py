@@ -12,7 +12,7 @@ from opmlive.core.errors import OpmliveError, listing, suggest
 from opmlive.core.helmet import Helmet
 from opmlive.core.names import key, split_axis
 
-MOST_NAMED = 64  # in one note
+MOST_NAMED = 64  # channels in one note, so that it stays readable
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,7 @@ from opmlive.geometry.info import info_from_helmet
 from opmlive.geometry.template import template
 
 _STANDOFF = 0.0065  # scalp to the centre of a vapour cell, m
-_SKULL_AND_SCALP = 0.011
+_SKULL_AND_SCALP = 0.011  # m from the inner skull to the skin, for a head that has no scalp
 _BATCH = 1200  # sources per step of the progress bar
 _FITTED = "No helmet-to-head transform: the head was placed by fitting, so advice and currents are approximate."
 

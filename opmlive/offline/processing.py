@@ -16,6 +16,7 @@ from opmlive.core.annotations import Annotation, gap_annotations
 from opmlive.core.chunk import Chunk
 from opmlive.core.events import Report, ignore_event, log_event
 from opmlive.core.quality import BadSpan, BadSpans
+from opmlive.core.version import VERSION
 from opmlive.files.live import Action, Outage, judge_outages
 from opmlive.files.mne_info import measurement_info, to_mne_info
 from opmlive.files.reader import Recording
@@ -199,7 +200,7 @@ class OfflineChain:
             source = replace(source, channels=tuple(channels))
         band = self.chain.settings.clean.band if "filters" in stream.facts else ()
         info = to_mne_info(source, like, band, "HFC" if output == "clean" else "projected", mixed=output == "field")
-        facts = {"opmlive": output, **stream.facts}
+        facts = {"opmlive": output, "release": VERSION, **stream.facts}
         if self.mode != "live":
             facts["mode"] = self.mode
         if self.mode == "zero_phase":

@@ -14,7 +14,7 @@ import numpy as np
 from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.operators.hfc import make_hfc
 from opmlive.operators.out_of_band import OutOfBand
-from opmlive.operators.patterns import candidates, silent_patterns, standing_out
+from opmlive.operators.patterns import candidates, excess_patterns, silent_patterns
 from opmlive.operators.prior import MODEL_ERROR
 from opmlive.operators.whitening import precision_of, whitener
 
@@ -185,12 +185,12 @@ def split_empty_room(covariance: Floats) -> Components:
     if np.count_nonzero(covariance) == len(noise):
         return Components(np.zeros(0), powers, patterns)
     for _ in range(5):  # principal factors
-        patterns = standing_out(covariance, np.diag(noise), 2.0)
+        patterns = excess_patterns(covariance, np.diag(noise), 2.0)
         noise = np.clip(powers - (patterns**2).sum(axis=1), noise / 2, 2 * noise)
     return Components(np.zeros(0), noise, patterns)
 
 
-def brain_view(brain: Floats, disturbance: Floats) -> Floats:
+def signal_subspace(brain: Floats, disturbance: Floats) -> Floats:
     """Mixtures (some, channels) in which the disturbance is white: of many channels, those that see most brain."""
     view = whitener(disturbance)
     if len(view) <= _SOURCE_MODES:
@@ -257,14 +257,14 @@ class _Fit:
             noise.update(seen, precision)
 
     def find_sources(self, sources: Floats, noise: _Noise, refit: bool, least_even: float) -> Floats:
-        """Each source's variance, summed over the parts. From here on the fit is in `brain_view`'s mixtures.
+        """Each source's variance, summed over the parts. From here on the fit is in `signal_subspace`'s mixtures.
 
         With `refit` the noise and the interference are fitted again along with them. At least the share
         `least_even` of their power is spread evenly.
         """
         room = (self._patterns * self.sizes.sum(axis=0)) @ self._patterns.T
         disturbance = np.diag(noise.variances.sum(axis=0)) + room + self._unknown
-        view = brain_view(self._shapes.sum(axis=0), disturbance)
+        view = signal_subspace(self._shapes.sum(axis=0), disturbance)
         self._data, self._shapes = view @ self._data @ view.T, view @ self._shapes @ view.T
         self._patterns, self._unknown = view @ self._patterns, view @ self._unknown @ view.T
         fields, powers = (view @ sources).astype("f4"), sources.T**2  # single precision halves the work

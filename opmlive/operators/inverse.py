@@ -3,7 +3,7 @@
 import numpy as np
 
 from opmlive.core.arrays import Floats
-from opmlive.operators.components import brain_view
+from opmlive.operators.components import signal_subspace
 from opmlive.operators.hfc import Hfc
 
 LCMV_LOADING = 0.1  # of the mean variance, as in Takeda et al. (2023), equation 10
@@ -45,7 +45,7 @@ def hvb_variances(
     `fields` is (channels, sources), and `prior` holds the variances that are believed with this `weight`. The update
     has the fixed points of the alternating one of currents and variances, and reaches them in far fewer steps.
     """
-    view = brain_view(fields @ fields.T, disturbance)
+    view = signal_subspace(fields @ fields.T, disturbance)
     fields, covariance = view @ fields, view @ covariance @ view.T
     variances = prior
     for _ in range(steps):

@@ -35,10 +35,10 @@ def candidates(
     lengths = np.linalg.norm(fields, axis=0)
     groups = [(fields[:, lengths > 0] / lengths[lengths > 0], np.inf)]
     for outside in out_of_band:
-        found = standing_out(outside.covariance, expected, outside.brain)
+        found = excess_patterns(outside.covariance, expected, outside.brain)
         is_certain = np.isinf(outside.reach)  # as an empty room is
         groups.append((found if is_certain else _shared(found), outside.reach))
-    own = _shared(standing_out(covariance, expected, _EXCESS_POWER))
+    own = _shared(excess_patterns(covariance, expected, _EXCESS_POWER))
     groups.append((own[:, _is_not_brain(own, brain, unknown)], np.inf))
     most = [np.full(patterns.shape[1], reach) for patterns, reach in groups]
     return np.hstack([patterns for patterns, _ in groups]), np.concatenate(most)
@@ -64,7 +64,7 @@ def _shared(patterns: Floats) -> Floats:
     return patterns[:, powers.max(axis=0) < _OWN_NOISE * powers.sum(axis=0)]
 
 
-def standing_out(covariance: Floats, expected: Floats, factor: float) -> Floats:
+def excess_patterns(covariance: Floats, expected: Floats, factor: float) -> Floats:
     """The patterns (channels, patterns) with over `factor` times their expected power, each at the excess's size."""
     white = whitener(expected)
     powers, vectors = np.linalg.eigh(white @ covariance @ white.T)

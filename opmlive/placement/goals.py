@@ -136,7 +136,7 @@ class Detectability(Goal):
         """The score of each group of sources by itself. `groups` (sources,) numbers them from 0."""
         return 1 / ((1 / self.shares(layout)) @ self._weights_by_group(groups))
 
-    def sparing(self, layout: Layout, groups: Ints) -> "Detectability":
+    def with_loss_limit(self, layout: Layout, groups: Ints) -> "Detectability":
         """This goal, but with a score of 0 for any array that sees a group clearly worse than `layout` does."""
         goal = copy.copy(self)
         goal._guard = self._weights_by_group(groups), (1 - MOST_LOSS) * self.scores_by_group(layout, groups)
