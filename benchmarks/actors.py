@@ -61,18 +61,23 @@ def chunks_of(stream):
 
 
 def source():
-    """Stamps samples on an even grid, and notes in a shared file when each chunk was really pushed."""
+    """Stamps samples on an even grid, and notes in a shared file when each chunk was really pushed.
+
+    Contenders that are fed at once get each chunk at even intervals, the first when it is due.
+    """
     outlets = [outlet(f"{name}-source", CHANNELS, JOB["names"].tolist()) for name in sys.argv[6:]]
-    turn = np.asarray(np.memmap(FOLDER / "turn", int, "r"))
+    is_fed = np.asarray(np.memmap(FOLDER / "fed", bool, "r"))
     chunks = JOB["samples"].reshape(-1, CHUNK, CHANNELS)
-    pushed = np.memmap(FOLDER / "pushed", "f8", "r+")
+    pushed = np.asarray(np.memmap(FOLDER / "pushed", "f8", "r+")).reshape(-1, len(outlets))
     pushed[0] = start = pylsl.local_clock()
     for number in range(1, len(pushed)):
-        due = start + number * CHUNK / SFREQ
+        due, fed = start + number * CHUNK / SFREQ, is_fed.nonzero()[0].tolist()
         time.sleep(max(due - pylsl.local_clock(), 0))
-        out = outlets[turn.item()]
-        pushed[number] = pylsl.local_clock()
-        out.push_chunk(chunks[number % len(chunks)], due)
+        for place, index in enumerate(fed):
+            if place:
+                time.sleep(max(due + place / len(fed) * CHUNK / SFREQ - pylsl.local_clock(), 0))
+            pushed[number, index] = pylsl.local_clock()
+            outlets[index].push_chunk(chunks[number % len(chunks)], due)
 
 
 def consumer():

@@ -22,7 +22,7 @@ SCRATCH = Path(tempfile.mkdtemp(prefix="opmlive-benchmark-"))
 atexit.register(shutil.rmtree, SCRATCH, ignore_errors=True)
 (SCRATCH / "lsl_api.cfg").write_text(machine_config())
 os.environ.update(LSLAPICFG=str(SCRATCH / "lsl_api.cfg"), OPMLIVE_CACHE=str(SCRATCH / "cache"))
-OPMLIVE = [sys.executable, "-m", "opmlive"]
+OPMLIVE = [sys.executable, "-P", "-m", "opmlive"]
 EIGHT_REGIONS = "[rois]\n" + "".join(
     f'{label}_{side} = ["{label}-{side}"]\n'
     for label in ("precentral", "postcentral", "superiortemporal", "lateraloccipital")

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import time
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -18,25 +19,37 @@ CASES = [(32, 1000, 1), (32, 1000, 10), (192, 1000, 10), (432, 5000, 50)]  # cha
 CONTENDERS = ["relay", "plumbing", "by_hand", "with_mne_lsl", "opmlive"]
 OUTPUTS = ["roi", "bands", "clean", "field"]
 BANDS = "[bands]\nmu = [8, 13]\nbeta = { edges = [15, 29], phase = true }\n"
+OURS = ["opmlive", "other"]  # the second is another checkout's
 LOG = SCRATCH / "stderr.txt"
+
+
+def add_options(parser):
+    """Those that every live benchmark has, and that `Stage` takes."""
+    parser.add_argument("--cases", type=int, nargs="+", choices=range(len(CASES)), help=f"of {CASES}")
+    parser.add_argument("--other", metavar="PYTHON", help="also measure the opmlive that this Python has installed")
+    parser.add_argument("--participant", default="ordinary", help="of the simulated lab, whose artefacts make work")
+    parser.add_argument("--realtime", action="store_true", help="start through chrt --fifo; needs Linux and root")
 
 
 class Stage:
     """Chunks are numbered from the source's start. A contender NAME reads NAME-source, and sends NAME-roi and so on."""
 
-    def __init__(self, channels, sfreq, chunk, realtime=False):
+    def __init__(self, channels, sfreq, chunk, options):
         self.channels, self.sfreq, self.chunk = channels, sfreq, chunk
-        self._prefix = ["chrt", "--fifo", 10] if realtime else []
+        self._prefix = ["chrt", "--fifo", 10] if options.realtime else []
+        self._other = options.other
         self._rows = round(1800 * sfreq / chunk)  # half an hour of chunks
         axes = 1 if channels <= 144 else 3
         self._tables = f"[helmet]\naxes = {axes}\n{EIGHT_REGIONS}"
         helmet = setup_of(self._tables + '[source]\ndriver = "simulator"').geometry.helmet
         slots = [list(helmet.rows)[i] for i in spread(helmet.slot_positions, [], range(144), channels // axes)]
-        setup = setup_of(f'{self._tables}[source]\ndriver = "simulator"\nsfreq = {sfreq}\n[sensors]\nslots = {slots}')
+        source = f'driver = "simulator"\nworld = "lab"\nparticipant = "{options.participant}"\nsfreq = {sfreq}'
+        setup = setup_of(f"{self._tables}[source]\n{source}\n[sensors]\nslots = {slots}")
         driver = setup.make_driver()
         names = driver.open().names[:channels]
-        seconds = 5.0 if sfreq <= 5000 else 1.0
-        samples = next(driver.blocks(seconds)).data[:, :channels].astype("f4")
+        seconds = np.clip(round(1e7 / (channels * sfreq)), 1, 30)  # at most 40 MB, if that is over a second
+        blocks = islice(driver.blocks(1.0), seconds)
+        samples = np.concatenate([block.data[:, :channels].astype("f4") for block in blocks])
         there_and_back = np.concatenate([samples, samples[::-1]])  # so that it loops without a jump
         batch = setup.tables.lsl.batch
         np.savez(SCRATCH / "job.npz", names=names, samples=there_and_back, helmet=len(helmet), batch=batch)
@@ -48,8 +61,9 @@ class Stage:
         return np.memmap(SCRATCH / name, "f8", "w+", shape=(self._rows, columns))
 
     @contextlib.contextmanager
-    def _started(self, *command):
-        with LOG.open("a") as log, psutil.Popen(list(map(str, [*self._prefix, *command])), stderr=log) as process:
+    def _started(self, *command, **options):
+        words = list(map(str, [*self._prefix, *command]))
+        with LOG.open("a") as log, psutil.Popen(words, stderr=log, **options) as process:
             try:
                 yield process
             finally:
@@ -63,36 +77,39 @@ class Stage:
 
     @contextlib.contextmanager
     def source(self, names):
-        """It has a stream for each of these contenders, and feeds one at a time."""
-        self._names, self._pushed = names, self._shared("pushed", 1)
-        self._turn = np.memmap(SCRATCH / "turn", int, "w+", shape=1)
+        """It has a stream for each of these contenders, and sends to those that `feed` names."""
+        self._names, self._pushed = names, self._shared("pushed", len(names))
+        self._fed = np.memmap(SCRATCH / "fed", bool, "w+", shape=len(names))
         with self._actor("source", *names):
             while not self._pushed[0, 0]:
                 time.sleep(0.1)
             yield
 
-    def feed(self, name):
-        self._turn[0] = self._names.index(name)
+    def feed(self, *names):
+        self._fed[:] = [name in names for name in self._names]
+
+    def _service(self, name, busy):
+        """No tuning key is set, so learning, suppression and channel health are on."""
+        extras = '[record]\ndirectory = "runs"' if busy else "[dashboard]\nenabled = false"
+        source = f'[source]\ndriver = "lsl"\nstream = "{name}-source"\n'
+        path = session(f'name = "{name}"\n{self._tables}{BANDS}{source}{extras}', name)
+        if name == "opmlive":
+            return self._started(*OPMLIVE, "run", path)
+        environment = os.environ | {"OPMLIVE_CACHE": str(SCRATCH / "other-cache")}
+        return self._started(self._other, "-P", "-m", "opmlive", "run", path, env=environment)
 
     @contextlib.contextmanager
-    def contender(self, name):
-        """Feeds it, and yields once all its outputs flow: its process, and each consumer's log.
+    def contender(self, name, busy=False):
+        """It must be fed. Yields once all its outputs flow: its process, and each consumer's log.
 
-        A log has a row for each chunk: when its last sample came, and how many of its samples did.
+        A log has a row for each chunk: when its last sample came, and how many of its samples did. A `busy` opmlive
+        records, and has its dashboard.
         """
         LOG.write_text("")
-        self.feed(name)
-        if name.startswith("opmlive"):
-            extras = '[record]\ndirectory = "runs"' if name.endswith("_busy") else "[dashboard]\nenabled = false"
-            source = f'[source]\ndriver = "lsl"\nstream = "{name}-source"\n'
-            started = self._started(
-                *OPMLIVE, "run", session(f'name = "{name}"\n{self._tables}{BANDS}{source}{extras}', name)
-            )
-        else:
-            started = self._actor(name.removesuffix("_busy"), name)
+        started = self._service(name, busy) if name in OURS else self._actor(name, name)
         with contextlib.ExitStack() as running:
             process = running.enter_context(started)
-            outputs = ["roi"] if name.startswith("relay") else OUTPUTS
+            outputs = ["roi"] if name == "relay" else OUTPUTS
             logs = {output: self._shared(f"{name}-{output}", 2) for output in outputs}
             for output in outputs:
                 running.enter_context(self._actor("consumer", f"{name}-{output}"))
@@ -106,10 +123,18 @@ class Stage:
     def now(self):
         return max(int((local_clock() - self._pushed[0, 0]) * self.sfreq / self.chunk), 0)
 
-    def delays(self, log, chunks):
-        """From the source's push to the consumer's receipt, ms, of those of a slice of `chunks` that came."""
-        arrivals = log[chunks, 0]
-        return 1e3 * np.asarray(arrivals - self._pushed[chunks, 0])[arrivals > 0]
+    def push_times(self, name, log, chunks):
+        """Of those of a slice of `chunks` that came to the log's consumer, on the LSL clock."""
+        return np.asarray(self._pushed[chunks, self._names.index(name)])[log[chunks, 0] > 0]
+
+    def delays(self, name, log, chunks):
+        """From the source's push of each of those to the consumer's receipt, ms."""
+        arrivals = np.asarray(log[chunks, 0])
+        return 1e3 * (arrivals[arrivals > 0] - self.push_times(name, log, chunks))
+
+    def lost(self, logs, chunks):
+        """Samples that did not come, on the output that lost most."""
+        return max(round((self.chunk - log[chunks, 1]).sum()) for log in logs.values())
 
 
 def family(process):
