@@ -110,8 +110,7 @@ class FieldLine(Pumped):
             behind = content[0]
             self.report(
                 f"Chassis {min(behind, key=behind.get)} missed {max(behind.values())} samples that another sent. "
-                "They are left out as a gap, so that the chassis stay in step.",
-                "info" if self.is_interrupted or not self.feed else "warning",
+                "They are left out as a gap, so that the chassis stay in step."  # the service warns of the gap
             )
         elif kind == "unchecked" and not self._is_unchecked:
             self._is_unchecked = True

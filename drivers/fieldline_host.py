@@ -150,9 +150,9 @@ class Host:
             if not self._arrived.wait(_HEARTBEAT):
                 self._send("alive")
                 continue
-            time.sleep(max(_BURST, sent_at + _SHORTEST_BLOCK - time.monotonic()))
+            time.sleep(max(_BURST, sent_at + _SHORTEST_BLOCK - local_clock()))
             self._arrived.clear()
-            sent_at = time.monotonic()
+            sent_at = local_clock()  # on Windows, the monotonic clock moves in steps of 15.6 ms
             samples = [self._samples.popleft() for _ in range(len(self._samples))]
             while self._notices:  # before the samples that came after them
                 self._send(*self._notices.popleft())
