@@ -2,8 +2,9 @@
 
 python benchmarks/faults.py [--sequences 200] [--first 0] [--jobs 4]
 
-After each, the XDF files must hold every sample that the source handed over during a run. The sequences mostly sleep,
-so there may be more jobs than cores. Before them, the age of the currents is measured under overloads of the chain.
+After each, the XDF files must hold every sample that the source handed over during a run, and the currents, bands and
+quality that were sent for those. The sequences mostly sleep, so there may be more jobs than cores. Before them, the age
+of the currents is measured under overloads of the chain.
 """
 
 import argparse
@@ -36,11 +37,11 @@ def prepare_worker(cache):
 def sequence(seed):
     with tempfile.TemporaryDirectory() as folder:
         try:
-            received, missing = fault_sequence(Path(folder), seed)
+            received, missing, sent, unrecorded = fault_sequence(Path(folder), seed)
         except Exception as error:
             error.add_note(f"The seed was {seed}.")
             raise
-    return seed, received, len(missing)
+    return seed, received, len(missing), sent, len(unrecorded)
 
 
 def overload(hook, seconds=6):
@@ -81,11 +82,10 @@ def main():
         results = pool.map(sequence, seeds, chunksize=1)
         pool.close()
         pool.join()
-    failed = [seed for seed, _, missing in results if missing]
-    received, missing = (sum(result[column] for result in results) for column in (1, 2))
-    table(
-        ["Sequences", "Samples received", "Missing", "Seeds that lost any"], [[len(seeds), received, missing, failed]]
-    )
+    failed = [seed for seed, _, missing, _, unrecorded in results if missing or unrecorded]
+    totals = [sum(result[column] for result in results) for column in range(1, 5)]
+    headings = ["Sequences", "Samples received", "Missing", "Rows of outputs sent", "Missing", "Seeds that lost any"]
+    table(headings, [[len(seeds), *totals, failed]])
     sys.exit(bool(failed))
 
 

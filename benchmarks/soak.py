@@ -1,4 +1,4 @@
-"""A recording day in the lab world, with learning, two bands and a consumer on every stream.
+"""A recording day in the lab world, with a participant, everything on, and a consumer on every stream.
 
 python benchmarks/soak.py [--minutes 60] [--sensors 64] [--axes 3] [--sfreq 1200]
 
@@ -30,7 +30,8 @@ from opmlive.service.commands import request
 from opmlive.transport import lsl
 from opmlive.transport.endpoints import Endpoints
 
-STREAMS = ("raw", "clean", "field", "roi", "bands")
+STREAMS = ("raw", "clean", "field", "roi", "bands", "quality")
+RECORDED = ("roi", "bands", "quality")
 
 
 def ask(command, **arguments):
@@ -77,7 +78,8 @@ class Day:
         ask("advise", move=1)
 
 
-def consume(part, counts, reconnections, done):
+def consume(part, counts, reconnections, received, done):
+    """`received` keeps the times and the first channel of the outputs that a run should hold too."""
     while not done.is_set():
         try:
             found = lsl.resolve(f"soak-{part}", 1)
@@ -86,7 +88,10 @@ def consume(part, counts, reconnections, done):
             inlet = pylsl.StreamInlet(found, max_buflen=10, recover=False, as_numpy=True)
             inlet.open_stream(10)
             while not done.wait(0.1):
-                counts[part] += len(inlet.pull_chunk(0.0, inlet.samples_available() + 1)[1])
+                data, times = inlet.pull_chunk(0.0, inlet.samples_available() + 1)
+                counts[part] += len(times)
+                if part in RECORDED and len(times):
+                    received[part].append(np.c_[times, data[:, 0]])
         except lsl.LOST:
             reconnections[part] += 1
 
@@ -94,14 +99,16 @@ def consume(part, counts, reconnections, done):
 def session_text(sensors, axes, sfreq):
     helmet = builtin_helmet()
     slots = [helmet.names[row] for row in spread(helmet.positions, [], range(len(helmet)), sensors)]
-    text = f'name = "soak"\n[source]\ndriver = "simulator"\nworld = "lab"\nsfreq = {sfreq}\n[helmet]\naxes = {axes}\n'
+    text = f'name = "soak"\n[source]\ndriver = "simulator"\nworld = "lab"\nparticipant = "ordinary"\nsfreq = {sfreq}\n'
+    text += f"[helmet]\naxes = {axes}\n"
     text += '[record]\ndirectory = "runs"\n[dashboard]\nenabled = false\n[bands]\nmu = [8, 13]\nbeta = [15, 29]\n'
     return text + EIGHT_REGIONS + "[sensors.map]\n" + "".join(f'S{n} = "{slot}"\n' for n, slot in enumerate(slots))
 
 
 def soak(minutes, text):
     counts, reconnections, done = Counter(), Counter(), threading.Event()
-    consumers = [threading.Thread(target=consume, args=(part, counts, reconnections, done)) for part in STREAMS]
+    received = {part: [] for part in RECORDED}
+    consumers = [threading.Thread(target=consume, args=(p, counts, reconnections, received, done)) for p in STREAMS]
     seconds, megabytes = 60 * minutes, []
     with psutil.Popen(
         [*OPMLIVE, "run", session(text)], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
@@ -132,12 +139,13 @@ def soak(minutes, text):
         consumer.join()
 
     print(f"{minutes:g} minutes; {', '.join(f'{name}: {times}' for name, times in happened.items())}.\n")
-    lost = report_files(status["source"]["sfreq"])
+    lost = report_files(status["source"]["sfreq"]) + report_outputs(received, status["source"]["sfreq"])
     table(["Stream", "Samples consumed", "Reconnections"], [[p, counts[p], reconnections[p]] for p in STREAMS])
+    print(f"The source counted {status['source']['lost']} samples as lost, and {status['source']['paused']} as paused.")
     print(f"Processing skipped {status['processing']['skipped']} samples, in {happened['stall']} stalls of 2 s.")
     print(f"CPU, with the simulator: {share:.0%} of a core.\n")
     report_memory(np.array(megabytes), seconds)
-    return lost
+    return lost + status["source"]["lost"] + bool(service.returncode)
 
 
 def report_files(sfreq):
@@ -157,6 +165,23 @@ def report_files(sfreq):
         [[len(files), received, recorded, received - recorded, gaps]],
     )
     return received - recorded + gaps
+
+
+def report_outputs(received, sfreq):
+    """Every sample that a consumer got must be in a file, with the same value."""
+    rows, files = [], sorted((SCRATCH / "runs").glob("*.xdf"))
+    for part in RECORDED:
+        chosen = {"select_streams": [{"name": f"soak-{part}"}], "dejitter_timestamps": False}
+        streams = [pyxdf.load_xdf(file, **chosen)[0][0] for file in files]
+        times = np.concatenate([stream["time_stamps"] for stream in streams])
+        values = np.concatenate([stream["time_series"][:, 0] for stream in streams])
+        got_times, got_values = np.concatenate(received[part]).T
+        nearest = np.minimum(times.searchsorted(got_times - 0.5 / sfreq), len(times) - 1)
+        is_there = np.abs(times[nearest] - got_times) < 0.5 / sfreq
+        is_same = np.isclose(values[nearest], got_values, rtol=0, atol=0, equal_nan=True)
+        rows.append([part, len(got_times), len(times), (~is_there).sum(), (is_there & ~is_same).sum()])
+    table(["Output", "Samples consumed", "In the files", "Consumed but missing", "Changed"], rows)
+    return sum(row[-2] + row[-1] for row in rows)
 
 
 def report_memory(megabytes, seconds):

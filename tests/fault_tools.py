@@ -20,11 +20,13 @@ from opmlive.driver import Channel, Chunk, Driver, SourceInfo, SourceLost
 from opmlive.files.xdf_writer import XdfWriter
 from opmlive.service.commands import request
 from opmlive.service.service import Service
+from opmlive.service.streaming.outlets import Outlets
 from opmlive.session.schema import parse_session
 
 SLOTS = even_slots(16)
 SENSORS = [f"S{number}" for number in range(12)]
 MAP = dict(zip(SENSORS[:10], SLOTS, strict=False))  # two are spare
+RECORDED_OUTPUTS = ("roi", "bands", "quality")
 
 
 class Device:
@@ -101,7 +103,7 @@ class Faulty(contextlib.ExitStack):
         super().__init__()
         self.folder, self.device, self.name = folder, device or Device(), unique_name()
         self.on_chunk = self.on_build = self.on_disk = lambda *_: None
-        self.events = []
+        self.events, self.sent = [], []  # the latter holds each output's name and chunk
         self.path = folder / "session.toml"
         tables = {"sensors": {"map": MAP, "gain": {"S0": -1}}, "record": {"directory": "runs"}, **tables}
         self.path.write_text(toml(name=self.name, **tables), encoding="utf-8")
@@ -111,6 +113,7 @@ class Faulty(contextlib.ExitStack):
     def __enter__(self):
         self._hook(Chain, "process", "on_chunk")
         self._hook(Chain, "__init__", "on_build")
+        self._hook(Outlets, "push", "_on_push")
         for method in ("__init__", "add_stream", "write_samples", "write_marker", "sync"):
             self._hook(XdfWriter, method, "on_disk")
         self.enter_context(mock.patch("opmlive.service.service._DRAIN", 0))
@@ -134,6 +137,10 @@ class Faulty(contextlib.ExitStack):
             return real(instance, *arguments, **options)
 
         self.enter_context(mock.patch.object(owner, method, hooked))
+
+    def _on_push(self, output, chunk):
+        if output in RECORDED_OUTPUTS:
+            self.sent.append((output, chunk))
 
     def ask(self, command, **arguments):
         return request(self.service.endpoints, command, 100, **arguments)
@@ -165,6 +172,24 @@ class Faulty(contextlib.ExitStack):
                 else:
                     missing.append(int(row[-1]))
         return missing
+
+    def missing_outputs(self):
+        """Of the outputs sent for recorded samples: their number of rows, and those that no file holds."""
+        raw_times, recorded = set(), {}
+        for streams in map(load_xdf, self.folder.glob("runs/*.xdf")):
+            raw_times.update(streams[f"{self.name}-raw"]["time_stamps"])
+            for output in RECORDED_OUTPUTS:
+                stream = streams.get(f"{self.name}-{output}", {"time_stamps": (), "time_series": ()})
+                for stamp, row in zip(stream["time_stamps"], stream["time_series"], strict=True):
+                    assert recorded.setdefault((output, stamp), row) is row
+        sent = {
+            (output, stamp): row
+            for output, chunk in self.sent
+            for stamp, row in zip(chunk.times, chunk.data.astype("f4"), strict=True)
+            if stamp in raw_times
+        }
+        assert all(recorded[key].tobytes() == sent[key].tobytes() for key in sent.keys() & recorded.keys())
+        return len(sent), sorted(sent.keys() - recorded.keys())
 
 
 def raising(error):
@@ -249,9 +274,11 @@ def _ask_anyhow(rig, command, **arguments):
 
 
 def fault_sequence(folder, seed, steps=8):
-    """Serve through a random sequence of faults. Returns the samples received, and those missing that should not be."""
+    """Serve through a random sequence of faults. Returns the samples received, those missing that should not be, and
+    the same two for the rows of the outputs that were sent.
+    """
     rng, paused = random.Random(seed), set()
-    with Faulty(folder, Device(most=rng.choice([10, 1000]))) as rig:
+    with Faulty(folder, Device(most=rng.choice([10, 1000])), bands={"mu": [8, 13]}) as rig:
         for _ in range(steps):
             time.sleep(rng.uniform(0, 0.25))
             step = rng.choice([_source_fault, _chain_fault, _build_fault, _disk_fault, _command, _command, "new run"])
@@ -269,4 +296,4 @@ def fault_sequence(folder, seed, steps=8):
         until(lambda: rig.device.fault is None and rig.status("source")["state"] == "connected")
         rig.runs_on(part="processing")
         until(lambda: rig.status("recording")["state"] == "recording")
-    return rig.device.count, [number for number in rig.missing() if number not in paused]
+    return rig.device.count, [number for number in rig.missing() if number not in paused], *rig.missing_outputs()

@@ -32,9 +32,9 @@ def ages(monkeypatch):
 
 @pytest.mark.parametrize("seed", range(2))
 def test_a_sequence_of_faults_loses_no_sample(tmp_path, seed):
-    received, missing = fault_sequence(tmp_path, seed)
-    assert received > 100
-    assert missing == []
+    received, missing, sent, unrecorded = fault_sequence(tmp_path, seed)
+    assert min(received, sent) > 100
+    assert missing == unrecorded == []
 
 
 @pytest.mark.parametrize("most", [10, 1000], ids=["small chunks", "growing chunks"])
