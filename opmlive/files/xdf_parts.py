@@ -1,11 +1,11 @@
 """A run that the disk broke into several XDF files: how its parts are described, and joining them."""
 
 import json
-import os
 import shlex
 import subprocess
 import sys
 from collections.abc import Sequence
+from contextlib import closing
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from xml.etree.ElementTree import Element, fromstring
 import numpy as np
 
 from opmlive.core.errors import OpmliveError, reading
+from opmlive.files.output import replacing
 from opmlive.files.xdf import VERSION
 from opmlive.files.xdf_chunks import ChunkFile, numbers, string_samples
 from opmlive.files.xdf_writer import CHAIN_RECORD, SAMPLES, STREAM_HEADER, XdfWriter
@@ -60,18 +61,10 @@ def join_parts(paths: Sequence[Path], out: Path) -> tuple[int, list[str]]:
     """Write the parts of one run, given in any order, as one file. Returns its samples, and notes on any missing."""
     parts = sorted(map(_survey, paths), key=lambda part: (int(part.fact("samples_before") or 0), part.span))
     notes = _check(parts)
-    draft = out.with_name(f".{out.name}.{os.getpid()}")  # so that a full disk leaves nothing that looks whole
-    try:
-        writer = XdfWriter(draft)
-        try:
-            streams: dict[tuple[str | None, ...], int] = {}
-            for part in parts:
-                _copy(part, writer, streams, keeps_start=part is parts[0])
-        finally:
-            writer.close()
-        draft.replace(out)
-    finally:
-        draft.unlink(missing_ok=True)
+    streams: dict[tuple[str | None, ...], int] = {}
+    with replacing(out) as partial, closing(XdfWriter(partial)) as writer:
+        for part in parts:
+            _copy(part, writer, streams, keeps_start=part is parts[0])
     return sum(part.samples for part in parts), notes
 
 

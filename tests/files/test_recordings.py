@@ -65,7 +65,7 @@ def lvm(folder, decimal="."):
     head = "LabVIEW Measurement\t\n***End_of_Header***\t\n\t\nY_Unit_Label\tpT\tpT\t1|0\t\nDelta_X\t0.001333\n"
     rows = ["\t".join(f"{x:.6f}" for x in row) for row in np.c_[np.arange(3000) / 750, EXPECTED * [1e12, 1e12, 1]]]
     body = "\r\n".join(rows).replace(".", decimal)
-    (folder / "x.lvm").write_text(f"{head}***End_of_Header***\nX_Value\tX1\tB9_Z\tT1\tComment\n{body}\r\n")
+    (folder / "x.lvm").write_bytes(f"{head}***End_of_Header***\nX_Value\tX1\tB9_Z\tT1\tComment\n{body}\r\n".encode())
     return folder / "x.lvm"
 
 

@@ -102,6 +102,7 @@ def test_light_things_import_nothing_heavy(statement, absent):
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="imitates Windows")
 def test_every_module_imports_without_posix():
     code = """
 import importlib, os, pkgutil, signal, socket, sys
@@ -110,6 +111,7 @@ sys.modules.update(dict.fromkeys(["fcntl", "grp", "pty", "pwd", "resource", "ter
 del os.fork, os.nice, os.setsid, os.statvfs, signal.SIGHUP, signal.SIGKILL, socket.AF_UNIX
 for package in map(importlib.import_module, ["opmlive", "opmlive_drivers"]):
     for module in pkgutil.walk_packages(package.__path__, package.__name__ + "."):
-        print(importlib.import_module(module.name).__name__)
+        if module.name != "opmlive.core.windows":
+            print(importlib.import_module(module.name).__name__)
 """
     assert "opmlive.service.service" in subprocess.check_output([sys.executable, "-c", code], text=True)

@@ -50,7 +50,7 @@ def test_the_client_outlives_a_restart_and_reports_the_gap(services):
     running.process.wait()
     for client in clients:
         with pytest.raises(TimeoutError):
-            client.latest(2.0, timeout=-1.8)
+            client.latest(60.0, timeout=-59.8)  # more than it can have buffered
     services.launch(running.path).ready()
     for client in clients:
         window = client.latest(0.2)
