@@ -28,9 +28,13 @@ class ResultBuilder:
 
     def add(self, first: int, output: str, chunk: Chunk) -> None:
         """Take what `OfflineChain.run` yields."""
-        epoch, start = divmod(first, self._data.shape[2])
-        rows = self._rows[output]
-        self._data[epoch, rows, start : start + len(chunk)] = chunk.data.T[: rows.stop - rows.start]
+        rows, length = self._rows[output], self._data.shape[2]
+        data = chunk.data.T[: rows.stop - rows.start]
+        while data.shape[1]:  # a chunk may reach into the next epoch
+            epoch, start = divmod(first, length)
+            part, data = data[:, : length - start], data[:, length - start :]
+            self._data[epoch, rows, start : start + part.shape[1]] = part
+            first += part.shape[1]
 
     def finish(self) -> Any:
         inst, info = self._inst, self._info()
@@ -88,7 +92,7 @@ class ResultBuilder:
         if not spans:
             return
         if isinstance(self._inst, mne.BaseEpochs):
-            touched = len({span.start // length for span in spans})
+            touched = len({epoch for span in spans for epoch in range(span.start // length, -(-span.stop // length))})
             log.warning(f"{touched} of {epochs} epochs have BAD_ annotations now ({causes}). None was dropped.")
             return
         share = sum(span.stop - span.start for span in spans) / length

@@ -18,7 +18,9 @@ from opmlive.core.chunk import Chunk
 from opmlive.core.errors import OpmliveError, listing, suggest
 from opmlive.files.fif_tags import Tag, tags
 from opmlive.files.instances import (
+    adjacent_epochs,
     bad_spans_of_epochs,
+    goes_on,
     multiples_in_force,
     stated_multiples,
     with_projectors_as_applied,
@@ -43,7 +45,7 @@ def open_fif(path: Path, condition: str | None = None) -> Recording:
 
 
 def recording_of(instance: Any, path: Path | None = None) -> Recording:
-    """An MNE Raw, Epochs or Evoked as a recording. Epochs follow each other, with a gap between."""
+    """An MNE Raw, Epochs or Evoked as a recording. Epochs come in turn, with a gap unless they were adjacent."""
     path = path or Path(f"<{type(instance).__name__}>")
     if isinstance(instance, mne.io.BaseRaw):
         return _Raw(path, instance)
@@ -129,10 +131,13 @@ class _Epochs(_FromMne):
         return ((self._scaled(epoch.T.copy()), None) for epoch in self._epochs())
 
     def _chunks(self) -> Iterator[Chunk]:
-        sfreq = self.info.sfreq
+        sfreq, mags = self.info.sfreq, self.info.columns("mag")
+        adjacent, last = [] if self.is_average else adjacent_epochs(self._instance), np.zeros(0)
         for number, (data, _) in enumerate(self._read()):
+            follows = not number or (adjacent[number - 1] and goes_on(last, data[:, mags]))
             times = (number * len(data) + np.arange(len(data))) / sfreq
-            yield Chunk(data, times, round(_JOIN * sfreq) if number else 0)
+            yield Chunk(data, times, 0 if follows else round(_JOIN * sfreq))
+            last = data[-1, mags]
 
 
 class _Raw(_FromMne):

@@ -11,6 +11,8 @@ from opmlive.core.arrays import Floats
 from opmlive.core.chunk import SourceInfo
 
 _USUAL_FIELD = 1e-11  # T: midway between an average's baseline and a sensor's offset, on a logarithmic scale
+_ADJACENT = 1.5  # samples: MNE's epochs include their last time, and their events are rounded
+_USUAL_STEP = 3.0  # times the median step between two samples, which noise and a rounded event stay under
 _ABSENT = 1e-3  # of the data's amplitude: what rounding may leave of a pattern that was projected out
 
 
@@ -22,6 +24,18 @@ def event_rate(epochs: Any) -> float:
 def epoch_onsets(epochs: Any) -> Floats:
     """The time of each epoch's first sample, s, on the scale of `epochs.annotations`."""
     return np.asarray(epochs.events[:, 0] / event_rate(epochs) + epochs.times[0])
+
+
+def adjacent_epochs(epochs: Any) -> list[bool]:
+    """Whether each epoch but the first begins where the one before it ends, as those of a fixed length do."""
+    apart = np.diff(epoch_onsets(epochs)) * epochs.info["sfreq"] - len(epochs.times)
+    return [abs(samples) < _ADJACENT for samples in apart.tolist()]
+
+
+def goes_on(last: Floats, data: Floats) -> bool:
+    """Whether `data` (samples, channels) follow the sample `last` without a step, such as a baseline would leave."""
+    steps = np.sum(np.nan_to_num(np.diff(data, axis=0, prepend=last[None])) ** 2, axis=1)
+    return len(data) > 1 and bool(steps[0] <= _USUAL_STEP**2 * np.median(steps[1:]))
 
 
 def bad_spans_of_epochs(epochs: Any) -> list[Annotation]:

@@ -15,13 +15,26 @@ HAND = {"hand": "precentral-lh"}
 
 
 def in_epochs(raw, seconds):
-    return mne.make_fixed_length_epochs(raw, seconds, preload=True, reject_by_annotation=False)
+    """Far apart in time, so that each stands alone."""
+    epochs = mne.make_fixed_length_epochs(raw, seconds, preload=True, reject_by_annotation=False)
+    if not raw.annotations:
+        epochs.events[:, 0] *= 2
+    return epochs
+
+
+def test_adjacent_epochs_are_their_raw_unless_a_baseline_has_parted_them(lab):
+    keys = {"band": (1, 40), "bands": {"mu": (8, 13)}}
+    whole = opmlive.currents(lab.unfiltered, HAND, **keys).get_data()
+    epochs = mne.make_fixed_length_epochs(lab.unfiltered, 0.4, preload=True)
+    assert relative(np.hstack(opmlive.currents(epochs, HAND, **keys).get_data())[:2], whole[:2]) < 1e-4
+    shifted = epochs.apply_function(lambda trials: trials + 1e-10 * np.arange(40)[:, None, None], channel_wise=False)
+    assert np.abs(opmlive.currents(shifted, HAND, **keys).get_data("hand")).max() < 3 * np.abs(whole[0]).max()
 
 
 def test_real_data_are_explained_alike_as_raw_and_as_epochs_and_better_than_by_interpolation(data):
     raw = mne.io.read_raw_fif(data / "continuous" / "sample_24s_raw.fif", preload=True).pick("mag").filter(1, 40)
     raw.crop(0, 7199 / raw.info["sfreq"])
-    room = np.concatenate([projector["data"]["data"] for projector in mne.preprocessing.compute_proj_hfc(raw.info)])
+    room = np.concatenate([projector["data"]["data"] for projector in mne.preprocessing.compute_proj_hfc(raw.info, 2)])
     raw.apply_function(lambda fields: fields - np.linalg.pinv(room) @ room @ fields, channel_wise=False)
     seen, unseen = raw.ch_names[::6], [name for index, name in enumerate(raw.ch_names) if index % 6]
 
@@ -71,7 +84,8 @@ def test_a_railing_sensor_becomes_an_annotation_at_its_time(lab, as_epochs):
     raw[0, 600:605] = 2e-6  # at the beginning of the fourth epoch
     currents = opmlive.currents(in_epochs(raw, 1.0) if as_epochs else raw, HAND)
     (railing,) = [found for found in currents.annotations if found["description"] == "BAD_railing"]
-    assert (3.999 if as_epochs else 3.9) < railing["onset"] <= 4 < 4.02 < railing["onset"] + railing["duration"] < 5
+    onset = railing["onset"] - (8 if as_epochs else 4)  # `in_epochs` doubles the events' times
+    assert (-1e-9 if as_epochs else -0.1) < onset <= 0 < 0.02 < onset + railing["duration"] < 1
 
 
 def test_the_causal_filter_begins_more_as_if_it_had_always_run_than_from_rest(lab):
