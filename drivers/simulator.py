@@ -1,7 +1,9 @@
 """Simulated sensors on a simulated head. The truth goes out as the LSL stream NAME-truth."""
 
+import threading
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Literal, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -17,6 +19,8 @@ if TYPE_CHECKING:
     from opmlive.simulation.stimulus import CueListener
 
 _BLOCK = 0.02  # s made at a time
+# Samples so far, by the service that they went to. Each move opens a new simulator, and a fault's time must run on.
+_DELIVERED: WeakKeyDictionary[threading.Event, int] = WeakKeyDictionary()
 _WORLD_OF = {
     "movement": "lab",
     "evoked": "lab",
@@ -56,6 +60,7 @@ class Simulator(Paced):
         gradient: float = Field(default=1e-12, ge=0, le=1e-8)
         mains: float = Field(default=50.0, ge=0)
         faults: list[Fault] = Field(default_factory=list)
+        spares: list[str] = Field(default=["spare1", "spare2"], max_length=1000)  # simulated once they have a slot
 
         @model_validator(mode="after")
         def _keys_of_this_world(self) -> Self:
@@ -85,10 +90,7 @@ class Simulator(Paced):
         geometry, mounting = setup.geometry, mounting_of(setup.sensors)
         helmet = geometry.helmet
         self._info = mounting.info(settings.sfreq)
-        names = self._info.names[:-1]
-        for fault in settings.faults:
-            if fault.channel not in names:
-                raise OpmliveError(f"source.faults: no channel {fault.channel!r}. {suggest(fault.channel, names)}")
+        self._faulty = [_column_of(fault, self._info, settings.spares) for fault in settings.faults]
         self._simulation: IdealRun | LabRun
         self._listener = CueListener(settings.cues) if settings.cues else None
         if settings.world == "lab":
@@ -126,15 +128,18 @@ class Simulator(Paced):
         sfreq = self.settings.sfreq
         rngs = np.random.default_rng([self.settings.seed, 0, 0, 1]).spawn(len(self.settings.faults))
         samples, count = round(seconds * sfreq), 0
+        earlier = _DELIVERED.get(self.context.stopping, 0) / sfreq
         while True:
             if self._listener:
                 self._listener.pass_on(count / sfreq)
             block = self._simulation.next(samples)
             times = np.arange(count, count + samples) / sfreq
             count += samples
-            for fault, rng in zip(self.settings.faults, rngs, strict=True):
-                column = self._info.names.index(fault.channel)
-                during = (times >= fault.start) & (times < (np.inf if fault.stop is None else fault.stop))
+            for fault, column, rng in zip(self.settings.faults, self._faulty, rngs, strict=True):
+                if column is None:
+                    continue
+                stop = np.inf if fault.stop is None else fault.stop
+                during = (earlier + times >= fault.start) & (earlier + times < stop)
                 hiss = rng.standard_normal(during.sum()) * self._simulation.noise[column] * np.sqrt(sfreq / 2)
                 block.measured[during, column] = _spoil(block.measured[during, column], fault, hiss)
             yield Chunk(
@@ -150,6 +155,7 @@ class Simulator(Paced):
         if chunk is None:
             return None
         width = len(self._info.channels)
+        _DELIVERED[self.context.stopping] = _DELIVERED.get(self.context.stopping, 0) + len(chunk.times)
         if self._outlet.has_consumers():
             self._outlet.push(chunk.data[:, width:], chunk.times)
         return Chunk(chunk.data[:, :width].copy(), chunk.times)
@@ -162,6 +168,21 @@ class Simulator(Paced):
         self._outlet = None
         if self._listener:
             self._listener.close()
+
+
+def _column_of(fault: Fault, info: SourceInfo, spares: list[str]) -> int | None:
+    """None while its sensor is out of the helmet. A channel's name may change with its slot; its sensor's does not."""
+    from opmlive.simulation.sensors import sensor_and_axis
+
+    if fault.channel in info.names[:-1]:
+        return info.names.index(fault.channel)
+    sensor, axis = sensor_and_axis(fault.channel)
+    for column, channel in enumerate(info.channels[:-1]):
+        if (channel.sensor, channel.axis or "z") == (sensor, axis):
+            return column
+    if sensor in spares or fault.channel in spares:
+        return None
+    raise OpmliveError(f"source.faults: no channel {fault.channel!r}. {suggest(fault.channel, info.names[:-1])}")
 
 
 def _spoil(values: Floats, fault: Fault, hiss: Floats) -> Floats | float:

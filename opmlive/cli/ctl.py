@@ -91,6 +91,13 @@ def _absolute(path: str) -> str:
     return path if path.startswith("/") or PureWindowsPath(path).is_absolute() else str(Path(path).absolute())
 
 
+def _whole_numbers(text: str) -> list[int]:
+    try:
+        return [] if text.strip().lower() == "none" else [int(number) for number in text.split(",")]
+    except ValueError:
+        raise ValueError(f"{text!r} should be numbers with commas between them, or none.") from None
+
+
 def _parameter(command: "Command", name: str) -> Callable[[Any], Any]:
     cli, schema = command.spelling(name), command.schema(name)
     if cli.spelling is None:
@@ -104,7 +111,10 @@ def _parameter(command: "Command", name: str) -> Callable[[Any], Any]:
             callback=lambda context, _, word: context.params.update({name: choices[word]}),
         )
     number = options.Number(schema.get("minimum"), schema.get("maximum"))
-    settings: dict[str, Any] = {"type": {"number": number, "integer": int}.get(schema["type"]), "metavar": cli.metavar}
+    settings: dict[str, Any] = {
+        "type": {"number": number, "integer": int, "array": _whole_numbers}.get(schema["type"]),
+        "metavar": cli.metavar,
+    }
     settings |= {"default": schema["default"]} if "default" in schema else {}
     if cli.spelling.startswith("-"):
         settings |= {"is_flag": True} if schema["type"] == "boolean" else {}
@@ -141,6 +151,7 @@ def check(target: _Target, seconds: float, as_json: bool) -> None:
     metavar="[N]",
     help="Aim at the response in the run just ended, or in the last N. --event and --band imply it.",
 )
+@click.option("--run", metavar="RUN", help="Aim at the response in this run of the visit: its number or its file.")
 @options.event
 @options.band
 @options.window
@@ -153,22 +164,23 @@ def advise(target: _Target, runs: int, as_json: bool, **question: Any) -> None:
 
     describes_a_run = any(question[name] is not None for name in ("event", "band", "window", "trigger"))
     reply = target.ask("advise", runs=runs or int(describes_a_run), **question)
-    target.show(reply, as_json, lambda reply: advice(reply["advice"]))
+    target.show(reply, as_json, lambda reply: [*filter(None, [reply["stands"]]), *advice(reply["advice"])])
 
 
 @click.command()
 @click.argument("file", type=options.PATH, required=False)
 @click.option("--run", type=click.IntRange(1), metavar="N", help="Take run N of the plan in FILE, or of the session's.")
 @click.option("--dry-run", is_flag=True, help="Only list the hand movements.")
+@click.option("--checklist", is_flag=True, help="Make them the checklist; `hands out` takes those that were made.")
 @options.as_json
 @click.pass_obj
-def arrange(target: _Target, file: Path | None, run: int | None, dry_run: bool, as_json: bool) -> None:
+def arrange(target: _Target, file: Path | None, run: int | None, dry_run: bool, checklist: bool, as_json: bool) -> None:
     """Say that the whole array is as advised or planned.
 
     Without arguments it follows the last `ctl advise`. FILE is the JSON of `advise`, or with --run of `plan`.
     """
     from opmlive.advisor.plan_file import plan_path, read_run
-    from opmlive.service.commands.array import changes_in_words
+    from opmlive.service.commands.array import changes_in_words, checklist_in_words
 
     status = target.ask("status")
     if run:
@@ -182,9 +194,9 @@ def arrange(target: _Target, file: Path | None, run: int | None, dry_run: bool, 
         slots = status["advice"]["slots"]
     else:
         raise OpmliveError("This array has had no advice. Ask with `ctl advise`, or give a plan's run with --run.")
-    reply = target.ask("arrange", slots=slots, dry_run=dry_run)
-    moves = reply["instructions"] or ["Every sensor is in its place."]
-    target.show(reply, as_json, (lambda _: moves) if dry_run else changes_in_words)
+    reply = target.ask("arrange", slots=slots, dry_run=dry_run, as_checklist=checklist, array=status["array"])
+    moves = checklist_in_words(reply.get("checklist")) or reply["instructions"] or ["Every sensor is in its place."]
+    target.show(reply, as_json, (lambda _: moves) if dry_run or checklist else changes_in_words)
 
 
 def _advised_array(file: Path) -> Any:

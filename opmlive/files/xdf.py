@@ -114,10 +114,10 @@ class XdfRecording(Recording):
         self.session = stream.header.findtext("desc/opmlive/session")
         if part := stream.text("desc/opmlive/part"):
             self.notes.append(f"This is part {part} of a run that the disk broke up. `opmlive join` joins the parts.")
-        self.participant = stream.text("desc/opmlive/participant") or None
         if stream.text("desc/opmlive/hfc_order"):  # one of the chain's outputs, as LabRecorder records them
             settings = {name: stream.text(f"desc/opmlive/{name}") for name in ("hfc_order", "notch", "method")}
             self.processing = {"opmlive": stream.text("name").rpartition("-")[2], **settings}
+        self.participant = self._participant() or None
         if stream.text("desc/opmlive/started"):
             self.date = datetime.datetime.fromisoformat(stream.text("desc/opmlive/started")).astimezone(datetime.UTC)
         with suppress(ValueError):  # most streams state no band
@@ -128,6 +128,16 @@ class XdfRecording(Recording):
         if self._file.is_cut:
             self.samples = sum(len(times) for _, times in self._blocks())
             self._note_truncation()
+
+    def _participant(self) -> str:
+        """As the header says, unless an operator has corrected it since."""
+        code = self._stream.text("desc/opmlive/participant")
+        for stream in self._streams.values() if self._stream.text("desc/opmlive/recording") else ():
+            for _, text in stream.markers() if stream.text("name").endswith("-events") else ():
+                event = parse_event(text) if '"amended"' in text else None
+                if event and event["kind"] == "amended":
+                    code = str(event.get("participant", code))
+        return code
 
     def _survey(self) -> None:
         """Read all but the regular streams' samples, which are only counted."""

@@ -32,12 +32,17 @@ def _xml(element: Element) -> bytes:
 
 
 class XdfWriter:
-    """Raises FileExistsError rather than overwrite, and OSError when a write fails."""
+    """Raises FileExistsError rather than overwrite, and OSError when a write fails.
 
-    def __init__(self, path: Path) -> None:
-        self._file = path.open("xb", buffering=0)
+    With `after_streams`, the file exists and has so many streams, and more are added at its end.
+    """
+
+    def __init__(self, path: Path, after_streams: int = 0) -> None:
+        self._file = path.open("r+b" if after_streams else "xb", buffering=0)
         self._spans: dict[int, list[float]] = {}  # first time, last time and sample count of each stream
-        self.size = 0
+        self.size, self._after_streams = self._file.seek(0, os.SEEK_END), after_streams
+        if after_streams:
+            return
         try:
             self._append(MAGIC)
             self._chunk(FILE_HEADER, _xml(add_fields(Element("info"), {"version": "1.0"})))
@@ -49,7 +54,7 @@ class XdfWriter:
 
     def add_stream(self, header: Element) -> int:
         """Declare a stream by its <info> element, and get its number."""
-        stream = len(self._spans) + 1
+        stream = self._after_streams + len(self._spans) + 1
         self._chunk(STREAM_HEADER, struct.pack("<I", stream), _xml(header))
         self._spans[stream] = [0.0, 0.0, 0]
         return stream

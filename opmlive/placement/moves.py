@@ -37,6 +37,13 @@ def hand_moves(before: Mapping[str, str], after: Mapping[str, str]) -> list[Hand
 
 def instructions(before: Mapping[str, str], after: Mapping[str, str], unnamed: Collection[str] = ()) -> list[str]:
     """`hand_moves` in words. The `unnamed` sensors bear no label, and are known by the slot that they came from."""
+    return [sentence for sentence, _ in hand_steps(before, after, unnamed)]
+
+
+def hand_steps(
+    before: Mapping[str, str], after: Mapping[str, str], unnamed: Collection[str] = ()
+) -> list[tuple[str, list[HandMove]]]:
+    """Each of the `instructions`, with where it takes its sensors: one, or two in a swap."""
     moves = hand_moves(before, after)
 
     def called(sensor: str) -> str:
@@ -44,24 +51,26 @@ def instructions(before: Mapping[str, str], after: Mapping[str, str], unnamed: C
             return f"sensor {sensor}"
         return f"the sensor from {before[sensor]}" if sensor in before else "a sensor"
 
-    sentences = []
+    steps = []
     while moves:
         move = moves.pop(0)
-        short = "the sensor" if move.sensor in unnamed else called(move.sensor)
+        short, made = "the sensor" if move.sensor in unnamed else called(move.sensor), [move]
         if move.source is None:
-            sentences.append(f"Put {called(move.sensor)} in {move.target}.")
+            sentence = f"Put {called(move.sensor)} in {move.target}."
         elif move.target is not None:
-            sentences.append(f"Move {short} from {move.source} to {move.target}.")
+            sentence = f"Move {short} from {move.source} to {move.target}."
         elif move.sensor not in after:
-            sentences.append(f"Take {short} out of {move.source}.")
+            sentence = f"Take {short} out of {move.source}."
         elif moves[0].source == after[move.sensor]:  # a ring of two
             other = moves[0]
             partner = "the sensor" if other.sensor in unnamed else called(other.sensor)
-            sentences.append(f"Swap {short} in {move.source} with {partner} in {other.source}.")
+            sentence = f"Swap {short} in {move.source} with {partner} in {other.source}."
+            made = [HandMove(move.sensor, move.source, other.source), other]
             del moves[:2]
         else:
-            sentences.append(f"Take {short} out of {move.source}, and keep it at hand.")
-    return sentences
+            sentence = f"Take {short} out of {move.source}, and keep it at hand."
+        steps.append((sentence, made))
+    return steps
 
 
 def fill(before: Mapping[str, str], slots: Sequence[str]) -> dict[str, str]:

@@ -3,13 +3,16 @@
 import pickle
 import threading
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from pylsl import local_clock
 
 from opmlive.core.arrays import Floats
 from opmlive.core.chunk import Chunk
-from opmlive.core.errors import OpmliveError
+from opmlive.core.errors import OpmliveError, listing
+from opmlive.core.events import Report
 from opmlive.service.streaming.loop import Loop
 from opmlive.service.wiring import Wiring
 from opmlive.service.workers.ask import ask_worker
@@ -35,21 +38,50 @@ def collect(loop: Loop, wiring: Wiring, seconds: float, stopping: threading.Even
     return np.concatenate(stretch.parts)[:wanted]
 
 
-def judge(wiring: Wiring, samples: Floats, has_basis: bool, stopping: threading.Event) -> dict[str, Any]:
-    """`has_basis` says whether a chain has had the interference basis computed. Otherwise the worker does that."""
-    basis = wiring.setup.geometry.basis if has_basis else None
-    job = wiring.array, basis, samples, wiring.setup.tables.health.saturation
-    return ask_worker("opmlive.service.workers.check", pickle.dumps(job), stopping)
+class WiringChecker:
+    """Keeps the last result, which holds only for the wiring that was checked.
 
+    `has_basis` says whether a chain has had the interference basis computed. Otherwise the worker does that.
+    """
 
-def summary(checked_at: float, result: dict[str, Any]) -> dict[str, Any]:
-    """For the status."""
-    return {
-        "time": checked_at,
-        "verdict": result["verdict"],
-        "faults": sum(bool(channel["fault"]) for channel in result["channels"]),
-        "correctable": any(result["corrections"].values()),
-    }
+    def __init__(self, loop: Loop, has_basis: bool, report: Report, stopping: threading.Event) -> None:
+        self._loop, self._has_basis, self._report, self._stopping = loop, has_basis, report, stopping
+        self._busy = False
+        self._last: tuple[Wiring, float, dict[str, Any]] | None = None
+
+    def check(self, present: Callable[[], Wiring], seconds: float) -> dict[str, Any]:
+        wiring, self._busy = present(), True
+        try:
+            samples = collect(self._loop, wiring, seconds, self._stopping)
+            if present() is not wiring:
+                raise OpmliveError("The array changed during the check. Check again.")
+            basis = wiring.setup.geometry.basis if self._has_basis else None
+            job = wiring.array, basis, samples, wiring.setup.tables.health.saturation
+            result = ask_worker("opmlive.service.workers.check", pickle.dumps(job), self._stopping)
+            self._last = wiring, local_clock(), result
+        finally:
+            self._busy = False
+        faulty, verdict = [channel["name"] for channel in result["channels"] if channel["fault"]], result["verdict"]
+        words = {"ok": "found no fault", "faults": f"doubts {listing(faulty)}"}.get(verdict, "is undecided")
+        self._report("checked", f"The wiring check {words}.", "warning" if faulty else "info", verdict=verdict)
+        return result
+
+    def last(self, wiring: Wiring) -> dict[str, Any]:
+        if self._last is None or self._last[0] is not wiring:
+            raise OpmliveError("This array's wiring has not been checked. Run `check` first.")
+        return self._last[2]
+
+    def status(self, wiring: Wiring) -> dict[str, Any]:
+        last, summary = self._last, None
+        if last and last[0] is wiring:
+            _, checked_at, result = last
+            summary = {
+                "time": checked_at,
+                "verdict": result["verdict"],
+                "faults": sum(bool(channel["fault"]) for channel in result["channels"]),
+                "correctable": any(result["corrections"].values()),
+            }
+        return {"checking": self._busy, "check": summary}
 
 
 class _Stretch:

@@ -17,7 +17,7 @@ def _head_view(geometry: Geometry) -> dict[str, Any]:
     return head_view(geometry)
 
 
-def describe_layout(wiring: Wiring, chain: Chain) -> dict[str, Any]:
+def describe_layout(wiring: Wiring, chain: Chain, spare: list[str]) -> dict[str, Any]:
     geometry, sensors = wiring.setup.geometry, wiring.setup.sensors
     to_head = geometry.head.to_head
     positions = geometry.helmet.slot_positions @ to_head[:3, :3].T + to_head[:3, 3]
@@ -39,7 +39,7 @@ def describe_layout(wiring: Wiring, chain: Chain) -> dict[str, Any]:
         "slots": dict(zip(geometry.helmet.rows, positions.round(4).tolist(), strict=True)),
         "blocked": sorted(sensors.blocked),
         "pinned": sorted(sensors.named(sensors.table.pinned)),
-        "spare": wiring.spare,
+        "spare": spare,
         "field": field_channels(chain),
         "array": array,
         "learning": chain.status()["learning"],

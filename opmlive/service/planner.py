@@ -7,9 +7,7 @@ from typing import Any
 from opmlive.core.errors import OpmliveError, listing, suggest
 from opmlive.core.names import key
 from opmlive.placement.moves import instructions
-from opmlive.service.wiring import Wiring
-
-Slots = dict[str, str]  # by sensor
+from opmlive.service.wiring import Slots, Wiring
 
 
 @dataclass(frozen=True)
@@ -41,6 +39,8 @@ class ArrayChange:
         return {"changes": self.changes, "instructions": instructions(self.before, self.after, unnamed)}
 
     def in_words(self) -> str:
+        if not self.changes:
+            return f"the gain of {listing(self.factors)}"
         return listing(f"{c['sensor']} is in {c['to']}" if c["to"] else f"{c['sensor']} is out" for c in self.changes)
 
 
@@ -53,7 +53,7 @@ class ArrayPlanner:
     def __init__(self, wiring: Wiring, only_processes: bool, any_name_goes: bool) -> None:
         self._old, self._only_processes, self._any_name_goes = wiring, only_processes, any_name_goes
         # A processor changes only gains, and its copy of the session may have an earlier array.
-        self._before = wiring.setup.sensors.slots if only_processes else _stated_array(wiring)
+        self._before = wiring.setup.sensors.slots if only_processes else wiring.stated
 
     def move(self, name: str, slot: str) -> ArrayChange:
         sensor, slot = self._placed(name), self._empty(slot)
@@ -78,15 +78,15 @@ class ArrayPlanner:
         sensor, spare = self._placed(name), self._spare(spare_name)
         return self._to(self._without(sensor) | {spare: self._before[sensor]})
 
-    def arrange(self, slots: Mapping[str, str]) -> ArrayChange:
-        """`slots` is the whole array."""
+    def arrange(self, slots: Mapping[str, str], whole: bool = False) -> ArrayChange:
+        """`slots` has every sensor that delivers. With `whole` it has those that do not, too."""
         placed = {key(sensor): sensor for sensor in self._before}
         after = {placed.get(key(name)) or self._spare(name): self._slot(slot) for name, slot in slots.items()}
         if len(after) < len(slots):
             raise OpmliveError("A sensor is named twice. Give each sensor one slot.")
         # A sensor that is not delivering is unknown to advice, but it is still in the helmet.
         for sensor, slot in self._before.items():
-            if sensor not in self._old.array.slots and slot not in after.values():
+            if not whole and sensor not in self._old.array.slots and slot not in after.values():
                 after.setdefault(sensor, slot)
         return self._to(after, renames=self._source_renames(after))
 
@@ -154,10 +154,3 @@ class ArrayPlanner:
         if slot in self._before.values():
             raise OpmliveError(f"Slot {slot} is taken. Pick an empty one, or use `swap` or `replace`.")
         return slot
-
-
-def _stated_array(wiring: Wiring) -> Slots:
-    """The sensors in the helmet, also those that the source does not deliver or that are not processed."""
-    delivered = wiring.array.slots
-    known = set(map(key, delivered))
-    return delivered | {sensor: slot for sensor, slot in wiring.setup.sensors.slots.items() if key(sensor) not in known}

@@ -25,6 +25,8 @@ from opmlive.service.recording.recorder import Recorder
 from opmlive.service.state import Role, ServiceState
 from opmlive.service.streaming.notify import notify
 from opmlive.service.streaming.outlets import Outlets
+from opmlive.service.visit.journal import Journal
+from opmlive.service.visit.visit import Visit
 from opmlive.session.drivers import make_context, raw_stream_driver
 from opmlive.session.schema import Session
 from opmlive.session.setup import Setup
@@ -82,7 +84,7 @@ class Service:
         session, role, on_exit = self._session, self.role, self._exit.callback
         lsl.configure(session.tables.lsl.scope)
         for half in ("acquire", "process") if role == "run" else (role,):
-            self._exit.enter_context(_claim(self.name, half))
+            self._exit.enter_context(claim_name(self.name, half))
         context = zmq.Context()
         on_exit(context.destroy)
         authenticator = self.endpoints.guard(context)
@@ -98,18 +100,24 @@ class Service:
         outlets = Outlets(self.name, publisher, self.report)
         on_exit(outlets.close)
 
+        journal, visit = Journal(session, role), Visit(self.report)
+        earlier_runs = visit.resume(journal.earlier, journal.age)  # it reads files, so before the device delivers
         setup, driver = self._connect()
         if role != "process":
             self._recorder = Recorder(session, self.report)
+            self._recorder.earlier = earlier_runs
             self.report.sinks.append(self._recorder.note)
             on_exit(self._recorder.close)
-        self.state = ServiceState(setup, driver, role, self._recorder, outlets, self.report, self.stopping)
+        self.state = ServiceState(
+            setup, driver, role, self._recorder, outlets, journal, visit, self.report, self.stopping
+        )
         on_exit(self.state.close)
         if self._recorder:
             self._recorder.check_disk(self.state.wiring.source)
         if self._recorder and session.tables.record.directory:
             self.state.start_first_run()
         self._listen_for_markers(markers.push, publisher.send_event)
+        self.state.write_journal()
 
         dispatcher = Dispatcher(self.state)
         on_exit(dispatcher.close)
@@ -184,6 +192,7 @@ class Service:
         if self._recorder:
             self.stopping.set()
             self._recorder.close()
+        self.state.write_journal(ended=True)
         time.sleep(_DRAIN)
 
     def _watch(self) -> None:
@@ -194,7 +203,7 @@ class Service:
                 log.debug("A periodic check raised", exc_info=True)
 
 
-def _claim(name: str, half: str) -> Any:
+def claim_name(name: str, half: str) -> Any:
     """Hold the right to a name's streams. The system frees it however the process ends."""
     path = cache_directory() / "locks" / f"{hashlib.sha256(name.encode()).hexdigest()[:16]}-{half}.lock"
     try:

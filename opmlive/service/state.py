@@ -16,12 +16,12 @@ from opmlive.chain.chain import Chain
 from opmlive.chain.controls import Controls
 from opmlive.chain.saved import SavedOperators
 from opmlive.core.chunk import SourceInfo
-from opmlive.core.errors import OpmliveError, listing, reason_of
+from opmlive.core.errors import OpmliveError, reason_of
 from opmlive.core.events import Event, EventLog
 from opmlive.core.version import VERSION
 from opmlive.driver import Driver
-from opmlive.service import checking
-from opmlive.service.planner import ArrayChange, ArrayPlanner, Slots
+from opmlive.service.checking import WiringChecker
+from opmlive.service.planner import ArrayChange, ArrayPlanner
 from opmlive.service.recording.recorder import Recorder
 from opmlive.service.recording.writer import RunWriter
 from opmlive.service.streaming.acquisition import Acquisition
@@ -30,7 +30,12 @@ from opmlive.service.streaming.outlets import Outlets
 from opmlive.service.streaming.plausibility import Plausibility
 from opmlive.service.streaming.runner import ChainRunner
 from opmlive.service.streaming.switch import ChainSwitch
-from opmlive.service.wiring import Wiring, channels_called, wire, wire_anyhow
+from opmlive.service.visit.advice import AdviceKeeper
+from opmlive.service.visit.hands import Hands
+from opmlive.service.visit.journal import Journal, JournalEntry, PendingMoves
+from opmlive.service.visit.saving import SessionSaver
+from opmlive.service.visit.visit import Visit
+from opmlive.service.wiring import Wiring, channels_called, fingerprint, wire, wire_anyhow
 from opmlive.session.edit import Rearrangement
 from opmlive.session.schema import Session
 from opmlive.session.setup import Setup
@@ -42,7 +47,7 @@ _PATIENCE = 2.0  # s that a command waits for the chain's thread. What it asked 
 
 
 class ServiceState:
-    """The array, the hands, zeroing, freezing, the marks and the run, and the rules between them.
+    """The array, the hands, zeroing, freezing, the marks, the visit and the run, and the rules between them.
 
     `driver` is open, and `setup.source` is what it delivers. The public methods are for any thread but the loop's.
     """
@@ -54,30 +59,38 @@ class ServiceState:
         role: Role,
         recorder: Recorder | None,
         outlets: Outlets,
+        journal: Journal,
+        visit: Visit,
         report: EventLog,
         stopping: threading.Event,
     ) -> None:
         assert setup.source
         self.role, self.recorder, self.report, self.stopping = role, recorder, report, stopping
         self.wiring = wire(setup, setup.source, role == "process")
-        self._marks: dict[str, bool] = {}  # by channel: whether the operator called it bad or good
+        self.visit, self.advice, self._journal, self._saver = visit, AdviceKeeper(), journal, SessionSaver(report)
+        channels = {channel.name for channel in self.wiring.array.channels}
+        self._marks = visit.resume_marks(journal.earlier, journal.age, channels)  # by channel: whether called bad
         self._freezing = Controls(frozen=role != "acquire" and setup.operators is not None)
-        self._hands: dict[str, Any] | None = None
+        unfinished = visit.resume_moves(journal.earlier, journal.age, self.wiring.stated)
+        self._hands = unfinished and Hands(unfinished)
+        self._taken_out: list[str] = []
+        self._changing_array = threading.RLock()  # held to change the array, or the checklist that starts from it
         self._zeroing: dict[str, Any] | None = None
         self._zeroing_since = 0.0
         self._run_or_zeroing = threading.Lock()  # held while either begins, since each rules out the other
-        self._checking = False
-        self._checked: tuple[Wiring, float, dict[str, Any]] | None = None
-        self._advice: tuple[Slots, dict[str, Any]] | None = None  # the array that was advised on, and the advice
 
         self._outlets, self._stalls = outlets, StallWatch(report)
         self._plausibility = Plausibility(report, setup.tables.source.get("driver"))
-        self._runner = runner = None if role == "acquire" else ChainRunner(self.wiring, outlets, report, recorder)
+        runner = None if role == "acquire" else ChainRunner(self.wiring, self._controls(), outlets, report, recorder)
+        self._runner = runner
         self._describe_source(None)
         self.acquisition = Acquisition(driver, setup.source, report, self._reopened)
         self.loop = Loop(self.acquisition, recorder, runner, outlets, report, stopping)
         self._chains = runner and ChainSwitch(runner, self.loop, self._controls, report, stopping)
+        self.checker = WiringChecker(self.loop, runner is not None, report, stopping)
         report.sinks.append(self._follow_zeroing)
+
+    now = staticmethod(local_clock)  # the clock of samples and events
 
     def close(self) -> None:
         self.loop.close()
@@ -87,29 +100,42 @@ class ServiceState:
 
     # The array
 
-    def planner(self) -> ArrayPlanner:
-        return ArrayPlanner(self.wiring, self.role == "process", self.acquisition.driver.follows_array)
+    @property
+    def spare(self) -> list[str]:
+        """The sensors that could be put in. A simulated one has no channels until it is."""
+        wiring, driver = self.wiring, self.acquisition.driver
+        simulated = [*getattr(driver.settings, "spares", ()), *self._taken_out] if driver.follows_array else []
+        return [sensor for sensor in dict.fromkeys([*wiring.spare, *simulated]) if sensor not in wiring.array.slots]
 
-    def change_array(self, change: ArrayChange) -> dict[str, Any]:
-        """Put a change to work, save it in the session file, and tell of it. If this raises, nothing has changed."""
+    def planner(self, array: str | None = None) -> ArrayPlanner:
+        """`array` is the id of the array that the operator was looking at, if that is known."""
+        wiring = self.wiring
+        if array not in (None, wiring.id):
+            raise OpmliveError("The array has changed since you looked, so nothing was done. Look at it as it is now.")
+        return ArrayPlanner(wiring, self.role == "process", self.acquisition.driver.follows_array)
+
+    def change_array(self, change: ArrayChange, whole: bool = False) -> dict[str, Any]:
+        """Put a change to work, save it in the session file, and tell of it. If this raises, nothing has changed.
+
+        With `whole` the operator has said where every sensor is, which overrules the ticks of a checklist.
+        """
         if change.by_hand and self.acquisition.state == "lost":
             raise OpmliveError("The source is lost. Change the array once it is back.")
         summary, saved = change.summary(), False
-        if summary["changes"] or change.factors:
-            edit = Rearrangement(change.wiring.setup, change.after, change.renames, change.factors)
-            self.rewire(change.wiring, edit.session(), reopen=change.by_hand)
-            try:
-                saved = edit.save() is not None
-            except OpmliveError as error:
-                self.report("note", f"The change holds until the service stops: {error}", "warning")
-        slots = self.wiring.array.slots
-        if summary["changes"]:
+        with self._changing_array:
+            if self._hands and change.changes and not whole:
+                self._hands.require_no_ticks()
+            if change.changes or change.factors:
+                edit = Rearrangement(change.wiring.setup, change.after, change.renames, change.factors)
+                self.rewire(change.wiring, edit.session(), reopen=change.by_hand)
+                saved = self._saver.save(change, edit)
+                self._taken_out += [sensor for sensor in change.before if sensor not in change.after]
+            slots = self.wiring.array.slots
+            if self._hands:
+                self._hands.follow(change, slots)
+        if change.changes:
             message = f"The array has changed: {change.in_words()}."
             self.report("arranged", message, measured=self.wiring.measured, **summary)
-        if self._hands and change.by_hand:
-            filled = {each["to"] for each in summary["changes"]}
-            moved = [*self._hands["moved"], *(sensor for sensor, slot in slots.items() if slot in filled)]
-            self._hands["moved"] = [sensor for sensor in dict.fromkeys(moved) if sensor in slots]
         return summary | {"sensors": slots, "saved": saved}
 
     def rewire(self, old: Wiring, session: Session, reopen: bool) -> None:
@@ -151,7 +177,7 @@ class ServiceState:
         self.acquisition.expect(new.source)
         self.loop.forget_backlog()
         if self.recorder and self.recorder.run:
-            self._begin_run(self.recorder.run.label, chain)
+            self._begin_run(self.recorder.run.label, self.recorder.run.participant, chain)
         if self._chains:
             self._chains.switch(new, chain)
         try:
@@ -168,12 +194,9 @@ class ServiceState:
         if self.role != "process" and (now.channels, now.sfreq) != was:
             self._outlets.open_raw(now)
 
-    def keep_advice(self, before: Slots, advised: Slots) -> None:
-        self._advice = before, {"time": local_clock(), "slots": advised}
-
     # The run
 
-    def _begin_run(self, label: str, chain: Chain | None = None) -> RunWriter:
+    def _begin_run(self, label: str, participant: str, chain: Chain | None = None) -> RunWriter:
         assert self.recorder
         wiring, controls = self.wiring, self._controls()
         state: dict[str, Any] = {"hands": self._hands_are_in}
@@ -181,42 +204,55 @@ class ServiceState:
             names = set(wiring.source.names)
             bad = {name: reason for name, reason in (chain or self._runner.chain).bad.items() if name in names}
             state |= {"channels": bad, "marked": sorted(controls.marked), "frozen": controls.frozen}
-        return self.recorder.start(wiring.setup.session, wiring.array.source, label, state)
+        return self.recorder.start(wiring.setup.session, wiring.array.source, label, participant, state)
 
     def start_first_run(self) -> None:
-        """Before the loop runs."""
+        """Before the loop runs. After a crash it carries on the run that was cut."""
         assert self.recorder
-        self.recorder.await_first_file(self._begin_run(""))
+        cut = self._journal.earlier.open_runs if self.visit.participant else []
+        label = cut[-1]["label"] if cut else self.visit.label
+        self.recorder.await_first_file(self._begin_run(label, self.visit.participant))
 
-    def start_run(self, label: str, participant: str | None) -> Path:
-        """A run that has failed may be followed without a `stop`. `participant` holds for later runs too."""
-        assert self.recorder
+    @property
+    def next_run(self) -> str:
+        """An id for all that the next run would be given: the participant, the label and the array."""
+        return fingerprint(self.visit.participant, self.visit.label, self.wiring.id)
+
+    def start_run(self, label: str | None, participant: str | None, shown: str | None) -> Path:
+        """A run that has failed may be followed without a `stop`. `shown` is `next_run` as the operator saw it."""
+        recorder, visit = self.recorder, self.visit
+        assert recorder
+
+        def begin() -> RunWriter:
+            if shown not in (None, self.next_run):
+                raise OpmliveError(
+                    "No run was started: the participant, the label or the array has just changed. Look again."
+                )
+            code = visit.participant if participant is None else participant
+            return self._begin_run(visit.label if label is None else label, code)
+
         with self._run_or_zeroing:
             if self._zeroing:
                 raise OpmliveError("The sensors are being zeroed. Wait for that to end.")
-            earlier = self.recorder.run
+            earlier = recorder.run
             if earlier and not earlier.has_failed:
                 raise OpmliveError("A run is being recorded already. Stop it first.")
-            if participant is not None:
-                self.recorder.participant = participant
-            run = self.loop.between_reads(partial(self._begin_run, label))
-        return self.recorder.await_file(run, follows_another=earlier is not None)
+            run = self.loop.between_reads(begin)
+        visit.change(participant)
+        visit.notices = []
+        return recorder.await_file(run, follows_another=earlier is not None)
 
-    def stop_run(self) -> RunWriter:
-        """Returns once the run is on disk, or the disk has refused."""
-        assert self.recorder
-        run = self.loop.between_reads(self.recorder.stop)
-        if run is None:
-            raise OpmliveError("No run is being recorded. Start one with `start`.")
-        run.close()
-        return run
+    def in_run(self, name: str | None, refusal: str, act: Callable[[RunWriter], object]) -> RunWriter:
+        """Act on the run under way, between two reads, so that no other can take its place meanwhile."""
+        recorder = self.recorder
+        assert recorder
 
-    def annotate(self, text: str) -> float:
-        if not (self.recorder and self.recorder.run):
-            raise OpmliveError("A note goes into a run, and none is being recorded. Start one with `start`.")
-        now = local_clock()
-        self.report("annotation", f"Note: {text}", text=text, time=now)
-        return now
+        def job() -> RunWriter:
+            run = recorder.under_way(name, refusal)
+            act(run)
+            return run
+
+        return self.loop.between_reads(job)
 
     # The chain, its marks and freezing
 
@@ -291,38 +327,46 @@ class ServiceState:
     def _hands_are_in(self) -> bool:
         """Zeroing after a change still falls within the span that is marked bad."""
         hands = self._hands
-        return hands is not None and hands["stage"] != "checking"
+        return hands is not None and hands.stage != "checking"
 
     def hands_in(self) -> None:
         """The data count as bad from now on, and neither learning nor the health check sees them."""
-        if self._hands and self._hands["stage"] != "inside":
-            raise OpmliveError(f"The sensors are still {self._hands['stage']}. Wait for that to end.")
-        if not self._hands:
-            self._hands = {"since": local_clock(), "stage": "inside", "moved": []}
-            message = "Hands are in the helmet: the data are bad."
-            self.report("hands", message, inside=True, sample_time=self._send_controls())
+        if self._hands:
+            return self._hands.require_inside()
+        self._hands = Hands()
+        message = "Hands are in the helmet: the data are bad."
+        self.report("hands", message, inside=True, sample_time=self._send_controls())
 
     @contextmanager
-    def hands_leaving(self) -> Iterator[list[str]]:
-        """Within it come zeroing, `hands_out` and the check. Gives the sensors that were moved."""
-        if self._hands is None:
-            raise OpmliveError("No hands are in the helmet. Say so first, with `hands in`.")
+    def hands(self) -> Iterator[Hands]:
+        """The hands that are in the helmet. Nothing else changes the array meanwhile."""
+        with self._changing_array:
+            if self._hands is None:
+                raise OpmliveError("No hands are in the helmet. Say so first, with `hands in`.")
+            yield self._hands
+
+    @contextmanager
+    def hands_leaving(self, made: list[int] | None, checklist: str | None, zero: bool) -> Iterator[dict[str, Any]]:
+        """Takes the moves that were made. Within it come zeroing, `hands_out` and the check."""
+        with self.hands() as hands:
+            reached, taken = hands.array_reached(made, checklist), {"changes": [], "saved": False}
+            if reached is not None:
+                taken = self.change_array(self.planner().arrange(reached, whole=True), whole=True)
+            hands.checklist, hands.stage = None, "zeroing" if zero else "checking"
         try:
-            yield self._hands["moved"]
+            yield {"moved": hands.moved, "changes": taken["changes"], "saved": taken["saved"]}
         finally:
             self._hands = None
 
     def hands_out(self) -> None:
         assert self._hands
-        self._hands["stage"] = "checking"
+        self._hands.stage = "checking"
         self.report("hands", "The hands are out of the helmet.", inside=False, sample_time=self._send_controls())
 
     def zero(self, under_hands: bool = False) -> str:
         """With `under_hands` the data are marked bad already, so a run may be under way. Returns the outcome."""
         with self._run_or_zeroing:
-            if under_hands and self._hands:
-                self._hands["stage"] = "zeroing"
-            elif self.recorder and self.recorder.active:
+            if not under_hands and self.recorder and self.recorder.active:
                 raise OpmliveError("Zeroing interrupts the data, and a run is being recorded. Stop it first.")
             self._zeroing_since, self._zeroing = time.monotonic(), {"message": "Zeroing.", "progress": None}
         try:
@@ -347,24 +391,7 @@ class ServiceState:
         """The wiring check on the samples that come next."""
         if self._hands_are_in:
             raise OpmliveError("Hands are in the helmet. The check follows by itself on `hands out`.")
-        wiring, self._checking = self.wiring, True
-        try:
-            samples = checking.collect(self.loop, wiring, seconds, self.stopping)
-            if self.wiring is not wiring:
-                raise OpmliveError("The array changed during the check. Check again.")
-            result = checking.judge(wiring, samples, self._runner is not None, self.stopping)
-        finally:
-            self._checking = False
-        self._checked = wiring, local_clock(), result
-        faulty = [channel["name"] for channel in result["channels"] if channel["fault"]]
-        words = {"ok": "found no fault", "faults": f"doubts {listing(faulty)}"}.get(result["verdict"], "is undecided")
-        self.report("checked", f"The wiring check {words}.", "warning" if faulty else "info", verdict=result["verdict"])
-        return result
-
-    def last_check(self) -> dict[str, Any]:
-        if self._checked is None or self._checked[0] is not self.wiring:
-            raise OpmliveError("This array's wiring has not been checked. Run `check` first.")
-        return self._checked[2]
+        return self.checker.check(lambda: self.wiring, seconds)
 
     # What it is doing
 
@@ -377,10 +404,34 @@ class ServiceState:
             self._plausibility.look(wiring.array, newest)
         if not self.loop.hung and self._outlets.field_can_be_renewed():
             self.loop.between_chunks(self._outlets.renew_field)
+        self._saver.retry()
+        self.visit.expire()
+        self.write_journal()
         self._stalls.check(self._outlets.ports() | more_ports)
 
+    def write_journal(self, ended: bool = False) -> None:
+        """Leave what the next service must know, should this one end now. With `ended` it does."""
+        if ended:
+            self._saver.retry(at_once=True)
+        with self._journal.lock:
+            entry = JournalEntry(ended=ended, marks=self._marks)
+            hands, unsaved = self._hands, self._saver.unsaved
+            checklist = hands.checklist if hands else None
+            if any(change.changes for change in unsaved):
+                now = checklist.array_after(checklist.made) if checklist else self.wiring.stated
+                entry.moves = PendingMoves(before=unsaved[0].before, target=now, made=None)
+            elif checklist:
+                entry.moves = PendingMoves(
+                    before=checklist.before, target=checklist.target, made=sorted(checklist.made)
+                )
+            entry.unsaved_gains = [channel for change in unsaved for channel in change.factors]
+            if self.recorder and not ended:
+                entry.participant, entry.label, entry.given = self.visit.participant, self.visit.label, self.visit.given
+                entry.open_runs, entry.runs = self.recorder.open_runs(), self.recorder.ended_runs()
+            self._journal.write(entry)
+
     def status(self) -> dict[str, Any]:
-        wiring, zeroing, checked, advice = self.wiring, self._zeroing, self._checked, self._advice
+        wiring, zeroing, hands, visit = self.wiring, self._zeroing, self._hands, self.visit
         session, processing = wiring.setup.session, self._runner.status() if self._runner else None
         if processing and self.loop.hung:
             processing["state"] = "hung"
@@ -393,16 +444,19 @@ class ServiceState:
             "streams": list(self._outlets.ports().values()),
             "source": {**self.acquisition.status(), "warning": self._plausibility.warning},
             "sensors": wiring.array.slots,
-            "spare": wiring.spare,
+            "array": wiring.id,
+            "unsaved": self._saver.status(),
+            "spare": self.spare,
             "left_out": list(wiring.array.notes),
             "processing": processing,
-            "recording": self.recorder.status() if self.recorder else None,
-            "hands": self._hands,
+            "recording": self.recorder.status(visit.participant) if self.recorder else None,
+            "visit": {"id": self.next_run, "participant": visit.participant, "label": visit.label},
+            "notices": visit.notices,
+            "hands": hands and hands.status(),
             "can_zero": type(self.acquisition.driver).zero is not Driver.zero,
             "zeroing": zeroing | {"seconds": time.monotonic() - self._zeroing_since} if zeroing else None,
-            "checking": self._checking,
-            "check": checking.summary(*checked[1:]) if checked and checked[0] is wiring else None,
-            "advice": advice[1] if advice and advice[0] == wiring.array.slots else None,
+            **self.checker.status(wiring),
+            **self.advice.status(wiring.array.slots),
             "stalled": self._stalls.stalled,
             "events": self.report.recent(),
         }

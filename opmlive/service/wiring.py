@@ -1,6 +1,9 @@
 """Which source channel measures what."""
 
+import hashlib
+import json
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +14,13 @@ from opmlive.core.names import key
 from opmlive.geometry.array import Array, own_slots
 from opmlive.session.setup import Setup
 
+Slots = dict[str, str]  # by sensor
+
+
+def fingerprint(*facts: object) -> str:
+    """A short name for plain values, by which a command says which state it is meant for."""
+    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:12]
+
 
 @dataclass(frozen=True)
 class Wiring:
@@ -19,6 +29,17 @@ class Wiring:
     setup: Setup
     source: SourceInfo
     array: Array
+
+    @cached_property
+    def stated(self) -> Slots:
+        """The sensors in the helmet, also those that the source does not deliver or that are not processed."""
+        delivered = self.array.slots
+        known = set(map(key, delivered))
+        return delivered | {name: slot for name, slot in self.setup.sensors.slots.items() if key(name) not in known}
+
+    @cached_property
+    def id(self) -> str:
+        return fingerprint(self.stated, self.setup.tables.sensors.gain)
 
     @property
     def measured(self) -> list[str]:

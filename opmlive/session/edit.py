@@ -1,7 +1,8 @@
 """Writes a change of the array into a session file. All else in the file stays, and a backup is kept."""
 
 import shutil
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import count
@@ -37,21 +38,7 @@ class Rearrangement:
 
     def save(self) -> Path | None:
         """Change the file as it is now, which may differ from the session as loaded. Returns the backup."""
-        path = self.setup.session.path
-        if path is None:
-            return None
-        text = self._edited(load_session(path)).text
-        backups = (path.with_name(f"{path.name}.{number}.bak") for number in count(1))
-        backup = next(candidate for candidate in backups if not candidate.exists())
-        partial = path.with_name(f"{path.name}.part")
-        try:
-            shutil.copy2(path, backup)
-            partial.write_text(text, encoding="utf-8", newline="\r\n" if b"\r" in path.read_bytes() else "\n")
-            shutil.copymode(path, partial)
-            partial.replace(path)
-        except OSError as error:
-            raise OpmliveError(f"{path} cannot be updated ({error.strerror}). Make its folder writable.") from error
-        return backup
+        return save_all([self])
 
     @cached_property
     def _changes(self) -> dict[str, str | None]:
@@ -66,7 +53,10 @@ class Rearrangement:
         sensors = _subtable(document, "sensors")
         self._scale_gains(sensors)
         if self._changes:
-            stays_a_list = self.renames and session.tables.sensors.map is None
+            source = document.get(_spelt(document, "source"), {})
+            faults = source.get(_spelt(source, "faults"), [])  # the simulator's, which know their sensors by name
+            stays_a_list = self.renames and session.tables.sensors.map is None and not faults
+            self._keep_as_spares(source, faults)
             self._follow(sensors, stays_a_list)
             if stays_a_list:
                 self._edit_list(sensors)
@@ -75,6 +65,16 @@ class Rearrangement:
         edited = parse_session(tomlkit.dumps(document), session.directory, session.path)
         check_slots(self.setup.geometry.helmet, stated_slots(edited.tables.sensors), "sensors")
         return edited
+
+    def _keep_as_spares(self, source: Any, faults: Any) -> None:
+        """A simulated sensor with a fault must still exist once it has left the helmet."""
+        channels = [str(fault.get(_spelt(fault, "channel"), "")) for fault in faults]
+        faulty = {key(name) for channel in channels for name in (channel, split_axis(channel)[0])}
+        for sensor, slot in self._changes.items():
+            if slot is None and key(sensor) in faulty:
+                spares = source.setdefault(_spelt(source, "spares"), list(self.setup.session.source.spares))
+                if sensor not in spares:
+                    spares.append(sensor)
 
     def _edit_list(self, sensors: Any) -> None:
         before, helmet = self.setup.sensors.slots, self.setup.geometry.helmet
@@ -162,6 +162,30 @@ class Rearrangement:
         if not renamed and key(base) == key(sensor):
             return name
         return name.replace(base, slot if renamed else sensor, 1)
+
+
+def save_all(edits: Sequence[Rearrangement]) -> Path | None:
+    """Write changes that followed one another, all or none. Returns the backup, or None without a file."""
+    path = edits[0].setup.session.path
+    if path is None:
+        return None
+    session = load_session(path)
+    for edit in edits:
+        session = edit._edited(session)
+    backups = (path.with_name(f"{path.name}.{number}.bak") for number in count(1))
+    backup = next(candidate for candidate in backups if not candidate.exists())
+    partial = path.with_name(f"{path.name}.part")
+    try:
+        partial.write_text(session.text, encoding="utf-8", newline="\r\n" if b"\r" in path.read_bytes() else "\n")
+        shutil.copymode(path, partial)
+        shutil.copy2(path, backup)
+        partial.replace(path)
+    except OSError as error:
+        for leftover in (partial, backup):  # it may be tried again and again
+            with suppress(OSError):
+                leftover.unlink()
+        raise OpmliveError(f"{path} cannot be updated ({error.strerror}). Make its folder writable.") from error
+    return backup
 
 
 def _spelt(table: Any, name: str) -> str:

@@ -9,6 +9,7 @@ from opmlive.core.arrays import Floats, Ints
 from opmlive.core.chunk import Channel, SourceInfo
 from opmlive.core.errors import OpmliveError
 from opmlive.core.helmet import Helmet
+from opmlive.core.names import split_axis
 from opmlive.placement.methods import spread
 from opmlive.session.sensors import Sensors
 from opmlive.simulation import RANGE
@@ -70,6 +71,12 @@ def mount(
         raise OpmliveError("sensors: the simulator has no sensor to simulate. List some slots, or leave slots out.")
     noise = np.array([noise_of(channel.sensor) for channel in channels]) * 1e-15
     return Mounting(tuple(channels), np.array(rows), noise)
+
+
+def sensor_and_axis(channel: str) -> tuple[str, str]:
+    """Of a channel's name as `mount` gives it, in whichever slot."""
+    sensor, axis = split_axis(channel)
+    return sensor, axis or "z"
 
 
 def mounting_of(sensors: Sensors) -> Mounting:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from pydantic import AfterValidator, Field
 
 from opmlive.core.errors import listing
-from opmlive.service.commands.table import PRINTABLE, Cli, Name, command
+from opmlive.service.commands.table import PRINTABLE, Cli, Id, Name, command
 from opmlive.transport.control import Reply
 
 if TYPE_CHECKING:
@@ -39,12 +39,12 @@ _array_command = partial(command, lane="array", page=True, words=changes_in_word
 
 
 @_array_command("acquire")
-def move(state: "ServiceState", sensor: NewName, slot: Name) -> Reply:
+def move(state: "ServiceState", sensor: NewName, slot: Name, array: Id = None) -> Reply:
     """Say that a sensor now sits in another slot.
 
     The slot must be empty. The reply also has `sensor`, `from` and `to`.
     """
-    reply = state.change_array(state.planner().move(sensor, slot))
+    reply = state.change_array(state.planner(array).move(sensor, slot))
     (moved,) = reply["changes"]
     message = f"Sensor {moved['sensor']} moved from {moved['from']} to {moved['to']}."
     state.report("moved", message, measured=state.wiring.measured, **moved)
@@ -52,47 +52,79 @@ def move(state: "ServiceState", sensor: NewName, slot: Name) -> Reply:
 
 
 @_array_command("acquire")
-def swap(state: "ServiceState", sensor: Name, other: Name) -> Reply:
+def swap(state: "ServiceState", sensor: Name, other: Name, array: Id = None) -> Reply:
     """Say that two sensors have changed places."""
-    return state.change_array(state.planner().swap(sensor, other))
+    return state.change_array(state.planner(array).swap(sensor, other))
 
 
 @_array_command("acquire")
-def add(state: "ServiceState", sensor: NewName, slot: Name) -> Reply:
+def add(state: "ServiceState", sensor: NewName, slot: Name, array: Id = None) -> Reply:
     """Say that a spare sensor now sits in an empty slot.
 
     `status` lists the `spare` sensors.
     """
-    return state.change_array(state.planner().add(sensor, slot))
+    return state.change_array(state.planner(array).add(sensor, slot))
 
 
 @_array_command("acquire")
-def remove(state: "ServiceState", sensor: Name) -> Reply:
+def remove(state: "ServiceState", sensor: Name, array: Id = None) -> Reply:
     """Say that a sensor has left the helmet.
 
     Its channels are still recorded.
     """
-    return state.change_array(state.planner().remove(sensor))
+    return state.change_array(state.planner(array).remove(sensor))
 
 
 @_array_command("acquire")
-def replace(state: "ServiceState", sensor: Name, spare: NewName) -> Reply:
+def replace(state: "ServiceState", sensor: Name, spare: NewName, array: Id = None) -> Reply:
     """Say that a spare has taken a sensor's slot."""
-    return state.change_array(state.planner().replace(sensor, spare))
+    return state.change_array(state.planner(array).replace(sensor, spare))
 
 
 @_array_command("acquire", words=None)
 def arrange(
-    state: "ServiceState", slots: Annotated[dict[NewName, Name], Field(min_length=1)], dry_run: bool = False
+    state: "ServiceState",
+    slots: Annotated[dict[NewName, Name], Field(min_length=1)],
+    dry_run: bool = False,
+    as_checklist: bool = False,
+    array: Id = None,
 ) -> Reply:
     """Say that the whole array is as advised or planned.
 
-    `slots` is the whole array, by sensor. With `dry_run`, nothing changes.
+    `slots` is the whole array, by sensor. With `dry_run`, nothing changes. With `as_checklist`, after `hands
+    in`, the moves become the checklist, and `hands out` takes those that were made.
     """
-    change = state.planner().arrange(slots)
+    if as_checklist and not dry_run:
+        with state.hands() as hands:
+            hands.begin_checklist(change := state.planner(array).arrange(slots))
+            return change.summary() | {
+                "sensors": change.before,
+                "saved": False,
+                "checklist": hands.status()["checklist"],
+            }
+    change = state.planner(array).arrange(slots)
     if dry_run:
         return change.summary() | {"sensors": change.after, "saved": False}
-    return state.change_array(change)
+    return state.change_array(change, whole=True)
+
+
+def checklist_in_words(checklist: Reply | None) -> list[str]:
+    steps = enumerate(checklist["steps"] if checklist else [], 1)
+    return [f"[{'x' if step['made'] else ' '}] {number}. {step['text']}" for number, step in steps]
+
+
+@command("acquire", lane="array", page=True, words=lambda reply: checklist_in_words(reply["checklist"]))
+def tick(
+    state: "ServiceState", move: int, made: Annotated[bool, Cli("--made/--not-made")] = True, checklist: Id = None
+) -> Reply:
+    """Tick a MOVE of the checklist, by its number.
+
+    Only the `checklist`; the array changes on `hands out`.
+    """
+    with state.hands() as hands:
+        ticked = hands.checklist_called(checklist)
+        ticked.tick(move, made)
+        return {"checklist": ticked.status()}
 
 
 # A processing half has made no check, and takes the slots from the raw stream.
@@ -101,15 +133,16 @@ def correct(
     state: "ServiceState",
     gains: Annotated[dict[Name, Gain] | None, Cli(None)] = None,
     slots: Annotated[dict[Name, Name] | None, Cli(None)] = None,
+    array: Id = None,
 ) -> Reply:
     """Apply the last check's corrections, live and to the session file.
 
     Or give `gains` by channel, each its whole factor, and `slots` by sensor. The processing half takes only `gains`.
     """
     if gains is None and slots is None:
-        corrections = state.last_check()["corrections"]
+        corrections = state.checker.last(state.wiring)["corrections"]
         gains, slots = corrections["gains"], corrections["slots"]
-    change = state.planner().correct(gains or {}, slots or {})
+    change = state.planner(array).correct(gains or {}, slots or {})
     reply = state.change_array(change)
     if change.factors:
         state.report("corrected", f"Corrected the gain of {listing(change.factors)}.", gains=gains)

@@ -64,6 +64,8 @@ class Dispatcher:
     def _answer(self, command: Command, arguments: dict[str, Any]) -> Reply:
         try:
             reply = command.handler(self._state, **arguments)
+            if command.lane:  # what is confirmed must outlive a crash
+                self._state.write_journal()
         except OpmliveError as error:
             return {"ok": False, "error": str(error)}
         except Exception as error:  # no request may take the control thread down

@@ -1,15 +1,16 @@
 """Commands for the chain, and the advice that it informs."""
 
 import json
-from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, Annotated
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import Field
 
 from opmlive.advisor.request import MAX_RUNS, Request
 from opmlive.core.errors import OpmliveError
 from opmlive.service.commands.routing import request
-from opmlive.service.commands.table import WORKER_TIMEOUT, Cli, Name, command
+from opmlive.service.commands.table import WORKER_TIMEOUT, Cli, Name, RunName, command
+from opmlive.service.recording.catalog import ListedRun, find_run
 from opmlive.service.workers.ask import ask_worker
 from opmlive.transport.control import Reply
 
@@ -76,7 +77,7 @@ def recalibrate(state: "ServiceState") -> Reply:
     return {"seconds": currents.calibration}
 
 
-@command("process", lane="advice", timeout=WORKER_TIMEOUT, page=True)
+@command("process", lane=lambda given: None if given["kept"] else "advice", timeout=WORKER_TIMEOUT, page=True)
 def advise(
     state: "ServiceState",
     add: int = 0,
@@ -90,17 +91,37 @@ def advise(
     band: tuple[float, float] | None = None,
     window: tuple[float, float] | None = None,
     trigger: Name | None = None,
+    run: RunName = None,
+    kept: bool = False,
 ) -> Reply:
     """Advice from the noise measured now, or from the run just ended.
 
     The [`advice`](advice.md#json), each sensor's `noise` in fT/√Hz, and the advised array as `slots`. With `runs` = N
-    (`ctl advise --last N`) it aims at the response in the last N runs, whose files are `runs`.
+    (`ctl advise --last N`) it aims at the response in the last N runs, whose files are `runs`; with `run`, in that
+    one. If they show nothing, the earlier advice may be the reply, and `stands` says why. `kept` gives the last reply.
     """
-    chain, session, files = state.chain, state.wiring.setup.session, _latest_files(state, runs)
-    question = Request(add, move, remove, method=method, refine=refine, goal=goal)
-    question = replace(question, runs=files, event=event, band=band, window=window, trigger=trigger)
+    if kept:
+        return state.advice.last()
+    asked = {"add": add, "move": move, "remove": remove, "method": method, "refine": refine, "goal": goal}
+    asked |= {"event": event, "band": band, "window": window, "trigger": trigger}
+    state.advice.busy = True
+    try:
+        ended, participant = _ended_runs(state)
+        state.advice.last_run = ended[-1]["id"] if ended else ""
+        chosen = [find_run(ended, run)] if run else _latest(ended, runs)
+        array, reply = _advise(state, asked, tuple(each["file"] for each in chosen))
+        if chosen:
+            asked["run"], participant = chosen[-1]["id"], chosen[-1]["participant"]
+        return state.advice.keep(asked, participant, array, reply)
+    finally:
+        state.advice.busy = False
+
+
+def _advise(state: "ServiceState", asked: dict[str, Any], files: tuple[str, ...]) -> tuple[dict[str, str], Reply]:
+    """Returns the array that was advised on, and the reply."""
+    chain, session = state.chain, state.wiring.setup.session
     job = {
-        "request": asdict(question),
+        "request": asdict(Request(**asked, runs=files)),
         "session": session.text,
         "directory": str(session.directory),
         "has_source": state.role == "run",  # a processor's machine may lack the source's file
@@ -108,22 +129,22 @@ def advise(
         "bad": chain.bad,
     }
     reply = ask_worker("opmlive.advisor.worker", json.dumps(job).encode(), state.stopping)
-    state.keep_advice(chain.array.slots, reply["advice"]["array"])
-    return reply | {"slots": reply["advice"]["array"], "runs": files}
+    return chain.array.slots, reply | {"slots": reply["advice"]["array"], "runs": files}
 
 
-def _latest_files(state: "ServiceState", count: int) -> tuple[str, ...]:
-    if not count:
-        return ()
+def _ended_runs(state: "ServiceState") -> tuple[list[ListedRun], str]:
+    """The visit's runs, and its participant."""
     if state.recorder:
-        runs = state.recorder.ended_runs()
-    else:  # the other half records
-        recording = request(state.wiring.setup.session.endpoints, "status")["recording"]
-        runs = recording["runs"] if recording else []
-    files = [run["file"] for run in runs if run["samples"]]
-    if not files:
+        return state.recorder.ended_runs(), state.visit.participant
+    status = request(state.wiring.setup.session.endpoints, "status")  # the other half records
+    return (status["recording"] or {}).get("runs", []), status["visit"]["participant"]
+
+
+def _latest(ended: list[ListedRun], count: int) -> list[ListedRun]:
+    runs = [run for run in ended if run["samples"]]
+    if count and not runs:
         raise OpmliveError("No run has ended yet on this machine. Record one, `stop` it, and ask again.")
-    return tuple(files[-count:])
+    return runs[-count:] if count else []
 
 
 @command("process", lane="layout")
@@ -135,4 +156,4 @@ def layout(state: "ServiceState") -> Reply:
     """
     from opmlive.service.layout import describe_layout
 
-    return describe_layout(state.wiring, state.chain)
+    return describe_layout(state.wiring, state.chain, state.spare)

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from pydantic import Field
 
 from opmlive.core.errors import listing, reason_of
-from opmlive.service.commands.table import WORKER_TIMEOUT, Cli, command
+from opmlive.service.commands.array import changes_in_words
+from opmlive.service.commands.table import WORKER_TIMEOUT, Cli, Id, command
 from opmlive.transport.control import Reply
 
 if TYPE_CHECKING:
@@ -24,6 +25,8 @@ def _hands_in_words(reply: Reply) -> Iterator[str]:
     if reply["inside"]:
         yield "The data are marked bad until `hands out`."
         return
+    if reply["changes"]:
+        yield from changes_in_words(reply)
     yield "The data count again." + (" The sensors are zeroed." if reply["zeroed"] else "")
     check = reply["check"]
     if check and check["verdict"] == "ok":
@@ -40,23 +43,32 @@ def _hands_in_words(reply: Reply) -> Iterator[str]:
     timeout=_ZEROING + WORKER_TIMEOUT,
     page=True,
     words=_hands_in_words,
+    forward=lambda reply: {"inside": reply["inside"]},
 )
 def hands(
     state: "ServiceState",
     inside: Annotated[bool, Cli("where", choices={"in": True, "out": False})],
     zero: Annotated[bool, Cli("--zero/--no-zero", "Whether `out` zeroes the sensors.")] = True,
     check: Annotated[bool, Cli("--check/--no-check", "Whether `out` checks the wiring.")] = True,
+    made: Annotated[
+        list[int] | None, Cli("--made", "The checklist's moves that were made: 1,3 or none.", "N,N")
+    ] = None,
+    checklist: Id = None,
 ) -> Reply:
     """Say that hands are in the helmet, which marks the data bad, or out again.
 
-    Once they are out and all is done: the sensors that `moved`, `zeroed`, the `check` and `notes`.
+    Once they are out and all is done: the sensors that `moved`, `zeroed`, the `check` and `notes`. A
+    checklist's moves are taken first, as `changes` that may be `saved`: those that are `made`, which must be given
+    unless all are ticked.
     """
     if inside:
         state.hands_in()
         return {"inside": True}
     has_device, zeroed, result, notes = state.role != "process", False, None, []
-    with state.hands_leaving() as moved:  # a failure to zero or check becomes a note: the state must end either way
-        if zero and has_device:
+    if not has_device:
+        state.hands_in()  # this half may have started after the hands went in
+    with state.hands_leaving(made, checklist, zero and has_device) as taken:
+        if zero and has_device:  # a failure to zero or check becomes a note: the state must end either way
             try:
                 state.zero(under_hands=True)
                 zeroed = True
@@ -66,12 +78,12 @@ def hands(
         if check and has_device:
             try:
                 result = state.check(_QUICK_CHECK)
-                notes += _doubts(result, moved)
+                notes += _doubts(result, taken["moved"])
             except Exception as error:
                 notes.append(f"The wiring was not checked: {reason_of(error)}")
     for note in notes:
         state.report("note", note, "warning")
-    return {"inside": False, "moved": moved, "zeroed": zeroed, "check": result, "notes": notes}
+    return {"inside": False, **taken, "zeroed": zeroed, "check": result, "notes": notes}
 
 
 def _doubts(check: dict[str, Any], moved: list[str]) -> list[str]:
@@ -98,4 +110,4 @@ def check(state: "ServiceState", seconds: Annotated[float, Field(ge=0.5, le=60)]
 
     The JSON of `opmlive check`, with `corrections`: `gains` and `slots`. With `last`, the last result at once.
     """
-    return state.last_check() if last else state.check(seconds)
+    return state.checker.last(state.wiring) if last else state.check(seconds)

@@ -116,4 +116,8 @@ def _printable(text: str) -> str:
 
 PRINTABLE = AfterValidator(_printable)
 Name = Annotated[str, Field(min_length=1, max_length=200)]
+Id = Annotated[str | None, Field(max_length=200), Cli(None)]  # from the status: what the command is meant for
+RunName = Annotated[
+    str | None, Field(max_length=4096), Cli("--run", "The run that is meant: its number or its file.", "RUN")
+]
 WORKER_TIMEOUT = 130.0  # s; the service gives up on a worker a little sooner

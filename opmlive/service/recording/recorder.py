@@ -1,6 +1,7 @@
 """The service's recording: starts and stops runs, and watches the disk."""
 
 import json
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -8,10 +9,13 @@ from typing import Any
 from opmlive.core.chunk import SourceInfo
 from opmlive.core.errors import OpmliveError
 from opmlive.core.events import Event, Report
+from opmlive.files.xdf_amend import append_event
+from opmlive.service.recording.catalog import LISTED_RUNS, ListedRun, find_run, is_called, name_of
 from opmlive.service.recording.writer import RunWriter, cause_of, data_rate, disk_state, lacks_space
 from opmlive.session.schema import Session
 
-_LISTED_RUNS = 50
+# A run writes its own start and its own corrections, and must not hold another participant's code.
+_NOT_IN_RUNS = ("run_started", "amended", "visit")
 
 
 class Recorder:
@@ -19,7 +23,7 @@ class Recorder:
 
     def __init__(self, session: Session, report: Report) -> None:
         self.run: RunWriter | None = None
-        self.participant = ""
+        self.earlier: list[ListedRun] = []  # the visit's runs from before a crash
         self._directory, self._report = session.tables.record.directory, report
         self._own_events = f"{session.name}-events"
         self._other_half: dict[str, Any] = {"marked": [], "frozen": False}  # as its events have told
@@ -31,17 +35,27 @@ class Recorder:
         run = self.run
         return run is not None and run.error is None
 
-    def start(self, session: Session, info: SourceInfo, label: str, state: dict[str, Any]) -> RunWriter:
+    def start(
+        self, session: Session, info: SourceInfo, label: str, participant: str, state: dict[str, Any]
+    ) -> RunWriter:
         """Begin a run; one that is under way ends at the same sample. `state` is for its first event."""
         if self._directory is None:
             raise OpmliveError('This session has nowhere to record. Set directory = "data" under [record].')
         token = session.tables.dashboard.token  # recordings get shared
         text = session.text.replace(token, "removed-from-the-recording") if token else session.text
         state = {"channels": {}, **self._other_half, **state}
-        run = RunWriter(
-            self._directory, session.name, label, info, text, self._report, self.participant, state, self.run
-        )
+        run = RunWriter(self._directory, session.name, label, info, text, self._report, participant, state, self.run)
         self._switch(run)
+        return run
+
+    def under_way(self, name: str | None, refusal: str) -> RunWriter:
+        """The run under way, which must be the one called `name`, if that is given."""
+        run = self.run
+        if name is not None and not (run and is_called(run.listed(), name)):
+            now = f"{name_of(run.listed())} is being recorded now" if run else "None is being recorded now"
+            raise OpmliveError(f"{refusal}: the run that it was meant for has ended. {now}.")
+        if run is None:
+            raise OpmliveError(f"{refusal}: none is being recorded. Start one with `start`.")
         return run
 
     def stop(self) -> RunWriter | None:
@@ -77,10 +91,25 @@ class Recorder:
             self._ended.append(old)
         return old
 
-    def ended_runs(self) -> list[dict[str, Any]]:
+    def ended_runs(self) -> list[ListedRun]:
         """The latest runs whose files are complete, oldest first."""
-        runs = [run for run in self._ended[-_LISTED_RUNS:] if run.complete]
-        return [{"file": str(run.path), "label": run.label, "samples": run.samples} for run in runs]
+        return [*self.earlier, *(run.listed() for run in self._ended[-LISTED_RUNS:] if run.complete)][-LISTED_RUNS:]
+
+    def open_runs(self) -> list[ListedRun]:
+        """Those whose files are not complete, without the counts that change all the time."""
+        runs = (run for run in (*self._ended, self.run) if run and not run.complete)
+        return [run.listed() | {"samples": 0, "seconds": 0.0} for run in runs]
+
+    def add_later(self, name: str, events: Callable[[ListedRun], list[Event]]) -> ListedRun:
+        """Append events to the file of a run that has ended. Returns the run as it is listed afterwards."""
+        listed = find_run(self.ended_runs(), name)
+        for event in events(listed):
+            append_event(Path(listed["file"]), event)
+            listed["participant"] = event.get("participant", listed["participant"])  # which reaches `earlier`, too
+        for run in self._ended:
+            if run.id == listed["id"]:
+                run.participant = listed["participant"]
+        return listed
 
     def shortfalls(self) -> list[str]:
         """After `close`: of each run that is not whole in its folder, what the user must know."""
@@ -88,7 +117,7 @@ class Recorder:
 
     def note(self, event: Event) -> None:
         run = self.run
-        if run and event["kind"] != "run_started":  # each run writes its own
+        if run and event["kind"] not in _NOT_IN_RUNS:
             run.note(event)
 
     def check_disk(self, info: SourceInfo) -> None:
@@ -103,7 +132,7 @@ class Recorder:
             self._report("disk_low", f"Disk space is low: {room}. Free some space in {self._directory}.", "warning")
         self._disk = disk
 
-    def status(self) -> dict[str, Any]:
+    def status(self, next_participant: str) -> dict[str, Any]:
         run, ended = self.run, self.ended_runs()
         unfinished = [each for each in (*self._ended, run) if each and not each.complete]
         if run:
@@ -114,12 +143,13 @@ class Recorder:
             state = "idle" if self._directory else "off"
         return {
             "state": state,
+            "id": run.id if run else None,
             "file": str(run.path) if run and run.path else None,
             "samples": run.samples if run else 0,
             "seconds": run.samples / run.info.sfreq if run else 0.0,
             "waiting": sum(each.waiting for each in unfinished),
             "label": run.label if run else "",
-            "participant": self.participant,
+            "participant": run.participant if run else next_participant,
             "events": self._events(),
             "runs": ended,
             "last": ended[-1] if ended else None,

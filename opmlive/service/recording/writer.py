@@ -5,6 +5,8 @@ import errno
 import json
 import shutil
 import threading
+import time
+import uuid
 from collections import deque
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -22,6 +24,7 @@ from opmlive.files.xdf_parts import RunPart, describe_parts
 from opmlive.files.xdf_writer import XdfWriter
 from opmlive.geometry.cache import cache_directory
 from opmlive.service.recording import names
+from opmlive.service.recording.catalog import ListedRun
 from opmlive.service.recording.sent import SentOutputs
 from opmlive.service.recording.tally import EventTally
 from opmlive.transport.description import header, marker_header
@@ -75,6 +78,7 @@ class RunWriter:
         after: "RunWriter | None" = None,
     ) -> None:
         self.label, self.participant, self.info = label, participant, info
+        self.id = uuid.uuid4().hex[:12]  # known before the file is, and never used again, as a number may be
         self.path: Path | None = None  # until the file exists
         self.samples = 0  # on disk
         self.sent = SentOutputs(name)
@@ -150,6 +154,24 @@ class RunWriter:
 
     def note(self, event: Event) -> None:
         self.mark(f"{self._name}-events", [json.dumps(event)], event["time"])
+
+    def amend(self, event: Event) -> None:
+        """Take an event, which may correct the participant."""
+        if event["kind"] == "amended":
+            self.participant = self._facts["participant"] = event["participant"]  # should the run need another file
+        self.note(event)
+
+    def await_markers(self, seconds: float) -> None:
+        """Wait so long at most for the file to have them."""
+        deadline = time.monotonic() + seconds
+        self._wake.set()
+        while self._markers and time.monotonic() < deadline:
+            time.sleep(0.005)
+
+    def listed(self) -> ListedRun:
+        sizes = {"samples": self.samples, "seconds": self.samples / self.info.sfreq, "cut": False}
+        file = self.path and str(self.path)
+        return {"id": self.id, "file": file, "label": self.label, "participant": self.participant, **sizes}
 
     def end(self) -> None:
         """Take no more samples. The file is finished as soon as the disk allows."""

@@ -29,7 +29,9 @@ _BETWEEN_REPORTS = 5.0  # s, while an overload or a fault lasts
 class ChainRunner:
     """`build`, `working_chain` and `status` are for any thread, and all else for the chain's."""
 
-    def __init__(self, wiring: Wiring, outlets: Outlets, report: Report, recorder: Recorder | None) -> None:
+    def __init__(
+        self, wiring: Wiring, controls: Controls, outlets: Outlets, report: Report, recorder: Recorder | None
+    ) -> None:
         self._outlets, self._report, self._recorder = outlets, report, recorder
         self._records_outputs = wiring.setup.tables.record.outputs
         self._sent: SentOutputs | None = None  # of the run that the chain has reached
@@ -47,7 +49,7 @@ class ChainRunner:
         self._missed = 0  # since the last sample that went out, for whatever reason
         self._untold = 0  # skipped samples
         self._told_skipped = self._told_failure = -_BETWEEN_REPORTS
-        self.use(self.chain, self.chain.controls)
+        self.use(self.chain, controls)
 
     def close(self) -> None:
         self._jobs.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,1 @@
+"""What holds for a participant's visit, whichever page or command gave it."""
