@@ -8,7 +8,7 @@ from typing import Any
 from opmlive.core.errors import OpmliveError, listing
 from opmlive.dashboard.layout import Layout
 from opmlive.service.commands import COMMANDS, request
-from opmlive.transport.control import Reply
+from opmlive.transport.control import NoAnswer, Reply
 from opmlive.transport.endpoints import Endpoints
 
 _FRESH = 0.4  # s for which a status serves every page
@@ -25,7 +25,7 @@ class ServiceLink:
         self.check: Reply | None = None
         self._endpoints = endpoints
         self._lock = threading.Lock()
-        self._asked = self._check_failed = -float("inf")
+        self._asked = self._began = self._commanded = self._check_failed = -float("inf")
         self._layout_for: object = None
         self._checker = ThreadPoolExecutor(1, "check")
         self._checking: Future[None] | None = None
@@ -37,13 +37,17 @@ class ServiceLink:
         arguments = {key: message[key] for key in _COMMANDS[name].parameters if key in message}
         try:
             return request(self._endpoints, name, **arguments)
+        except NoAnswer as error:
+            return {"ok": False, "error": str(error), "unanswered": True}
         finally:
-            self._asked = -float("inf")
+            self._commanded = time.monotonic()
 
     def refresh(self) -> None:
         with self._lock:
-            if time.monotonic() - self._asked < _FRESH:
+            began = time.monotonic()
+            if began - self._asked < _FRESH and self._began > self._commanded:
                 return
+            self._began = began
             try:
                 status = request(self._endpoints, "status", timeout=1.5)
             except OpmliveError:
@@ -91,7 +95,7 @@ class ServiceLink:
 
     def _run_check(self) -> None:
         try:
-            self.command("check", {})
+            request(self._endpoints, "check")
         except OpmliveError as error:
             self._check_problem, self._check_failed = str(error), time.monotonic()
         else:

@@ -87,7 +87,7 @@ class Monitor:
         name = message.get("command") if isinstance(message, dict) else None
         if name == "reset_average":
             self._responses.reset()
-            return {"ok": True}
+            return self._link.command("announce", {"text": "The average was reset, on every page."})
         if name == "plan":
             return {"ok": True, "runs": self._planned_runs()}
         return self._link.command(name, message)

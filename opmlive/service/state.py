@@ -239,16 +239,18 @@ class ServiceState:
                 raise OpmliveError("A run is being recorded already. Stop it first.")
             run = self.loop.between_reads(begin)
         visit.change(participant)
-        visit.notices = []
+        visit.notices = {}
         return recorder.await_file(run, follows_another=earlier is not None)
 
-    def in_run(self, name: str | None, refusal: str, act: Callable[[RunWriter], object]) -> RunWriter:
+    def in_run(
+        self, name: str | None, act: Callable[[RunWriter], object], refusal: str, idle: str = "No run is being recorded"
+    ) -> RunWriter:
         """Act on the run under way, between two reads, so that no other can take its place meanwhile."""
         recorder = self.recorder
         assert recorder
 
         def job() -> RunWriter:
-            run = recorder.under_way(name, refusal)
+            run = recorder.under_way(name, refusal, idle)
             act(run)
             return run
 
@@ -310,6 +312,7 @@ class ServiceState:
     def mark(self, name: str, bad: bool) -> list[str]:
         """`name` is a channel, a sensor or a slot. Returns its channels."""
         found = channels_called(name, self.chain.array)
+        self.visit.withdraw("marks")
         self._marks = self._marks | dict.fromkeys(found, bad)
         marked = sorted(self._controls().marked)
         message = f"Marked {'bad' if bad else 'good'}: {', '.join(found)}."
@@ -353,6 +356,7 @@ class ServiceState:
             if reached is not None:
                 taken = self.change_array(self.planner().arrange(reached, whole=True), whole=True)
             hands.checklist, hands.stage = None, "zeroing" if zero else "checking"
+        self.visit.withdraw("moves")
         try:
             yield {"moved": hands.moved, "changes": taken["changes"], "saved": taken["saved"]}
         finally:
@@ -451,7 +455,7 @@ class ServiceState:
             "processing": processing,
             "recording": self.recorder.status(visit.participant) if self.recorder else None,
             "visit": {"id": self.next_run, "participant": visit.participant, "label": visit.label},
-            "notices": visit.notices,
+            "notices": list(visit.notices.values()),
             "hands": hands and hands.status(),
             "can_zero": type(self.acquisition.driver).zero is not Driver.zero,
             "zeroing": zeroing | {"seconds": time.monotonic() - self._zeroing_since} if zeroing else None,

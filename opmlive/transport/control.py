@@ -59,7 +59,11 @@ class ControlServer:
         self._socket.close()
 
 
-class NotRunning(OpmliveError):
+class NoAnswer(OpmliveError):
+    """The service has not said what became of a message."""
+
+
+class NotRunning(NoAnswer):
     """Nobody listens on the control socket."""
 
 
@@ -75,7 +79,7 @@ def ask(endpoints: Endpoints, port: Port, message: dict[str, Any], timeout: floa
             )
         socket.send_json(message)
         if not socket.poll(round(timeout * 1000)):
-            raise OpmliveError(f"No answer to {message['command']} within {timeout:g} s. See the service's log.")
+            raise NoAnswer(f"No answer to {message['command']} within {timeout:g} s. See the service's log.")
         reply: Reply = json.loads(socket.recv())
     if not reply["ok"]:
         raise OpmliveError(reply["error"])

@@ -1,4 +1,4 @@
-// Advice from the run just ended, and where that run's activity was found.
+// The advice that stands, which the service keeps, and where its run's activity was found.
 
 import { command } from "./api.js";
 import { $, changed, element, offer, onClick, show } from "./dom.js";
@@ -16,69 +16,110 @@ export function sameArray(one, other) {
   return these === those;
 }
 
+/** The menus as the arguments of `advise`. */
+function menusQuestion() {
+  const basis = $("advice-basis").value, move = Number($("advice-moves").value);
+  if (basis === "none") return { move, run: null, event: null, band: null };
+  return { move, run: $("advice-run").value, event: JSON.parse($("advice-event").value), band: BANDS[basis] ? basis.split(",").map(Number) : null };
+}
+
+function setMenus({ move, run, event, band }) {
+  const values = { moves: move, run, event: JSON.stringify(event), basis: run ? `${band ?? "evoked"}` : "none" };
+  for (const [menu, value] of Object.entries(values)) {
+    if ([...$(`advice-${menu}`).options].some((option) => option.value === `${value}`)) $(`advice-${menu}`).value = value;
+  }
+}
+
+function menusMatch(question) {
+  const same = Object.entries(menusQuestion()).every(([name, value]) => JSON.stringify(value) === JSON.stringify(question[name] ?? null));
+  return same && !(question.add || question.remove || question.window);
+}
+
 class AdvicePanel {
-  #reply = null; // the service's, with `before`: the array that it was asked about
-  #busy = false;
+  #reply = null; // the service's, with the `time` of the status that named it
+  #asking = false;
   #problem = "";
-  #askedAfter; // the last ended run when advice was last asked for; null for none
+  #askedAfter; // the id of the last ended run when this page last asked
+  #noiseByChoice = false;
 
   constructor() {
     onClick("advise", () => this.#ask());
-    $("advice-basis").addEventListener("change", () => this.show());
+    $("advice-basis").addEventListener("change", () => (this.#noiseByChoice = $("advice-basis").value === "none"));
+    for (const menu of ["run", "basis", "event", "moves"]) $(`advice-${menu}`).addEventListener("change", () => this.show());
+  }
+
+  get #busy() {
+    const { advising, advised } = session.status;
+    return this.#asking || advising?.busy || Boolean(advised && advised.time !== this.#reply?.time && !this.#problem);
   }
 
   /** The advised array, unless the helmet has since been changed in some other way. */
   get target() {
-    const reply = this.#reply, { sensors } = session.status;
-    return reply && (sameArray(sensors, reply.before) || sameArray(sensors, reply.slots)) ? reply.slots : null;
+    return this.#busy || this.#problem ? null : session.status.advised?.target ?? null;
   }
 
   get activity() {
-    return this.#reply?.advice.activity;
+    return session.status.advised && this.#reply?.advice.activity;
   }
 
   async #ask() {
-    const basis = $("advice-basis").value, event = $("advice-event").value, before = session.status.sensors;
-    const fromRun = basis === "none" ? {} : { runs: 1, event: event ? Number(event) : null, band: BANDS[basis] ? basis.split(",").map(Number) : null };
-    this.#askedAfter = endedRuns().at(-1)?.file ?? null;
-    [this.#busy, this.#reply, this.#problem] = [true, null, ""];
+    [this.#asking, this.#problem, this.#askedAfter] = [true, "", endedRuns().at(-1)?.id ?? ""];
+    await command("advise", menusQuestion()).catch((error) => (this.#problem = error.message));
+    this.#asking = false;
+  }
+
+  /** Whoever asked for it, the page shows the service's advice, and the menus show its question. */
+  async #follow({ time, question }) {
+    this.#problem = "";
+    setMenus(question);
     try {
-      this.#reply = { ...(await command("advise", { move: Number($("advice-moves").value), ...fromRun })), before };
+      this.#reply = { ...(await command("advise", { kept: true })), time };
     } catch (error) {
       this.#problem = error.message;
-    } finally {
-      this.#busy = false;
     }
   }
 
+  #offerMenus() {
+    // A run tells where the activity is only within regions, and only around events.
+    const runs = session.regions.length ? endedRuns() : [], asked = session.status.advised?.question.event;
+    const codes = [...new Set([...session.triggers.map(({ code }) => code), asked].filter((code) => code != null))];
+    offer("advice-run", runs.toReversed().map(({ id, file }) => [id, fileName(file).replace(/^.*_run-0*(\d+)_?(.*)\.xdf$/, "Run $1 $2").trim()]));
+    offer("advice-basis", [...(runs.length ? [["evoked", "Evoked response"], ...Object.entries(BANDS)] : []), ["none", "Noise alone"]]);
+    offer("advice-event", [["null", "Any code"], ...codes.map((code) => [JSON.stringify(code), typeof code === "number" ? `Code ${code}` : code])]);
+  }
+
   show() {
-    const last = endedRuns().at(-1), canAsk = !(this.#busy || isRecording() || session.status.hands || session.stale);
-    // A run tells where the activity is only within regions, and only around triggers.
-    const codes = [...new Set(session.triggers.map(({ code }) => code).filter((code) => code !== null))];
-    const ofRun = last && session.regions.length ? [["evoked", "Evoked response"], ...Object.entries(BANDS)] : [];
-    if (changed(this, ofRun.length)) $("advice-basis").value = "";
-    offer("advice-basis", [...ofRun, ["none", "Noise alone"]]);
-    offer("advice-event", [["", "Any code"], ...codes.map((code) => [code, `Code ${code}`])]);
-    $("advice-event").hidden = $("advice-basis").value === "none";
+    const { advised, advising, hands } = session.status, last = endedRuns().at(-1)?.id ?? "";
+    this.#offerMenus();
+    if (changed(this, advised?.time) && advised) this.#follow(advised);
+    const canAsk = !(this.#asking || advising?.busy || isRecording() || hands || session.stale);
+    if (canAsk && advising?.last_run !== last && this.#askedAfter !== last) {
+      $("advice-run").selectedIndex = 0;
+      if ($("advice-basis").value === "none" && !this.#noiseByChoice) $("advice-basis").selectedIndex = 0;
+      this.#ask();
+    }
+    $("advice-run").hidden = $("advice-event").hidden = $("advice-basis").value === "none";
     $("advise").disabled = !canAsk;
-    if (canAsk && this.#askedAfter !== (last?.file ?? null)) this.#ask();
     this.#showAdvice();
     this.#showActivity();
   }
 
   #showAdvice() {
-    const reply = this.#reply, say = (headline, detail, tone) => [show("advice", headline, tone), show("advice-detail", detail)];
-    show("advice-from", reply?.runs.length ? `from ${fileName(reply.runs.at(-1))}` : "");
+    const { advised, sensors } = session.status, reply = advised && !this.#busy && !this.#problem ? this.#reply : null;
+    const say = (headline, detail, tone) => [show("advice", headline, tone), show("advice-detail", detail)];
+    show("advice-from", reply?.runs.length ? `from ${fileName(reply.runs.at(-1))}${advised.participant && `, of ${advised.participant}`}` : "");
     show("advice-notes", reply?.advice.notes.join(" ") ?? "");
+    show("advice-menus", reply && !menusMatch(advised.question) ? "The advice above is not for what these menus show. Press Ask again." : "", "warn");
     $("assumptions").hidden = !reply?.advice.notes.length;
     if (this.#busy) say("Working it out …", "");
     else if (this.#problem) say("No advice", this.#problem, "warn");
     else if (!reply) say("No advice yet", isRecording() ? "It comes by itself once this run is stopped." : "");
-    else if (!this.target) say("The array has changed", "This advice was for another one. Ask again.");
+    else if (!advised.target) say("The array has changed", "This advice was for another one. Ask again.");
     else {
-      const { summary, one_more: more } = reply.advice;
-      const next = more?.worth_it ? `One more sensor would do most in ${more.slot}.` : "";
-      say(sameArray(reply.before, reply.slots) ? "No move is worth making." : summary, next);
+      const { summary, one_more: more, add, move, swap, remove } = reply.advice, steps = [...add, ...move, ...swap, ...remove].length;
+      const headline = steps ? summary : "No move is worth making.", made = steps && sameArray(sensors, advised.target) ? "Its moves are made." : "";
+      if (reply.stands) say(reply.stands, made || headline);
+      else say(headline, made || (more?.worth_it ? `One more sensor would do most in ${more.slot}.` : ""));
     }
   }
 
@@ -90,7 +131,7 @@ class AdvicePanel {
     drawHead($("activity-head"), session.layout, sources);
     if (!changed($("sources"), sources)) return;
     $("sources").replaceChildren(...sources.map(({ event, region, spread }) =>
-      element("li", {}, element("span", {}, `Code ${event}: ${region}`), element("span", { className: "end" }, `within ${Math.round(1000 * spread)} mm`))));
+      element("li", {}, element("span", {}, `${typeof event === "number" ? "Code " : ""}${event}: ${region}`), element("span", { className: "end" }, `within ${Math.round(1000 * spread)} mm`))));
   }
 }
 

@@ -52,15 +52,16 @@ export async function* streamFrames(query) {
   }
 }
 
-/** Sends a command. Afterwards the document gets the event "commanded", since the state will have changed. */
+/**
+ * Sends a command, and resolves once the page shows what came of it. An error is `unanswered` if the service may not
+ * have seen the command. The document gets the event "commanded", whose `detail` is to be called after the next state.
+ */
 export async function command(name, details = {}) {
-  const response = await fetch("api/command", {
-    method: "POST",
-    headers: { "Content-Type": "application/json" },
-    body: JSON.stringify({ command: name, ...details }),
-  });
-  const reply = await response.json();
-  document.dispatchEvent(new Event("commanded"));
-  if (!reply.ok) throw new Error(reply.error);
+  const body = JSON.stringify({ command: name, ...details }), headers = { "Content-Type": "application/json" };
+  const reply = await fetch("api/command", { method: "POST", headers, body, keepalive: name === "visit" })
+    .then((response) => response.json())
+    .catch(() => ({ error: "There is no connection to opmlive.", unanswered: true }));
+  await new Promise((detail) => document.dispatchEvent(new CustomEvent("commanded", { detail })));
+  if (!reply.ok) throw Object.assign(new Error(reply.error), { unanswered: reply.unanswered });
   return reply;
 }

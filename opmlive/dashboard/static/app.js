@@ -2,7 +2,7 @@
 
 import { getState, queryText, streamFrames } from "./api.js";
 import { between } from "./between.js";
-import { $ } from "./dom.js";
+import { $, reviewQuestion } from "./dom.js";
 import { findFaults } from "./faults.js";
 import { showHeader, showOffline } from "./header.js";
 import { record } from "./record.js";
@@ -16,6 +16,7 @@ const VIEWS = { setup, record, between };
 const viewName = () => (Object.hasOwn(VIEWS, location.hash.slice(1)) ? location.hash.slice(1) : "setup");
 const sleep = (time) => new Promise((resolve) => setTimeout(resolve, time));
 let hurry = () => {};
+const commands = []; // that wait for a state which was asked for after their replies
 
 function showView() {
   for (const name of Object.keys(VIEWS)) $(`${name}-view`).hidden = name !== viewName();
@@ -32,6 +33,7 @@ async function refresh() {
   session.slots = new Map(session.layout?.slots.map((slot) => [slot.name, slot]));
   session.faults = findFaults(session);
   showHeader();
+  if (session.status) reviewQuestion();
   showView();
 }
 
@@ -41,7 +43,9 @@ async function followState() {
       hurry = resolve;
       setTimeout(resolve, STATE_PERIOD);
     });
+    const waiting = commands.splice(0);
     await refresh().catch(reportError);
+    for (const resume of waiting) resume();
     await next;
   }
 }
@@ -67,6 +71,7 @@ async function followFrames() {
   }
 }
 
+document.addEventListener("commanded", ({ detail }) => commands.push(detail));
 for (const event of ["commanded", "chosen", "visibilitychange"]) document.addEventListener(event, () => hurry());
 addEventListener("hashchange", () => {
   showView();

@@ -3,14 +3,18 @@
 import { advicePanel, sameArray } from "./advice.js";
 import { command } from "./api.js";
 import { $, changed, element, offer, on, onClick, show, toast } from "./dom.js";
-import { handsIn, handsOut } from "./hands.js";
+import { allMoves, beginChecklist, handsIn, handsOut } from "./hands.js";
 import { Helmet, slotTitle } from "./helmet.js";
 import { counted, fileName, minutes } from "./numbers.js";
 import { isRecording, session } from "./session.js";
+import { correctRun } from "./visit.js";
 
 const helmet = new Helmet($("moves"));
 const plan = { runs: [] }; // each is slots by sensor
-const checklist = { target: null, changes: [], instructions: [], problem: "" };
+// The moves from the `array` to the `target`. From Hands in on they are the service's checklist, which has the ticks.
+const checklist = { array: null, target: null, changes: [], instructions: [], problem: "" };
+const ticks = { sending: Promise.resolve(), unconfirmed: 0 };
+const begun = () => session.status.hands?.checklist;
 
 /** Reads the session's plan. After one of its runs, the next is chosen. */
 async function readPlan() {
@@ -28,30 +32,55 @@ function offerSources() {
 
 /** Asks the service for the fewest hand movements that lead to `target`. */
 async function listMoves(target) {
-  Object.assign(checklist, { target, changes: [], instructions: [], problem: "" });
-  if (!target || sameArray(target, session.status.sensors)) return;
-  const { changes = [], instructions = [], message = "" } = await command("arrange", { slots: target, dry_run: true }).catch((error) => error);
-  if (checklist.target === target) Object.assign(checklist, { changes, instructions, problem: message });
+  const { array, sensors } = session.status;
+  Object.assign(checklist, { array, target, changes: [], instructions: [], problem: "" });
+  if (!target || sameArray(target, sensors)) return;
+  const { changes = [], instructions = [], message = "" } = await command("arrange", { slots: target, array, dry_run: true }).catch((error) => error);
+  if (checklist.target === target && checklist.array === array) Object.assign(checklist, { changes, instructions, problem: message });
 }
 
 function checklistWords() {
+  if (begun()) return "Make the moves in this order, and tick each. Every page shows the same ticks.";
   if (isRecording()) return "Sensors are moved between runs. Stop this one first.";
   if (checklist.problem || !checklist.target) return checklist.problem || "Nothing to do.";
-  if (sameArray(checklist.target, session.status.sensors)) return "Every sensor is in its place. Start the next run.";
-  return "Press Hands in, and make the moves in this order. Confirming takes the new array, zeroes it and checks its wiring.";
+  if (!sameArray(checklist.target, session.status.sensors)) {
+    return "Press Hands in, and make the moves in this order. Confirming takes the new array, zeroes it and checks its wiring.";
+  }
+  return session.status.unsaved ? "The moves are taken, but the session file lacks them." : "Every sensor is in its place. Start the next run.";
+}
+
+/** Gives a function that resolves to the service's checklist for the moves that are shown now. */
+function shownChecklist() {
+  const shown = begun(), { target, array } = checklist;
+  return async () => shown ?? beginChecklist(target, array);
+}
+
+function tick(move, made) {
+  const shown = shownChecklist();
+  ticks.unconfirmed += 1;
+  ticks.sending = ticks.sending
+    .then(async () => command("tick", { move, made, checklist: (await shown()).id }))
+    .catch((error) => toast(error.message, "bad"))
+    .finally(() => (ticks.unconfirmed -= 1));
 }
 
 function showChecklist() {
-  const { sensors, hands } = session.status, source = $("checklist-source").value;
-  const target = isRecording() ? null : source === "advice" ? advicePanel.target : plan.runs[source];
-  if (changed(checklist, target, sensors)) listMoves(target);
-  const { instructions, problem } = checklist;
-  show("checklist-state", checklistWords(), problem ? "warn" : "");
+  const { array, hands } = session.status, source = $("checklist-source").value, steps = begun()?.steps;
+  const target = begun()?.target ?? (isRecording() ? null : source === "advice" ? advicePanel.target : plan.runs[source]);
+  if (changed(checklist, target, array)) listMoves(target);
+  const instructions = steps?.map(({ text }) => text) ?? checklist.instructions, leaving = Boolean(hands && hands.stage !== "inside");
+  show("checklist-state", checklistWords(), checklist.problem && !steps ? "warn" : "");
+  $("checklist-source").disabled = Boolean(steps);
   $("hands-in").disabled = isRecording() || Boolean(hands);
-  $("confirm").disabled = !instructions.length || (hands && hands.stage !== "inside");
-  if (!changed($("checklist"), instructions)) return;
-  $("checklist").replaceChildren(...instructions.map((text) =>
-    element("li", {}, element("label", {}, on(element("input", { type: "checkbox" }), "change", handsIn), text))));
+  $("confirm").disabled = !instructions.length || leaving;
+  if (changed($("checklist"), instructions)) {
+    $("checklist").replaceChildren(...instructions.map((text, index) => element("li", {},
+      element("label", {}, element("input", { type: "checkbox", onchange: ({ target: box }) => tick(index + 1, box.checked) }), text))));
+  }
+  $("checklist").querySelectorAll("input").forEach((box, index) => {
+    box.disabled = leaving;
+    if (!ticks.unconfirmed) box.checked = Boolean(steps?.[index].made);
+  });
 }
 
 function showHelmet() {
@@ -68,10 +97,13 @@ function showHelmet() {
 }
 
 function showRuns() {
-  const { recording, source } = session.status, runs = recording?.runs ?? [];
+  const runs = session.status.recording?.runs ?? [];
   if (!changed($("runs"), runs)) return;
-  const rows = runs.toReversed().map(({ file, samples }) =>
-    element("li", { title: file }, element("span", {}, fileName(file)), element("span", { className: "end" }, minutes(samples / source.sfreq))));
+  const rows = runs.toReversed().map((run) => {
+    const whose = element("button", { className: "end", title: "Correct the participant" }, run.participant || "No participant");
+    const length = element("time", {}, minutes(run.seconds) + (run.cut ? ", cut" : ""));
+    return element("li", { title: run.file }, element("span", {}, fileName(run.file)), on(whose, "click", () => correctRun(run)), length);
+  });
   $("runs").replaceChildren(...(rows.length ? rows : [element("li", { className: "detail" }, "None has ended yet.")]));
 }
 
@@ -88,10 +120,10 @@ function showAll() {
 export const between = { show: showAll };
 
 $("checklist-source").addEventListener("change", showAll);
-onClick("hands-in", handsIn);
+onClick("hands-in", () => (checklist.instructions.length ? shownChecklist()() : handsIn()));
 onClick("confirm", async () => {
-  const slots = checklist.target;
-  await handsIn();
-  await command("arrange", { slots });
-  await handsOut();
+  const shown = shownChecklist();
+  await ticks.sending;
+  const whole = await shown();
+  await handsOut(whole, allMoves(whole));
 });

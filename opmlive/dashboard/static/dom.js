@@ -44,19 +44,44 @@ export function offer(id, options) {
 /** The value of the chosen button in a group of radio buttons. */
 export const choice = (id) => $(id).querySelector("input:checked").value;
 
-/** Puts a question in a dialog. Resolves to whether the answer was yes. */
-export function ask(question, detail, yes, no = "Cancel") {
-  const dialog = $("question");
-  show("question-text", question);
+let question = null; // the one that is open
+
+/**
+ * Puts a question in a dialog, with a `body` of controls if it needs some. Resolves to whether the answer was yes, or to
+ * null once `applies()` is false.
+ */
+export function ask(text, detail, yes, no = "Cancel", { body, applies = () => true } = {}) {
+  question?.settle(null);
+  show("question-text", text);
   show("question-detail", detail);
   show("question-yes", yes);
   show("question-no", no);
-  dialog.returnValue = "";
-  dialog.showModal();
+  $("question-body").replaceChildren(...(body ? [body] : []));
+  $("question").showModal();
+  if (body?.matches("input")) body.select();
   return new Promise((resolve) => {
-    dialog.addEventListener("close", () => resolve(dialog.returnValue === "yes"), { once: true });
+    const settle = (answer) => {
+      question = null;
+      $("question").close();
+      resolve(answer);
+    };
+    question = { text, applies, settle };
   });
 }
+
+/** Closes a question that the state has overtaken. */
+export function reviewQuestion() {
+  if (!question || question.applies()) return;
+  toast(`“${question.text}” no longer applies: something was changed elsewhere.`, "warn");
+  question.settle(null);
+}
+
+$("question-no").addEventListener("click", () => question?.settle(false));
+$("question").addEventListener("close", () => $("question").open || question?.settle(false));
+$("question").addEventListener("submit", (event) => {
+  event.preventDefault();
+  question?.settle(true);
+});
 
 let toastTimer;
 

@@ -2,9 +2,11 @@
 
 import { command } from "./api.js";
 import { $, ask, changed, element, onClick, show, toast } from "./dom.js";
-import { handsOut } from "./hands.js";
-import { fileName, minutes, whole } from "./numbers.js";
-import { isRecording, session } from "./session.js";
+import { leave } from "./hands.js";
+import { showNotes } from "./notes.js";
+import { counted, fileName, minutes, whole } from "./numbers.js";
+import { isRecording, runUnderWay, session } from "./session.js";
+import { showVisit, startRun } from "./visit.js";
 
 const TONES = { warning: "warn", error: "bad" };
 const STAGES = {
@@ -12,6 +14,9 @@ const STAGES = {
   zeroing: "Hands are out. Zeroing the sensors …",
   checking: "Hands are out. Checking the wiring of what moved …",
 };
+const SHARED = ["frozen", "baseline", "dashboard"]; // kinds of event by which one page changes what another shows
+const dismissed = new Set();
+let lastEvent = Infinity; // its time; nothing is announced that happened before the page was opened
 
 function showAlarm(stale, status) {
   const failed = status?.recording?.state === "failed" && "RECORDING STOPPED: the disk cannot be written";
@@ -44,13 +49,25 @@ function showRun({ source, recording, hands }) {
   show("start-stop", isRecording() ? "Stop run" : "Start run");
   document.body.classList.toggle("recording", isRecording());
   $("hands").hidden = !hands;
-  show("hands-text", STAGES[hands?.stage] ?? "");
+  const steps = hands?.checklist?.steps, ticked = steps && ` ${steps.filter(({ made }) => made).length} of ${counted(steps.length, "move")} ticked.`;
+  show("hands-text", (STAGES[hands?.stage] ?? "") + (ticked ?? ""));
   $("hands-out").hidden = hands?.stage !== "inside";
+}
+
+function showNotices({ unsaved, notices }) {
+  const fresh = notices.filter((notice) => !dismissed.has(notice));
+  $("notices").hidden = !fresh.length;
+  show("notices-text", fresh.join(" "));
+  $("unsaved").hidden = !unsaved;
+  show("unsaved", unsaved ? `Not yet in the session file: ${unsaved.changes.join("; ")}. ${unsaved.reason} It is saved once the file is mended.` : "");
 }
 
 function showEvents({ events, time }) {
   const last = events.at(-1);
   if (!last || !changed($("events"), last.time)) return;
+  const shared = events.findLast((event) => event.time > lastEvent && SHARED.includes(event.kind));
+  if (shared) toast(shared.message);
+  lastEvent = last.time;
   const clock = (event) => new Date(Date.now() - (time - event.time) * 1000).toLocaleTimeString("en-GB");
   show("event-time", clock(last));
   show("event", last.message, TONES[last.level]);
@@ -68,22 +85,30 @@ export function showHeader() {
   if (!status) return;
   showReadings(status);
   showRun(status);
+  showVisit();
+  showNotes();
+  showNotices(status);
   showEvents(status);
 }
 
 async function start() {
-  await command("start", { label: $("label").value.trim(), participant: $("participant").value.trim() });
+  await startRun();
   location.hash = "record";
 }
 
 async function stop() {
-  const detail = `${fileName(session.status.recording.file ?? "Its file")} will be closed. The streams go on.`;
-  if (!(await ask("Stop this run?", detail, "Stop and save", "Keep recording"))) return;
-  const { file } = await command("stop");
+  const run = runUnderWay(), applies = () => runUnderWay()?.id === run.id;
+  const detail = `${fileName(run.file ?? "Its file")}${run.participant && `, of ${run.participant},`} will be closed. The streams go on.`;
+  if (!(await ask("Stop this run?", detail, "Stop and save", "Keep recording", { applies }))) return;
+  const { file } = await command("stop", { run: run.id });
   if (file) toast(`Saved ${fileName(file)}.`);
   if (location.hash === "#record") location.hash = "between";
 }
 
 onClick("start-stop", () => (isRecording() ? stop() : start()));
-onClick("hands-out", () => handsOut());
+onClick("hands-out", leave);
+onClick("dismiss", () => {
+  for (const notice of session.status?.notices ?? []) dismissed.add(notice);
+  $("notices").hidden = true;
+});
 onClick("open-log", () => $("log").showModal());

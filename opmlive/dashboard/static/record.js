@@ -1,10 +1,10 @@
-// Record: every channel, the field over the head, the regions, and what the run is called.
+// Record: every channel, the field over the head, and the regions.
 
 import { command } from "./api.js";
 import { averagePanel } from "./average.js";
 import { gradient, SIGNED, UNSIGNED } from "./colours.js";
 import { Columns } from "./columns.js";
-import { $, changed, choice, element, offer, on, onClick, show, toast } from "./dom.js";
+import { $, changed, choice, element, offer, onClick, show } from "./dom.js";
 import { FieldMap } from "./fieldmap.js";
 import { regionLanes, sensorLanes, triggerLanes } from "./lanes.js";
 import { fileName, steadyScale, withUnit } from "./numbers.js";
@@ -39,18 +39,9 @@ const strips = {
 
 function showRun() {
   const { recording } = session.status, running = isRecording();
-  for (const id of ["participant", "label"]) {
-    // A field takes the service's value when a run begins or the page opens, and is otherwise the operator's.
-    if (changed($(id), recording?.file) && (running || !$(id).value)) $(id).value = recording?.[id] ?? "";
-    $(id).disabled = running;
-  }
-  $("participant").placeholder = running ? "none" : "code";
-  $("label").placeholder = running ? "none" : "optional";
   const saved = recording?.runs?.at(-1), off = recording?.state === "off" ? 'To record, set directory = "data" under [record].' : "";
   show("file", running ? fileName(recording.file ?? "Opening the file …") : saved ? `Last saved: ${fileName(saved.file)}` : off);
   $("file").title = (running ? recording.file : saved?.file) ?? "";
-  $("note").disabled = $("add-note").disabled = !running;
-  $("note").placeholder = running ? "Note, saved as an annotation" : "Notes are taken during a run";
 }
 
 function showRegions() {
@@ -146,8 +137,3 @@ $("field-mode").addEventListener("change", () => (field.level = null));
 $("traces").addEventListener("pointermove", namePointed);
 $("traces").addEventListener("pointerleave", () => show("pointed", ""));
 onClick("baseline", () => command("baseline"));
-on($("note-form"), "submit", async () => {
-  const { text } = await command("note", { text: $("note").value.trim() });
-  $("note").value = "";
-  toast(`Noted: ${text}`);
-});

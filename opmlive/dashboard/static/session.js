@@ -11,6 +11,9 @@ export const session = {
   faults: new Map(), // from findFaults
 };
 
+/** The status of the run under way, even if its disk fails; or null. */
+export const runUnderWay = () => (session.status?.recording?.id ? session.status.recording : null);
+
 export const isRecording = () => session.status?.recording?.state === "recording";
 
 /** What learning says of itself, in words: how much it removes, what it is doing, and any warning. */

@@ -56,9 +56,10 @@ function showKey({ name, ticks, kinds }) {
 }
 
 function showCheck() {
-  const { check, status, faults } = session, found = check?.channels.filter(({ fault }) => fault).length;
+  const { check, status, faults } = session;
+  const listed = session.layout.slots.flatMap((slot) => slot.channels).filter(({ name }) => faults.has(name)).length;
   if (status.checking || !check) show("verdict", session.check_problem ? "Not checked" : "Checking …");
-  else if (found) show("verdict", `${counted(found, "channel")} at fault`, "warn");
+  else if (listed) show("verdict", `${counted(listed, "channel")} at fault`, "warn");
   else if (check.verdict === "ok") show("verdict", "The wiring fits", "good");
   else show("verdict", "The wiring cannot be told");
   const { gains = {}, slots = {} } = check?.corrections ?? {};
@@ -133,6 +134,6 @@ onClick("check", () => command("check"));
 onClick("zero", () => command("zero"));
 onClick("freeze", () => command("freeze", { frozen: !session.status.processing.frozen }));
 onClick("correct", async () => {
-  const { saved } = await command("correct", session.check.corrections);
-  toast(saved ? "Corrected, here and in the session file." : "Corrected until the service stops: the session file was not written.", saved ? "" : "warn");
+  const { saved } = await command("correct", { ...session.check.corrections, array: session.status.array });
+  toast(saved ? "Corrected, here and in the session file." : "Corrected, but not in the session file.", saved ? "" : "warn");
 });

@@ -56,20 +56,20 @@ class SlotPanel {
     if (target.blocked) throw new Error(`Slot ${target.name} is blocked. Pick another.`);
     this.open(name);
     const done = target.sensor
-      ? await byHand(`Swap ${called(this.#slot)} in ${name} with ${called(target)} in ${target.name}.`, "swap", { sensor, other: target.sensor })
-      : await byHand(`Move ${called(this.#slot)} from ${name} to ${target.name}.`, "move", { sensor, slot: target.name });
+      ? await byHand(`Swap ${called(this.#slot)} in ${name} with ${called(target)} in ${target.name}.`, { [sensor]: target.name, [target.sensor]: name }, "swap", { sensor, other: target.sensor })
+      : await byHand(`Move ${called(this.#slot)} from ${name} to ${target.name}.`, { [sensor]: target.name }, "move", { sensor, slot: target.name });
     if (done && this.name === name) this.open(target.name);
   }
 
   #remove() {
     const { name, sensor } = this.#slot;
-    return byHand(`Take ${called(this.#slot)} out of ${name}.`, "remove", { sensor });
+    return byHand(`Take ${called(this.#slot)} out of ${name}.`, { [sensor]: null }, "remove", { sensor });
   }
 
   #fill(spare) {
     const { name, sensor } = this.#slot;
-    if (sensor) return byHand(`Take ${called(this.#slot)} out of ${name}, and put ${spare} in.`, "replace", { sensor, spare });
-    return byHand(`Put sensor ${spare} in ${name}.`, "add", { sensor: spare, slot: name });
+    if (sensor) return byHand(`Take ${called(this.#slot)} out of ${name}, and put ${spare} in.`, { [sensor]: null, [spare]: name }, "replace", { sensor, spare });
+    return byHand(`Put sensor ${spare} in ${name}.`, { [spare]: name }, "add", { sensor: spare, slot: name });
   }
 
   show() {

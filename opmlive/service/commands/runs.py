@@ -71,7 +71,7 @@ def stop(state: "ServiceState", run: RunName = None) -> Reply:
     """
     recorder = state.recorder
     assert recorder
-    ended = state.in_run(run, "No run was stopped", lambda _: recorder.stop())
+    ended = state.in_run(run, lambda _: recorder.stop(), "No run was stopped")
     ended.close()
     return {"file": ended.path and str(ended.path), "samples": ended.samples, "waiting": ended.waiting}
 
@@ -87,7 +87,8 @@ def note(state: "ServiceState", text: Text, run: RunName = None) -> Reply:
     def add(_: object) -> None:
         state.report("annotation", f"Note: {text}", text=text, time=time)
 
-    state.in_run(run, "The note went into no run", add).await_markers(_TO_DISK)
+    idle = "A note goes into a run, and none is being recorded"
+    state.in_run(run, add, "The note went into no run", idle).await_markers(_TO_DISK)
     return {"time": time, "text": text}
 
 
@@ -121,7 +122,7 @@ def amend(
     recorder = state.recorder
     assert recorder
     if (present := recorder.run) and is_called(present.listed(), run):
-        state.in_run(present.id, "Nothing was amended", add).await_markers(_TO_DISK)
+        state.in_run(present.id, add, "Nothing was amended").await_markers(_TO_DISK)
         amended = present.listed()
         state.visit.change(participant)
     else:

@@ -48,14 +48,14 @@ class Recorder:
         self._switch(run)
         return run
 
-    def under_way(self, name: str | None, refusal: str) -> RunWriter:
-        """The run under way, which must be the one called `name`, if that is given."""
+    def under_way(self, name: str | None, refusal: str, idle: str) -> RunWriter:
+        """The run under way, which must be the one called `name`, if given. The others begin the errors' messages."""
         run = self.run
         if name is not None and not (run and is_called(run.listed(), name)):
             now = f"{name_of(run.listed())} is being recorded now" if run else "None is being recorded now"
             raise OpmliveError(f"{refusal}: the run that it was meant for has ended. {now}.")
         if run is None:
-            raise OpmliveError(f"{refusal}: none is being recorded. Start one with `start`.")
+            raise OpmliveError(f"{idle}. Start one with `start`.")
         return run
 
     def stop(self) -> RunWriter | None:

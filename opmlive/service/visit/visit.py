@@ -22,7 +22,7 @@ class Visit:
     def __init__(self, report: Report) -> None:
         self.participant = self.label = ""
         self.given = 0.0
-        self.notices: list[str] = []
+        self.notices: dict[str, str] = {}  # by their subjects
         self._report = report
 
     def change(self, participant: str | None = None, label: str | None = None) -> None:
@@ -30,6 +30,8 @@ class Visit:
         old, self.given = (self.participant, self.label), time.time()
         self.participant = self.participant if participant is None else participant
         self.label = self.label if label is None else label
+        if self.participant != old[0]:
+            self.withdraw("code")
         if (self.participant, self.label) != old:
             labelled = f", labelled {self.label}" if self.label else ""
             message = f"The next run is for {self.participant or 'no participant'}{labelled}."
@@ -38,11 +40,15 @@ class Visit:
     def expire(self) -> None:
         """A service that is left running must not give tomorrow's participant today's code."""
         if self.participant and time.time() - self.given > CODE_LASTS:
-            self.tell(f"The code {self.participant} was dropped, {CODE_LASTS / 3600:g} hours after its last run began.")
+            notice = f"The code {self.participant} was dropped, {CODE_LASTS / 3600:g} hours after it was last used."
             self.change("", "")
+            self.tell("code", notice)
 
-    def tell(self, notice: str) -> None:
-        self.notices = [*self.notices, notice]
+    def withdraw(self, subject: str) -> None:
+        self.notices = {other: notice for other, notice in self.notices.items() if other != subject}
+
+    def tell(self, subject: str, notice: str) -> None:
+        self.notices = self.notices | {subject: notice}
         self._report("visit", notice, "warning", participant=self.participant, label=self.label)
 
     def resume(self, earlier: JournalEntry, age: float) -> list[ListedRun]:
@@ -54,9 +60,11 @@ class Visit:
             self.participant, self.label, self.given = earlier.participant, earlier.label, earlier.given
         cut = [found for run in earlier.open_runs if (found := self._examine(run))]
         if earlier.participant and goes_on:
-            self.tell(f"The service was started again within minutes, so the participant is still {self.participant}.")
+            self.tell(
+                "code", f"The service was started again within minutes, so the participant is still {self.participant}."
+            )
         elif earlier.participant:
-            self.tell("The service was away for too long to keep the participant's code. Give it again.")
+            self.tell("code", "The service was away for too long to keep the participant's code. Give it again.")
         return [*(earlier.runs if age < CODE_SURVIVES else []), *cut]
 
     def _examine(self, run: ListedRun) -> ListedRun | None:
@@ -67,10 +75,12 @@ class Visit:
                 raise OpmliveError("The disk had taken none of it.")
             recording = XdfRecording(Path(run["file"]))
         except Exception as error:  # whatever is left of that file, this service must start
-            self.tell(f"{what} It cannot be read: {error}")
+            self.tell(run["id"], f"{what} It cannot be read: {error}")
             return None
         seconds = recording.samples / recording.info.sfreq
-        self.tell(f"{what} Its file holds {seconds:.1f} s ({recording.samples} samples), and opens as it is.")
+        self.tell(
+            run["id"], f"{what} Its file holds {seconds:.1f} s ({recording.samples} samples), and opens as it is."
+        )
         return run | {"samples": recording.samples, "seconds": seconds, "cut": True}
 
     def resume_marks(self, earlier: JournalEntry, age: float, channels: set[str]) -> dict[str, bool]:
@@ -78,20 +88,24 @@ class Visit:
         marks = {name: bad for name, bad in earlier.marks.items() if name in channels}
         if bad := [name for name in marks if marks[name]]:
             lapsed = f"No longer marked bad, after over {SETUP_SURVIVES / 3600:g} hours"
-            self.tell(f"{'Still marked bad' if age < SETUP_SURVIVES else lapsed}: {listing(bad)}.")
+            self.tell("marks", f"{'Still marked bad' if age < SETUP_SURVIVES else lapsed}: {listing(bad)}.")
         return marks if age < SETUP_SURVIVES else {}
 
     def resume_moves(self, earlier: JournalEntry, age: float, stated: Slots) -> Checklist | None:
         """The moves that had not reached the session file, if they still start from its array."""
         if earlier.unsaved_gains:
-            self.tell(f"The corrected gains of {listing(earlier.unsaved_gains)} were never saved. Check the wiring.")
+            self.tell(
+                "gains", f"The corrected gains of {listing(earlier.unsaved_gains)} were never saved. Check the wiring."
+            )
         moves = earlier.moves
         if moves is None or stated == moves.target:
             return None
         checklist = Checklist(moves.before, moves.target, moves.made)
         if age < SETUP_SURVIVES and stated == moves.before:
-            self.tell("A change of the array was not finished. Compare its checklist with the helmet, and end it.")
+            self.tell(
+                "moves", "A change of the array was not finished. Compare its checklist with the helmet, and end it."
+            )
             return checklist
         steps = " ".join(step["text"] for step in checklist.status()["steps"])
-        self.tell(f"The session file may lack these moves. Compare it with the helmet: {steps}")
+        self.tell("moves", f"The session file may lack these moves. Compare it with the helmet: {steps}")
         return None
