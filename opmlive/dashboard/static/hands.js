@@ -47,7 +47,10 @@ export async function byHand(instruction, places, name, details) {
   const { array, sensors, hands: alreadyIn } = session.status;
   if (alreadyIn?.checklist) throw new Error("Another change is under way. End it first, with Hands out.");
   const slots = Object.fromEntries(Object.entries({ ...sensors, ...places }).filter(([, slot]) => slot));
-  const checklist = await beginChecklist(slots, array);
+  const checklist = await beginChecklist(slots, array).catch(async (error) => {
+    if (!alreadyIn && handsAreIn() && !session.status.hands.checklist) await handsOut(null, null, false);
+    throw error;
+  });
   const applies = () => handsAreIn() && session.status.hands.checklist?.id === checklist.id;
   const done = await ask(instruction, "Confirm once it is done. Until then the data are marked bad.", "Done", "Cancel", { applies });
   if (done === null) return false;

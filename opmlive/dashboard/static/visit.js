@@ -3,9 +3,10 @@
 import { command } from "./api.js";
 import { $, ask, element, show, toast } from "./dom.js";
 import { fileName } from "./numbers.js";
-import { runUnderWay, session } from "./session.js";
+import { isRecording, session } from "./session.js";
 
 const PAUSE = 600; // ms without typing, after which the next run's value is sent
+const recordedRun = () => (isRecording() ? session.status.recording : null); // a failed run is followed by Start run
 
 class VisitField {
   #draft = null; // what has been typed and is not confirmed yet: the `run` under way when it began, and whether it `failed`
@@ -17,7 +18,7 @@ class VisitField {
     this.node = $(name);
     const send = () => this.send().catch((error) => toast(error.message, "bad"));
     this.node.addEventListener("input", () => {
-      this.#draft = { run: this.#draft ? this.#draft.run : runUnderWay() };
+      this.#draft = { run: this.#draft ? this.#draft.run : recordedRun() };
       clearTimeout(this.#timer);
       if (!this.#draft.run) this.#timer = setTimeout(send, PAUSE);
     });
@@ -50,7 +51,7 @@ class VisitField {
   }
 
   show() {
-    const { visit, recording } = session.status, value = (runUnderWay() ? recording : visit)[this.name];
+    const { visit, recording } = session.status, value = (recordedRun() ? recording : visit)[this.name];
     if (this.#draft?.failed) this.send().catch(() => {});
     if (!this.#draft && this.text !== value) this.node.value = value;
   }
@@ -60,7 +61,7 @@ async function correctPresentRun(run, participant) {
   if (participant === run.participant) return;
   const question = `Is this run of ${participant || "no participant"}, not of ${run.participant}?`;
   const detail = `${fileName(run.file ?? "Its file")} is being recorded. No sample changes.`;
-  const applies = () => runUnderWay()?.id === run.id;
+  const applies = () => recordedRun()?.id === run.id;
   if (run.participant && !(await ask(question, detail, "Correct this run", "Only the next runs", { applies }))) {
     await command("visit", { participant });
     return toast(`The next runs are for ${participant || "no participant"}.`);
@@ -92,7 +93,7 @@ export async function startRun() {
 }
 
 export function showVisit() {
-  const run = runUnderWay(), { participant, label } = run ?? session.status.visit, records = session.status.recording?.state !== "off";
+  const run = recordedRun(), { participant, label } = run ?? session.status.visit, records = session.status.recording?.state !== "off";
   for (const field of fields) field.show();
   $("label").disabled = Boolean(run);
   $("label").placeholder = run ? "none" : "optional";
