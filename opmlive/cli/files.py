@@ -1,6 +1,7 @@
 """Commands that make a session, simulated data, a model, or one file of a run's parts."""
 
 from importlib.resources import files
+import time
 from pathlib import Path
 
 import click
@@ -25,6 +26,23 @@ def init(file: Path, example: str, overwrite: bool) -> None:
     with replacing(file) as partial:
         partial.write_bytes(examples[example].read_bytes())
     click.echo(f"Wrote {file}. Edit it, check it with `opmlive doctor {file}`, and start with `opmlive run {file}`.")
+
+
+@click.command()
+@click.argument("run", type=options.PATH)
+@click.option("--participant", metavar="CODE", required=True, help="The run's true participant.")
+def amend(run: Path, participant: str) -> None:
+    """Correct the participant of a recorded run. No sample changes."""
+    from opmlive.files.recordings import open_recording
+    from opmlive.files.xdf_amend import amendment, append_event, examine
+    from opmlive.service.service import is_recording_under
+
+    found = examine(run)
+    if not found.is_closed and (is_recording_under(found.session) or time.time() - run.stat().st_mtime < 5):
+        raise OpmliveError(f"{run} may still be being recorded. Use `opmlive ctl {found.session} amend`.")
+    event = amendment(participant, open_recording(run).participant or "")
+    append_event(run, event)
+    click.echo(event["message"])
 
 
 @click.command()
@@ -95,4 +113,4 @@ def train(session: Path, recordings: tuple[Path, ...], out: Path, overwrite: boo
     click.echo(f'Wrote {out}. To use it, set training = ["{out.name}"] under [reconstruct].')
 
 
-COMMANDS = [init, join, simulate, train]
+COMMANDS = [amend, init, join, simulate, train]

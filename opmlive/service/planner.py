@@ -39,9 +39,8 @@ class ArrayChange:
         return {"changes": self.changes, "instructions": instructions(self.before, self.after, unnamed)}
 
     def in_words(self) -> str:
-        if not self.changes:
-            return f"the gain of {listing(self.factors)}"
-        return listing(f"{c['sensor']} is in {c['to']}" if c["to"] else f"{c['sensor']} is out" for c in self.changes)
+        places = [f"{c['sensor']} is in {c['to']}" if c["to"] else f"{c['sensor']} is out" for c in self.changes]
+        return listing([*places, *(f"{channel} has another gain" for channel in self.factors)])
 
 
 class ArrayPlanner:

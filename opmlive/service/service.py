@@ -84,7 +84,7 @@ class Service:
         session, role, on_exit = self._session, self.role, self._exit.callback
         lsl.configure(session.tables.lsl.scope)
         for half in ("acquire", "process") if role == "run" else (role,):
-            self._exit.enter_context(claim_name(self.name, half))
+            self._exit.enter_context(_claim(self.name, half))
         context = zmq.Context()
         on_exit(context.destroy)
         authenticator = self.endpoints.guard(context)
@@ -203,7 +203,16 @@ class Service:
                 log.debug("A periodic check raised", exc_info=True)
 
 
-def claim_name(name: str, half: str) -> Any:
+def is_recording_under(name: str) -> bool:
+    """Whether a service of this name acquires on this machine."""
+    try:
+        with _claim(name, "acquire"):
+            return False
+    except OpmliveError:
+        return True
+
+
+def _claim(name: str, half: str) -> Any:
     """Hold the right to a name's streams. The system frees it however the process ends."""
     path = cache_directory() / "locks" / f"{hashlib.sha256(name.encode()).hexdigest()[:16]}-{half}.lock"
     try:

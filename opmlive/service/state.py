@@ -428,7 +428,7 @@ class ServiceState:
                 entry.moves = PendingMoves(
                     before=checklist.before, target=checklist.target, made=sorted(checklist.made)
                 )
-            entry.unsaved_gains = [channel for change in unsaved for channel in change.factors]
+            entry.unsaved = [change.in_words() for change in unsaved if change.factors or not change.changes]
             if self.recorder and not ended:
                 entry.participant, entry.label, entry.given = self.visit.participant, self.visit.label, self.visit.given
                 entry.open_runs, entry.runs = self.recorder.open_runs(), self.recorder.ended_runs()

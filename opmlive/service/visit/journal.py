@@ -31,7 +31,7 @@ class JournalEntry(BaseModel):
     open_runs: list[dict[str, Any]] = []  # whose files were not closed
     marks: dict[str, bool] = {}
     moves: PendingMoves | None = None
-    unsaved_gains: list[str] = []
+    unsaved: list[str] = []  # in words, the other changes that the session file lacks
 
 
 class Journal:

@@ -93,10 +93,8 @@ class Visit:
 
     def resume_moves(self, earlier: JournalEntry, age: float, stated: Slots) -> Checklist | None:
         """The moves that had not reached the session file, if they still start from its array."""
-        if earlier.unsaved_gains:
-            self.tell(
-                "gains", f"The corrected gains of {listing(earlier.unsaved_gains)} were never saved. Check the wiring."
-            )
+        if earlier.unsaved:
+            self.tell("unsaved", f"This never reached the session file, and is undone: {'; '.join(earlier.unsaved)}.")
         moves = earlier.moves
         if moves is None or stated == moves.target:
             return None
