@@ -41,6 +41,7 @@ nav:
   - Using it:
       - recording-day.md
       - dashboard.md
+      - visit.md
       - client.md
       - python.md
       - learning.md

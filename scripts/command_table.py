@@ -17,7 +17,7 @@ def argument(command: Command, name: str) -> str:
         facts.append(json.dumps(schema["default"]).removesuffix(".0"))
     if "minimum" in schema and "maximum" in schema:
         facts.append(f"{schema['minimum']:g} to {schema['maximum']:g}")
-    if schema.get("maxLength") not in (None, 200):  # no name comes near 200
+    if schema.get("maxLength") not in (None, 200, 1000, 4096):  # no name or path comes near these
         facts.append(f"up to {schema['maxLength']} characters")
     return f"`{name}`" + (f" ({'; '.join(facts)})" if facts else "")
 

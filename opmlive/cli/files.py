@@ -1,7 +1,7 @@
 """Commands that make a session, simulated data, a model, or one file of a run's parts."""
 
-from importlib.resources import files
 import time
+from importlib.resources import files
 from pathlib import Path
 
 import click

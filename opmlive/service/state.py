@@ -72,7 +72,7 @@ class ServiceState:
         self._marks = visit.resume_marks(journal.earlier, journal.age, channels)  # by channel: whether called bad
         self._freezing = Controls(frozen=role != "acquire" and setup.operators is not None)
         unfinished = visit.resume_moves(journal.earlier, journal.age, self.wiring.stated)
-        self._hands = unfinished and Hands(unfinished)
+        self._hands = Hands(unfinished) if unfinished else None
         self._taken_out: list[str] = []
         self._changing_array = threading.RLock()  # held to change the array, or the checklist that starts from it
         self._zeroing: dict[str, Any] | None = None

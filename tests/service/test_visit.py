@@ -33,7 +33,13 @@ def started_again(rig):
 
 @pytest.mark.parametrize(
     ("ended", "away", "code", "marks"),
-    [(False, 60, "P08", True), (False, 900, "", True), (False, 20 * HOUR, "", False), (False, -HOUR, "", False), (True, 5, "", True)],
+    [
+        (False, 60, "P08", True),
+        (False, 900, "", True),
+        (False, 20 * HOUR, "", False),
+        (False, -HOUR, "", False),
+        (True, 5, "", True),
+    ],
 )
 def test_only_a_crash_minutes_ago_passes_the_code_on(tmp_path, monkeypatch, ended, away, code, marks):
     session, before, target = setup_of().session, {"A": "L101"}, {"A": "L102"}
@@ -84,7 +90,14 @@ def test_any_ticks_that_a_checklist_takes_give_an_array_that_hands_could_have_ma
 
 @pytest.mark.parametrize(
     ("reliable_before", "trials", "participant", "move", "stands"),
-    [(True, 0, "A", 3, True), (True, 40, "A", 3, True), (False, 0, "A", 3, True), (False, 40, "A", 3, False), (True, 0, "B", 3, False), (True, 0, "A", 1, False)],
+    [
+        (True, 0, "A", 3, True),
+        (True, 40, "A", 3, True),
+        (False, 0, "A", 3, True),
+        (False, 40, "A", 3, False),
+        (True, 0, "B", 3, False),
+        (True, 0, "A", 1, False),
+    ],
 )
 def test_which_advice_stands(reliable_before, trials, participant, move, stands):
     def reply(slots, reliable, trials):
@@ -93,7 +106,10 @@ def test_which_advice_stands(reliable_before, trials, participant, move, stands)
     keeper, question = AdviceKeeper(), {"add": 0, "move": 3, "remove": 0}
     keeper.keep(question, "A", {"L1": "L1"}, reply({"L1": "L2"}, reliable_before, 60))
     now = {"L2": "L2"}  # this source names a sensor after its slot
-    assert bool(keeper.keep(question | {"move": move}, participant, now, reply({"L2": "L1"}, False, trials))["stands"]) == stands
+    assert (
+        bool(keeper.keep(question | {"move": move}, participant, now, reply({"L2": "L1"}, False, trials))["stands"])
+        == stands
+    )
     assert keeper.status(now)["advice"]["slots"] == (now if stands else {"L2": "L1"})
 
 
