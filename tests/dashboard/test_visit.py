@@ -96,10 +96,10 @@ def saved_array(lab):
 
 def test_advised_moves_are_taken_whatever_happens_to_the_page_the_file_and_the_next_run(cli, lab, open_page):
     lab.ask("start", participant="P07", label="tones")
-    until(lambda: lab.status()["recording"]["seconds"] > 13)
+    until(lambda: lab.status()["recording"]["seconds"] > 15)
     lab.ask("stop")
     page = open_page("between")
-    page.reads("advice-from", "tones.xdf, of P07")
+    page.reads("advice-from", "Run 2 tones, of P07")
     page.reads("activity", "A reliable evoked response")
     moves = page.moves()
     page.page.select_option("#advice-moves", "5")

@@ -8,6 +8,7 @@ import { isRecording, session } from "./session.js";
 
 const BANDS = { "8,13": "Change at 8–13 Hz", "15,29": "Change at 15–29 Hz" };
 const endedRuns = () => session.status.recording?.runs ?? [];
+const runTitle = (file) => fileName(file).replace(/^.*_run-0*(\d+)_?(.*)\.xdf$/, "Run $1 $2").trim();
 
 /** Arrays are slots by sensor. Sensors that are named after their slots take new names as they move, so only slots count. */
 export function sameArray(one, other) {
@@ -83,7 +84,7 @@ class AdvicePanel {
     // A run tells where the activity is only within regions, and only around events.
     const runs = session.regions.length ? endedRuns() : [], asked = session.status.advised?.question.event;
     const codes = [...new Set([...session.triggers.map(({ code }) => code), asked].filter((code) => code != null))];
-    offer("advice-run", runs.toReversed().map(({ id, file }) => [id, fileName(file).replace(/^.*_run-0*(\d+)_?(.*)\.xdf$/, "Run $1 $2").trim()]));
+    offer("advice-run", runs.toReversed().map(({ id, file }) => [id, runTitle(file)]));
     offer("advice-basis", [...(runs.length ? [["evoked", "Evoked response"], ...Object.entries(BANDS)] : []), ["none", "Noise alone"]]);
     offer("advice-event", [["null", "Any code"], ...codes.map((code) => [JSON.stringify(code), typeof code === "number" ? `Code ${code}` : code])]);
   }
@@ -107,7 +108,7 @@ class AdvicePanel {
   #showAdvice() {
     const { advised, sensors } = session.status, reply = advised && !this.#busy && !this.#problem ? this.#reply : null;
     const say = (headline, detail, tone) => [show("advice", headline, tone), show("advice-detail", detail)];
-    show("advice-from", reply?.runs.length ? `from ${fileName(reply.runs.at(-1))}${advised.participant && `, of ${advised.participant}`}` : "");
+    show("advice-from", reply?.runs.length ? `from ${runTitle(reply.runs.at(-1))}${advised.participant && `, of ${advised.participant}`}` : "");
     show("advice-notes", reply?.advice.notes.join(" ") ?? "");
     show("advice-menus", reply && !menusMatch(advised.question) ? "The advice above is not for what these menus show. Press Ask again." : "", "warn");
     $("assumptions").hidden = !reply?.advice.notes.length;

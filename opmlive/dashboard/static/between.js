@@ -3,7 +3,7 @@
 import { advicePanel, sameArray } from "./advice.js";
 import { command } from "./api.js";
 import { $, changed, element, offer, on, onClick, show, toast } from "./dom.js";
-import { allMoves, beginChecklist, handsIn, handsOut } from "./hands.js";
+import { allMoves, beginChecklist, handsIn, handsOut, leave } from "./hands.js";
 import { Helmet, slotTitle } from "./helmet.js";
 import { counted, fileName, minutes } from "./numbers.js";
 import { isRecording, session } from "./session.js";
@@ -121,6 +121,11 @@ export const between = { show: showAll };
 
 $("checklist-source").addEventListener("change", showAll);
 onClick("hands-in", () => (checklist.instructions.length ? shownChecklist()() : handsIn()));
+onClick("hands-out", async () => {
+  await ticks.sending;
+  if (!$("between-view").hidden && checklist.instructions.length) await shownChecklist()(); // they may have come after Hands in
+  await leave();
+});
 onClick("confirm", async () => {
   const shown = shownChecklist();
   await ticks.sending;

@@ -28,7 +28,7 @@ export const allMoves = (checklist) => checklist.steps.map((_, index) => index +
 
 /** Takes the hands out. Unless every move is ticked, it asks which were made. */
 export async function leave() {
-  const { checklist } = session.status.hands;
+  const checklist = session.status.hands?.checklist;
   if (!checklist || checklist.steps.every(({ made }) => made)) return handsOut(checklist, checklist && allMoves(checklist));
   const boxes = checklist.steps.map(({ made }) => element("input", { type: "checkbox", checked: made }));
   const body = element("ol", { className: "checklist scrolls" }, ...boxes.map((box, index) =>

@@ -2,7 +2,6 @@
 
 import { command } from "./api.js";
 import { $, ask, changed, element, onClick, show, toast } from "./dom.js";
-import { leave } from "./hands.js";
 import { showNotes } from "./notes.js";
 import { counted, fileName, minutes, whole } from "./numbers.js";
 import { isRecording, runUnderWay, session } from "./session.js";
@@ -106,7 +105,6 @@ async function stop() {
 }
 
 onClick("start-stop", () => (isRecording() ? stop() : start()));
-onClick("hands-out", leave);
 onClick("dismiss", () => {
   for (const notice of session.status?.notices ?? []) dismissed.add(notice);
   $("notices").hidden = true;
