@@ -80,9 +80,8 @@ def merge(
     """Join several runs, continuous or averaged, into one full-head evoked response."""
     from opmlive.core.events import log
     from opmlive.files.output import claim
-    from opmlive.files.recordings import open_recording
     from opmlive.offline import merge as job
-    from opmlive.offline.runs import Epochs, array_of, average, take_average
+    from opmlive.offline.runs import Epochs, array_of, average, open_run, take_average
     from opmlive.session.schema import load_session
     from opmlive.session.setup import Setup
 
@@ -90,7 +89,7 @@ def merge(
         raise OpmliveError(f"There are {len(recordings)} recordings and {len(arrays)} --array. Give one for each.")
     options.require_fif(out)
     claim(out, overwrite, recordings)
-    opened = [open_recording(path, condition) for path in recordings]
+    opened = [open_run(path, condition, event) for path in recordings]
     setup, runs = Setup.offline(load_session(session)), []
     epochs = Epochs(trigger, event, edge, *job.window(opened, tmin, tmax), reject or setup.tables.trials.reject)
     any_continuous = any(not recording.is_average for recording in opened)

@@ -5,6 +5,7 @@ from opmlive.core.quality import CAUSES, BadSpans
 from opmlive.core.trials import Span
 from opmlive.files.reader import Recording
 from opmlive.geometry.array import Array
+from opmlive.offline.bids.derivative import processing_of
 from opmlive.session.setup import Setup
 
 
@@ -14,7 +15,7 @@ def untrusted_spans(setup: Setup, recording: Recording, array: Array) -> list[Sp
     A run that holds its quality has both among its annotations. Any other recording takes a pass of the chain.
     A chain's start-up says nothing of raw data, and counts only in one of its own outputs.
     """
-    annotated = [span for span in recording.bad_spans() if span.cause != "startup" or recording.processing]
+    annotated = [span for span in recording.bad_spans() if span.cause != "startup" or processing_of(recording)]
     if recording.has_quality:
         return annotated
     from opmlive.offline.processing import OfflineChain  # it loads slowly, and advice between runs is waited for

@@ -251,7 +251,12 @@ def test_a_stream_of_numbers_that_states_a_rate_holds_events_too(tmp_path, run, 
 def test_runs_that_do_not_belong_together_are_named_and_an_event_picks_a_condition(cli, run, merge):
     loud = run.without_triggers() * 10
     run.raw(loud, "right").save("loud_raw.fif", verbose="error")
-    merge(run.raw(run.without_triggers(), "left"))
+    left = merge(run.raw(run.without_triggers(), "left"))
     merge("run_raw.fif", "loud_raw.fif")
     assert "'left' in run_raw.fif, 'right' in loud_raw.fif" in cli.err
     assert re.search(r"loud_raw.fif are (9|10|11) times as loud", cli.err)
+
+    right = left.copy()
+    left.comment, right.comment, right.nave = "left", "right", 7
+    mne.write_evokeds("both-ave.fif", [left, right], verbose="error")
+    assert merge("both-ave.fif", "--event", "right").nave == 7
