@@ -29,7 +29,7 @@ __all__ = ["Tuner"]
 _MU = {"mu": (8.0, 13.0)}
 
 
-class Tuner(TransformerMixin, BaseEstimator):  # type: ignore[misc]
+class Tuner(TransformerMixin, BaseEstimator):
     """Finds the source in each region that tells the conditions apart, as ``opmlive tune`` does.
 
     All is learnt in `fit`, from those epochs alone, so cross-validation has no leak. The whole of each epoch is the

@@ -7,7 +7,7 @@ import re
 
 import pytest
 
-MODULES = ("opmlive", "opmlive.client", "opmlive.driver", "opmlive.placement", "opmlive.realtime")
+MODULES = ("opmlive", "opmlive.client", "opmlive.decoding", "opmlive.driver", "opmlive.placement", "opmlive.realtime")
 MADE_FOR_THE_USER = ("Client",)  # its constructor is internal
 
 

@@ -61,7 +61,7 @@ class ChainRecord:
         encoder, content = Encoder(), io.BytesIO()
         facts = {"time": self.time, "settings": self.settings, "frozen": self.frozen, "release": RELEASE}
         text = json.dumps(facts | {"tree": encoder(self.checkpoint)}).encode()
-        running = {_RUNNING + name: array for name, array in encoder.arrays.items()}
+        running: dict[str, Any] = {_RUNNING + name: array for name, array in encoder.arrays.items()}
         np.savez(content, **_arrays_of(self.operators), **running, record=np.frombuffer(text, "u1"))
         return content.getvalue()
 

@@ -121,7 +121,7 @@ class TaskTrials:
     def _stretch(self, values: Floats) -> Stretch:
         data, filtered, removed, good = np.hsplit(values, 4)
         waves = [wave[:: self._stride] - self._has_drift * wave.mean(axis=0) for wave in (filtered, removed)]
-        return Stretch(self._spectra.covariances(data, self._responses), waves[0], waves[1], good.all(axis=0))
+        return Stretch(self._spectra.covariances(data, self._responses), waves[0], waves[1], good.min(axis=0) > 0)
 
     def channels(self, usable: Bools) -> Bools:
         """Those of the `usable` channels that were in use in nearly all trials."""

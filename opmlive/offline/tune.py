@@ -290,6 +290,6 @@ def _tuned_operators(tuning: Tuning) -> SavedOperators:
     for measure in powers:
         assert bands
         bands = bands.with_spatial(saved.purpose.bands.index(measure.name), measure.spatial)
-    tuned = [tuning.channel_name(each, region) for each in tuning.measures for region in np.flatnonzero(each.tuned)]
+    tuned = [tuning.channel_name(each, int(region)) for each in tuning.measures for region in np.flatnonzero(each.tuned)]
     currents = evoked.spatial if evoked.tuned.any() else saved.currents
     return replace(saved, currents=currents, bands=bands, tuned=tuple(tuned))

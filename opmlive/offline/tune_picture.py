@@ -45,7 +45,7 @@ def draw_patterns(tuning: Tuning, to_head: Floats, path: Path) -> None:
 
 def _draw_map(axes: Axes, points: Floats, values: Floats, filled: np.ndarray) -> None:
     largest = np.abs(values).max() or 1.0
-    axes.tricontourf(*points.T, values / largest, levels=np.linspace(-1, 1, 16), cmap="RdBu_r")
+    axes.tricontourf(points[:, 0], points[:, 1], values / largest, levels=np.linspace(-1, 1, 16), cmap="RdBu_r")
     axes.plot(*points[filled].T, "k.", markersize=4)
     axes.plot([-0.1, 0, 0.1], [1.03, 1.13, 1.03], color="grey")
     axes.set(aspect="equal", xlim=(-1.1, 1.1), ylim=(-1.1, 1.16))

@@ -20,6 +20,7 @@ _BLINK_EVERY, _BLINK_LASTS = 4.0, (0.2, 0.4)  # s
 _FIXATION, _SACCADE = 1.2, 0.05  # s
 _LOOK = 3.0  # a look at the cued hand, in standard deviations of the gaze
 _JAW = np.array([0.066, 0.015, -0.04])  # the right side's muscles
+_JAW_SPREAD = np.array([0.002, 0.012, 0.012])  # standard deviations of their dipoles' places
 _JAW_DIPOLES = 6  # on each side
 _CLENCH_EVERY, _CLENCH_LASTS = 30.0, (0.5, 2.0)  # s
 _HEART = np.array([-0.03, 0.04, -0.33])
@@ -97,7 +98,7 @@ class Jaw:
     ) -> None:
         self._behaviour, self._cues, self._seed = behaviour, cues, seed
         self._sides = np.repeat([-1, 1], _JAW_DIPOLES)
-        places = _JAW + [0.002, 0.012, 0.012] * rng.standard_normal((len(self._sides), 3))
+        places = _JAW + _JAW_SPREAD * rng.standard_normal((len(self._sides), 3))
         places[:, 0] *= self._sides
         on_sensors, on_helmet = _fields(worn, places, unit([0, 0.3, 1] + 0.5 * rng.standard_normal(places.shape)))
         self._patterns = behaviour.jaw * on_sensors / np.linalg.norm(on_helmet, axis=0).max()

@@ -13,7 +13,7 @@ from opmlive.tuning.sources import Whitening
 _LOUD = 1.3  # times the median power, beyond which a stretch counts for less
 _EFFECT = 0.5  # the share by which a task is expected to change its source's power
 _LEAST_VARIANCE = 0.05  # of a trial's log power: real rhythms vary from trial to trial, however long the window
-_PEAK_WEIGHT = 32.0  # nats in favour of a source that stands out fully from the band's flanks
+_PEAK_WEIGHT = 38.0  # nats in favour of a source that stands out fully from the band's flanks
 _FULL_PEAK = 0.55  # the logarithm of the ratio at which it does; a taller peak is no likelier to be the task's
 
 

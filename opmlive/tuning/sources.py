@@ -17,12 +17,12 @@ from opmlive.geometry.priors import Priors
 
 _ELSEWHERE = 0.03  # share of a region's field that is taken to be like the whole cortex's, as the head is not known
 _SENSOR_ERROR = 0.1  # share of a source's field on each channel that no head model gets right
-_PRIOR_WEIGHT = 4.0  # nats by which a pattern is less probable for each factor of e in its oddness for the region
+_PRIOR_WEIGHT = 3.0  # nats by which a pattern is less probable for each factor of e in its oddness for the region
 _STEPS = 3  # of the fixed-point iteration
 _TRIES = 3  # sources that are looked at for each piece of evidence, the most probable first
 # A source is the region's if one of its dipoles leaves no more than this share of the pattern unexplained,
-_WORST_FIT = 0.4
-_WORSE_THAN_ELSEWHERE = 0.2  # and no more than this beyond what the best dipole anywhere leaves.
+_WORST_FIT = 0.45
+_WORSE_THAN_ELSEWHERE = 0.25  # and no more than this beyond what the best dipole anywhere leaves.
 _SAME_SOURCE = 0.6  # correlation of two filters' outputs from which they show one source
 _FIT_LOADING = 0.5  # of the mean variance: patterns are compared in their coarse shape, which a template gets right
 _RANK = 1e-9  # of the largest eigenvalue; smaller ones are what a projection has left
