@@ -46,6 +46,7 @@ nav:
       - python.md
       - learning.md
       - bands.md
+      - decoding.md
       - advice.md
       - files.md
       - events.md
@@ -70,6 +71,7 @@ nav:
       - methods/operators.md
       - methods/learning.md
       - methods/bands.md
+      - methods/decoding.md
       - methods/advice.md
       - methods/papers.md
       - methods/coregistration.md

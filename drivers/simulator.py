@@ -103,7 +103,7 @@ class Simulator(Paced):
                 evoked=settings.evoked,
                 mains=settings.mains,
                 person=settings.person(),
-                cues=self._listener and self._listener.cues,
+                cues=self._listener.cues if self._listener else None,
             )
         else:
             self._simulation = IdealRun(

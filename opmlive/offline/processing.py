@@ -124,6 +124,14 @@ class OfflineChain:
         if not self.chain.bands.keep_baseline_of(copy.bands):
             self._report("note", "Relative band values are zero: their baseline needs a second of data.", "warning")
 
+    def pause_learning(self, margin: float) -> None:
+        """Before `run`: learn only within `margin` s of each end, unless the run itself froze or loaded operators."""
+        start = round(margin * self.recording.info.sfreq)
+        is_settled = self.chain.controls.frozen or any(a.kind in ("frozen", "resume", "load") for a in self._actions)
+        if not is_settled and 2 * start < self.recording.samples:
+            pause = [Action(start, "frozen", True), Action(self.recording.samples - start, "frozen", False)]
+            self._actions = sorted([*self._actions, *pause], key=lambda action: action.sample)
+
     def run(self, wanted: Wanted = lambda output: True) -> Iterator[tuple[int, str, Chunk]]:
         """Yield each chunk of each output, after the number of its first sample in the file and the output's name."""
         chain, sfreq = self.chain, self.recording.info.sfreq

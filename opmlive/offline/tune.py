@@ -6,7 +6,7 @@ from itertools import combinations, islice
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from opmlive.chain.chain import Chain
 from opmlive.chain.saved import SavedOperators
@@ -31,6 +31,7 @@ _FEWEST_TRIALS = 5  # of each condition
 _FEWEST_CHANNELS = 4
 _SHORTEST, _LONGEST = 0.02, 10.0  # s of a window
 _MOST_EVENTS = 8
+_LEARNING = 35.0  # s at each end of a run in which the chain learns; fits in between would double the time
 _TELLING = 100  # first samples, by which a run is told from its copy
 _IN_BLOCKS = 1e-3  # chance of so few changes of condition in a random order, below which the trials came in blocks
 _LEAST_LEFT = 0.3  # of the cleaned channels' variance: the brain's part in a pattern that the chain removes whole
@@ -169,6 +170,7 @@ def _gather(
     trials, total = None, sum(recording.samples for recording in recordings)
     for recording, array, own in zip(recordings, arrays, onsets, strict=True):
         processing = OfflineChain(setup, recording, ignore_event, array)
+        processing.pause_learning(_LEARNING)
         trials = trials or TaskTrials(processing.chain, events, window)
         delay = round(array.delay * array.source.sfreq)
         trials.add(processing, {event: samples + delay for event, samples in own.items()}, recording.samples / total)
@@ -226,7 +228,7 @@ def _cautions(chain: Chain, trials: TaskTrials, channels: Bools, labels: Ints) -
         spans = "The window and the time before the event reach" if len(trials.events) == 1 else "The window reaches"
         notes.append(f"{spans} into another trial {trials.overlapping} times, which blurs the conditions. Shorten it.")
     changing = 1 - np.sum((np.bincount(labels) / len(labels)) ** 2)
-    if stats.binom.cdf(np.count_nonzero(np.diff(labels)), len(labels) - 1, changing) < _IN_BLOCKS:
+    if special.bdtr(np.count_nonzero(np.diff(labels)), len(labels) - 1, changing) < _IN_BLOCKS:
         notes.append(
             "The conditions came in blocks, so anything that drifts will tell them apart, and the separation may be "
             "no more than that. Give the cues in random order."
@@ -290,6 +292,8 @@ def _tuned_operators(tuning: Tuning) -> SavedOperators:
     for measure in powers:
         assert bands
         bands = bands.with_spatial(saved.purpose.bands.index(measure.name), measure.spatial)
-    tuned = [tuning.channel_name(each, int(region)) for each in tuning.measures for region in np.flatnonzero(each.tuned)]
+    tuned = [
+        tuning.channel_name(each, int(region)) for each in tuning.measures for region in np.flatnonzero(each.tuned)
+    ]
     currents = evoked.spatial if evoked.tuned.any() else saved.currents
     return replace(saved, currents=currents, bands=bands, tuned=tuple(tuned))

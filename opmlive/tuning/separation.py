@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from opmlive.core.arrays import Bools, Floats, Ints
 
@@ -89,4 +89,7 @@ class Separation:
         return float(special.ndtr(-np.arctanh(np.clip(correlation, -0.999, 0.999)) * np.sqrt(freedom / _DEPENDENCE)))
 
     def _ranks(self) -> Floats:
-        return stats.rankdata(self.scores - self.scores.mean(axis=1, keepdims=True), axis=0) / len(self.scores)
+        """From 0 to 1, for each condition. Importing SciPy's `rankdata` would take a tenth of `tune`'s time."""
+        scores = self.scores - self.scores.mean(axis=1, keepdims=True)
+        ranks = [sum(np.sort(own).searchsorted(own, side) for side in ("left", "right")) for own in scores.T]
+        return np.transpose(ranks) / (2 * len(scores))
