@@ -13,6 +13,7 @@ from opmlive.tuning.sources import Whitening
 _LOUD = 1.3  # times the median power, beyond which a stretch counts for less
 _EFFECT = 0.5  # the share by which a task is expected to change its source's power
 _LEAST_VARIANCE = 0.05  # of a trial's log power: real rhythms vary from trial to trial, however long the window
+_SILENT = 1e-6  # of the mean power: a short window of many channels has patterns that hold nothing but rounding
 _PEAK_WEIGHT = 38.0  # nats in favour of a source that stands out fully from the band's flanks
 _FULL_PEAK = 0.55  # the logarithm of the ratio at which it does; a taller peak is no likelier to be the task's
 
@@ -60,7 +61,7 @@ class PowerContrast:
 
     def evidence(self, labels: Ints, train: Bools) -> list[Floats]:
         white, labels = self._white[train], labels[train]
-        powers = np.diagonal(white, axis1=1, axis2=2)
+        powers = np.maximum(np.diagonal(white, axis1=1, axis2=2), _SILENT)
         weights = trusted(powers.sum(axis=1))
         variance = max(np.median(np.log(powers).var(axis=0)), _LEAST_VARIANCE)
         forms = []
@@ -71,7 +72,8 @@ class PowerContrast:
         return forms
 
     def features(self, weights: Floats, labels: Ints, train: Bools) -> Floats:
-        return np.log(np.sum(self.trials @ weights * weights, axis=1) + 1e-300)[:, :, None]
+        powers = np.sum(self.trials @ weights * weights, axis=1)
+        return np.log(np.maximum(powers, _SILENT * powers.mean(axis=0) + 1e-300))[:, :, None]
 
 
 class EvokedContrast:

@@ -163,3 +163,13 @@ def test_the_transformer_passes_the_estimator_checks_that_apply(epochs):
     ):
         with pytest.raises(ValueError, match=words):
             tuner.fit(*given)
+
+
+def test_a_real_persons_visual_response_is_found_in_the_visual_cortex_alone(cli, data):
+    run = data / "continuous" / "sample_24s_raw.fif"
+    visual = [f"{label}-{side}" for label in ("pericalcarine", "lateraloccipital") for side in ("lh", "rh")]
+    tables = {"helmet": {"file": run}, "rois": {"visual": visual, "motor": ["precentral-lh"]}}
+    tone_or_picture = ("--event", 1, "--event", 3, "--window", 0.06, 0.2)
+    result = cli.json("tune", write_session(Path("s.toml"), **tables), run, *tone_or_picture, "--out", "p01.npz")
+    assert result["verdict"] == "separates"
+    assert read_operators(Path("p01.npz")).tuned == ("visual",)
