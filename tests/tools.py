@@ -17,6 +17,7 @@ from opmlive.session.setup import Setup
 
 ROOT = Path(__file__).resolve().parents[1]
 SIMULATOR = {"driver": "simulator"}
+UNSUPPRESSED = {"suppress": {"enabled": False}}  # the outputs are then the operators' matrices times the samples
 
 
 def even_slots(count):

@@ -15,14 +15,16 @@ from opmlive.chain.learning.updater import OperatorUpdater
 from opmlive.chain.learning.whole import WholeLearner
 from opmlive.chain.monitors.channels import ChannelMonitor
 from opmlive.chain.monitors.projectors import WARNING, ProjectorCheck
-from opmlive.chain.monitors.quality import QualityMonitor, constant_quality
+from opmlive.chain.monitors.quality import QualityMonitor
 from opmlive.chain.outputs import OUTPUTS
 from opmlive.chain.saved import Purpose, SavedOperators
 from opmlive.chain.settings import ChainSettings
 from opmlive.chain.stages.delay import DelayCorrection
 from opmlive.chain.stages.fast_path import FastPath
+from opmlive.chain.stages.gate import Schedule, quality_of
 from opmlive.chain.stages.mixing import Mixer
 from opmlive.chain.stages.repair import SampleRepair
+from opmlive.chain.stages.suppression import Suppressor
 from opmlive.core.arrays import Bools, Floats, Ints, column_index
 from opmlive.core.chunk import Chunk
 from opmlive.core.errors import OpmliveError
@@ -30,7 +32,7 @@ from opmlive.core.events import Report, ignore_event, log_event
 from opmlive.geometry.array import Array
 from opmlive.geometry.priors import Priors
 from opmlive.operators.filters import BlockFilter, design
-from opmlive.operators.prediction import BASIS, predict
+from opmlive.operators.prediction import BASIS
 
 Wanted = Callable[[str], bool]
 _BRIDGED_GAP = 0.02  # s; after a longer gap the filter starts afresh
@@ -39,7 +41,7 @@ _WIDE = [(output.name, output.make) for output in OUTPUTS.values() if output.mak
 
 
 class Chain:
-    """Repair, filter, HFC, field and currents. The output does not depend on how the input is chunked.
+    """Repair, filter, suppression, HFC, field and currents. The output does not depend on how the input is chunked.
 
     The filter runs on each channel by itself, before anything mixes them. So new operators are exact from
     their first sample, and a broken channel leaves nothing behind in the others.
@@ -99,9 +101,10 @@ class Chain:
             self._carry_on(previous)
         self.channels.find_bad(self.controls.marked)
         self.updater.build_now(self.channels.good)
+        self.suppressor = Suppressor(array, settings, self.filter)
+        self._fast = FastPath(array, self.filter, len(priors.regions))
         self.mixer = Mixer(self.updater.operators, window)
         self._use(self.updater.operators, fade=False)
-        self._fast = FastPath(array, self.filter, len(priors.regions))
         self._batch = int(batch * source.sfreq + 1e-6)
         self._gathered: list[Chunk] = []  # chunks whose currents have gone out, and nothing else
         self._gathered_samples = 0
@@ -201,7 +204,7 @@ class Chain:
 
     def resumed(self) -> None:
         """After a checkpoint was restored."""
-        self._fast.disarm()
+        self._fast.use(self.operators.good)
 
     def _judge_state(self) -> None:
         learner = self.updater.learner
@@ -285,10 +288,13 @@ class Chain:
             return
         self._gathered.append(chunk)
         self._gathered_samples += len(currents)
-        self.gathering = self._gathered_samples + len(currents) <= self._batch  # another such chunk would fit
-        quality = self.quality.judge(constant_quality(len(currents)))
+        samples = len(currents)
+        # Whether another such chunk would fit.
+        self.gathering = self._gathered_samples + samples <= self._batch and 2 * samples <= self._fast.samples_left
+        schedule = self.suppressor.gate.ahead(self._gathered_samples - samples)
+        quality = self.quality.judge(quality_of(schedule, samples))
         yield "roi", Chunk(currents, chunk.times, 0, quality)
-        yield from self._after_currents(self._readings(chunk) if self.bands else None, chunk, quality, wanted)
+        yield from self._after_currents(self._readings(chunk) if self.bands else None, chunk, quality, schedule, wanted)
         if self.gathering:
             self._fast.advance(len(currents))
         else:
@@ -309,6 +315,7 @@ class Chain:
         self._fast.disarm()  # so it stays, if anything below raises
         if chunk.lost > self._longest_gap:
             self._state = None
+            self.suppressor.restart()
             if self.updater.learner and not self.offline:
                 self.updater.learner.interrupt()
             if self.bands and not self.offline:
@@ -320,19 +327,22 @@ class Chain:
             chunk = chunk.part(step)
         yield from self._step(chunk, wanted, screened)
         assert self._state is not None
-        mixer = self.mixer
-        self._fast.arm(mixer.roi, mixer.operators.good, mixer.fade, self._state, self._repair, self._longest_step())
+        if self.suppressor.regression is None:  # the fast path does not read reference sensors
+            roi, switch, samples = self.suppressor.gate.weights(self.mixer.roi, self._longest_step())
+            self._fast.arm(roi, switch, self.mixer.fade, self._state, self._repair, samples)
 
     def _prime(self, chunk: Chunk) -> None:
         """Give the filters the past that the beginning of a stretch implies, so that they have no start-up."""
-        sfreq = self.array.source.sfreq
-        head = self._readings(chunk.part(0, round(BASIS * sfreq)))
+        sfreq, suppressor = self.array.source.sfreq, self.suppressor
+        chunk = chunk.part(0, round(BASIS * sfreq))
+        head = self._readings(chunk)
         self._repair.anchor(self._repair.usable(head[0]))
         self._repair.repair(head)
-        past = predict(head[::-1], round(_PAST * sfreq) if self.filter.order else 1, sfreq)[::-1]
-        self._state = self.filter.run(past, self.filter.steady * past[0])[1]
+        past, references = suppressor.past_of(head, chunk, round(_PAST * sfreq))
+        filtered, self._state = self.filter.run(past, self.filter.steady * past[0])
+        suppressor.prime(filtered, references)
         if self.bands:
-            self.bands.prime(predict(head[::-1], round(_PAST * sfreq), sfreq, keep_power=True)[::-1])
+            self.bands.prime(suppressor.less_references(*suppressor.past_of(head, chunk, len(past), keep_power=True)))
 
     def _longest_step(self) -> int:
         longest, fade = self.updater.longest_step, self.mixer.fade
@@ -348,11 +358,11 @@ class Chain:
         return data
 
     def _after_currents(
-        self, data: Floats | None, chunk: Chunk, quality: Floats, wanted: Wanted
+        self, data: Floats | None, chunk: Chunk, quality: Floats, schedule: Schedule, wanted: Wanted
     ) -> Iterator[tuple[str, Chunk]]:
         """The other quick outputs. The bands need every sample, whether they are wanted or not."""
         if self.bands and data is not None:
-            output = self.bands.process(data, chunk, quality)
+            output = self.bands.process(data, chunk, quality, schedule)
             if wanted("bands"):
                 yield "bands", output
         if wanted("quality"):
@@ -366,24 +376,23 @@ class Chain:
             self._repair.anchor(self._repair.usable(data[0]))
             self._state = self.filter.steady * self._repair.last
             self.quality.restart()
-        repaired = None
+        repaired = None if screened else self._repair.repair(data)
+        filtered, self._state = self.filter.run(data, self._state)
+        step = self.suppressor.run(chunk, data, filtered)
         if not screened:  # screened samples came by the fast path, and their quick outputs have gone
-            repaired = self._repair.repair(data)
-            quality = self.quality.judge(constant_quality(len(data)))
+            quality = self.quality.judge(quality_of(step.schedule, len(data)))
             if repaired is not None:
                 quality = self.quality.with_repairs(quality, raw, repaired, self.operators.good)
-            if wanted("roi"):  # mixed first, because there are fewer regions than channels to filter
-                mixed = self.filter.run(data @ self.mixer.roi, self._state @ self.mixer.roi)[0]
-                yield "roi", self._output(self.mixer.currents(mixed), chunk, quality)
-            yield from self._after_currents(data, chunk, quality, wanted)
+            if wanted("roi"):
+                yield "roi", self._output(self.mixer.currents(step.suppressed @ self.mixer.roi), chunk, quality)
+            yield from self._after_currents(step.unfiltered, chunk, quality, step.schedule, wanted)
 
-        filtered, self._state = self.filter.run(data, self._state)
         self._repair.anchor(data[-1])
         if self.listener:
             self.listener(data, filtered)
         for name, make in _WIDE:
             if wanted(name):
-                yield name, self._output(make(self.mixer, filtered), chunk)
+                yield name, self._output(make(self.mixer, step), chunk)
         self.mixer.advance(len(data))
 
         held = self.controls.passive
@@ -392,7 +401,7 @@ class Chain:
             self._projectors = None
             self.updater.use_priors(self.priors.with_plain_basis())
             self._report("projectors", WARNING, "warning")
-        new = self.updater.feed(data, filtered, held)
+        new = self.updater.feed(*step.observed, held)
         if window_ended:
             self.channels.review(self.controls.marked, float(chunk.times[-1]))
             self.updater.review(self.channels.good)
@@ -405,12 +414,15 @@ class Chain:
         return Chunk(values, chunk.times, chunk.lost, quality)
 
     def _use(self, operators: Operators, fade: bool) -> None:
+        self.suppressor.use(operators.suppression, same_channels=fade)
         self.mixer.use(operators, fade)
+        if not fade:
+            self._fast.use(operators.good)
         self._judge_state()
         self._excluded: Ints | None = None if operators.good.all() else np.flatnonzero(~operators.good)
         self._repair.use(operators.good, operators.precision)
         if self.bands:
-            self.bands.use(operators.good, operators.roi)
+            self.bands.use(operators.good, operators.roi, operators.suppression)
 
     def _swap(self, new: Operators, sample: Floats) -> None:
         assert self._state is not None
@@ -425,8 +437,11 @@ class Chain:
         moving = (self._state - self.filter.steady * self._repair.last) * new.good
         if returning.any():
             moving[:, returning] = moving[:, ~returning] @ self._repair.regression(returning).T
+            self.suppressor.impute_past(returning, self._repair.regression(returning))
             if self.bands:
-                self.bands.impute_past(returning, self._repair.regression(returning), last)
+                self.bands.impute_past(
+                    returning, self._repair.regression(returning), last - self.suppressor.explained()
+                )
         self._repair.anchor(last)
         self._state = self.filter.steady * last + moving
 

@@ -10,6 +10,7 @@ from opmlive.chain.bands.stage import BandStage
 from opmlive.chain.learning.operators import Operators
 from opmlive.chain.settings import ChainSettings
 from opmlive.chain.stages.mixing import Mixer
+from opmlive.chain.stages.suppression import Step
 from opmlive.core import quality
 from opmlive.core.arrays import Floats
 from opmlive.core.chunk import Channel, Projectors, SourceInfo
@@ -42,7 +43,7 @@ class Output:
     python_name: str  # in `Processor`
     content: str  # LSL's type
     describe: Callable[[Described], Stream | None]  # None where the session has no such output
-    make: Callable[[Mixer, Floats], Floats] | None = None  # from filtered samples, (samples, array channels)
+    make: Callable[[Mixer, Step], Floats] | None = None  # (samples, channels), without the triggers
 
     @property
     def quick(self) -> bool:

@@ -67,6 +67,16 @@ class LearnTable(Settings):
     operators: SessionPath | None = None
 
 
+ChannelNames = Annotated[list[str], BeforeValidator(listed)]
+
+
+class SuppressTable(Settings):
+    enabled: bool = True
+    references: ChannelNames | None = None
+    eog: ChannelNames | None = None
+    ecg: ChannelNames | None = None
+
+
 class HealthTable(Settings):
     enabled: bool = True
     saturation: float = Field(default=1e-6, gt=0)
@@ -79,4 +89,10 @@ class ChainSettings(Settings):
     currents: CurrentsTable = Field(default_factory=CurrentsTable)
     bands: Bands = Field(default_factory=dict)
     learn: LearnTable = Field(default_factory=LearnTable)
+    suppress: SuppressTable = Field(default_factory=SuppressTable)
     health: HealthTable = Field(default_factory=HealthTable)
+
+    @property
+    def suppresses(self) -> bool:
+        """Artefacts are told from what has been learnt to be usual, so there is no suppression without learning."""
+        return self.suppress.enabled and self.learn.enabled

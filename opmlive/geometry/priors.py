@@ -10,6 +10,7 @@ from opmlive.core.arrays import Floats, Ints
 from opmlive.core.chunk import Projectors
 from opmlive.core.helmet import Helmet
 from opmlive.core.names import key, split_axis
+from opmlive.geometry.body import BodyFields, body_fields
 from opmlive.geometry.geometry import Geometry
 from opmlive.geometry.regions import Regions
 from opmlive.operators.components import Components
@@ -71,6 +72,10 @@ class Priors:
     def sample(self) -> SourceSample:
         """The dipoles whose variances are learnt."""
         return sample_sources(self.gain, self.regions.weights)
+
+    @cached_property
+    def body(self) -> BodyFields:
+        return body_fields(self.helmet)
 
     @property
     def field_shapes(self) -> list[Floats]:

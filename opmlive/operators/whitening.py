@@ -4,6 +4,8 @@ import numpy as np
 
 from opmlive.core.arrays import Floats
 
+MOST_COMPONENTS = 32  # in which artefacts are sought and followed; the work grows with their cube
+ROUNDING = 1e-13  # of the strongest component's power: what samples in single precision cannot tell from nothing
 _SMALL = 64  # channels, up to which NumPy's general inverse is as quick
 
 
@@ -30,3 +32,14 @@ def _triangular_inverse(lower: Floats) -> Floats:
     inverse[..., :half, :half], inverse[..., half:, half:] = first, second
     inverse[..., half:, :half] = -second @ (lower[..., half:, :half] @ first)
     return inverse
+
+
+def principal_whitener(covariance: Floats) -> tuple[Floats, Floats]:
+    """Filters (channels, components) and patterns (components, channels) of the strongest principal components.
+
+    Those that hold only rounding errors, as after a projector, are left out.
+    """
+    powers, vectors = np.linalg.eigh(covariance)
+    kept = np.flatnonzero(powers > ROUNDING * powers[-1])[-MOST_COMPONENTS:]
+    sizes = np.sqrt(powers[kept])
+    return vectors[:, kept] / sizes, (vectors[:, kept] * sizes).T

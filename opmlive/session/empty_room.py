@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from opmlive.chain.settings import ChainSettings, LearnTable
+from opmlive.chain.settings import ChainSettings, SuppressTable
 from opmlive.core.arrays import Bools, Floats
 from opmlive.core.chunk import Channel, SourceInfo
 from opmlive.core.errors import OpmliveError, listing, reading
@@ -72,7 +72,7 @@ def _from_recording(
 ) -> tuple[Array, Bools, Floats]:
     """The covariance after the chain's own repair and filter, over the channels that it found good."""
     array = _bind(recording.info, sensors, recording.path)
-    plain = ChainSettings(clean=settings.clean, health=settings.health, learn=LearnTable())
+    plain = ChainSettings(clean=settings.clean, health=settings.health, suppress=SuppressTable(enabled=False))
 
     def compute() -> dict[str, np.ndarray]:
         from opmlive.chain.chain import Chain  # scipy.signal loads slowly, and a cached result needs none of it

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from pymatreader import read_mat
 from scipy import signal
-from tools import Log, chunks_of, correlation, later, read_fif, relative, setup_of, write_session
+from tools import UNSUPPRESSED, Log, chunks_of, correlation, later, read_fif, relative, setup_of, write_session
 
 from opmlive.chain.chain import Chain
 from opmlive.chain.outputs import output_streams
@@ -81,8 +81,10 @@ def test_chunking_offsets_and_the_chains_filter_change_nothing(lab):
     for other in (play(lab.chain(batch=0.05), samples, [1, 7, 3, 90]), play(lab.chain(), samples + 2e-9)):
         assert (np.abs(other - whole)[1:, :-1] < 2e-3 * whole[:, :-1].std(axis=0)).all()  # the first has no phase
     sound = lab.samples[seconds(0, 16)]
-    narrow = play(lab.chain(tables={"clean": {"band": [30.0, 40.0]}}), sound)
-    assert relative(narrow[seconds(12, 16), :4], play(lab.chain(), sound)[seconds(12, 16), :4]) < 1e-3
+    narrow = play(lab.chain(tables={"clean": {"band": [30.0, 40.0]}, **UNSUPPRESSED}), sound)
+    assert (
+        relative(narrow[seconds(12, 16), :4], play(lab.chain(tables=UNSUPPRESSED), sound)[seconds(12, 16), :4]) < 1e-3
+    )
 
 
 @pytest.mark.parametrize("sfreq", [250, 5000])
@@ -173,7 +175,7 @@ def test_a_gap_does_not_ring(lab):
 
 def test_relative_values_refer_to_the_baseline_once_it_is_complete(lab):
     log = Log()
-    chain = lab.chain(report=log)
+    chain = lab.chain(report=log, tables=UNSUPPRESSED)  # which would distrust a room that is twice as loud
     start = play(chain, lab.samples[seconds(0, 30)])
     assert start[seconds(10, 30), 6:8].mean() == pytest.approx(1, abs=0.2)
     chain.set_controls(chain.controls.with_frozen(True))
@@ -191,10 +193,10 @@ def test_relative_values_refer_to_the_baseline_once_it_is_complete(lab):
 
 
 def test_learning_and_the_baseline_survive_a_move(lab):
-    chain = lab.chain()
+    chain = lab.chain(tables=UNSUPPRESSED)
     play(chain, lab.samples[seconds(0, 30)])
     slots = {slot: slot for slot in SLOTS} | {"R603": "R501"}
-    moved, samples = lab.chain(slots=slots, previous=chain), lab.samples[seconds(30, 34)]
+    moved, samples = lab.chain(slots=slots, previous=chain, tables=UNSUPPRESSED), lab.samples[seconds(30, 34)]
     assert moved.status()["bands"]["learnt"]
     chain.set_controls(chain.controls.with_frozen(True))
     chain.set_controls(chain.controls.with_marks(["R603"], True))  # the moved sensor is not used before the next fit

@@ -8,7 +8,7 @@ import mne
 import numpy as np
 import pytest
 from scipy import signal
-from tools import Log, chunks_of, correlation, even_slots, later, relative, setup_of, toml
+from tools import UNSUPPRESSED, Log, chunks_of, correlation, even_slots, later, relative, setup_of, toml
 
 from opmlive.chain.chain import Chain
 from opmlive.chain.controls import Controls
@@ -167,13 +167,13 @@ def test_a_noisy_sensor_is_found_and_counts_for_little(still):
 
 def test_it_follows_within_seconds_when_the_head_starts_to_move(still, moving):
     onset = np.clip(np.arange(40 * RATE) / RATE - 20, 0, 1)[:, None]
-    chain = still.chain(25, still.samples + onset * (moving.samples - still.samples))
+    chain = still.chain(25, still.samples + onset * (moving.samples - still.samples), **UNSUPPRESSED)
     assert moving.explained(field_of(still.chain(20))) < 0
     assert moving.explained(field_of(chain)) > 0.5 * moving.explained(moving.limit)
 
 
 def test_new_operators_fade_in_without_a_step(moving):
-    chain = moving.chain()
+    chain = moving.chain(**UNSUPPRESSED)
     before = field_of(chain), chain.operators.roi.T
     outputs = [pair for chunk in chunks_of(moving.samples[:700], RATE, [7]) for pair in chain.process(chunk)]
     after = field_of(chain), chain.operators.roi.T
@@ -221,7 +221,7 @@ def test_recalibrating_keeps_the_old_beamformer_until_the_new_is_ready(moving):
 
 @pytest.mark.parametrize("seconds", np.arange(4.125, 5.5, 0.25))  # through a fit, its build and the fade
 def test_no_weight_changes_after_a_freeze(moving, seconds):
-    chain, start = moving.chain(seconds), round(seconds * RATE)
+    chain, start = moving.chain(seconds, **UNSUPPRESSED), round(seconds * RATE)
     chain.set_controls(Controls(frozen=True))
     weights = chain.operators.roi
     currents = feed(chain, moving.samples[start : 7 * RATE], "roi")
@@ -310,7 +310,7 @@ def test_a_field_that_is_not_worth_using_is_said_to_be(world):
 def test_the_clean_output_is_plain_hfc_unless_asked(moving):
     plain, default, learnt = (
         feed(moving.chain(**tables), moving.samples[: 15 * RATE], "clean")[5 * RATE :]
-        for tables in ({"learn": FIXED}, {}, {"clean": {"learnt": True}})
+        for tables in ({"learn": FIXED}, {}, {"clean": {"learnt": True}, **UNSUPPRESSED})
     )
     assert relative(default, plain) < 1e-6
     assert learnt.std() < 0.7 * plain.std()

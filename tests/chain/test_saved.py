@@ -66,7 +66,7 @@ def test_a_new_chain_with_saved_operators_gives_the_same_outputs(setup, run, fro
     path, expected = frozen
     chain = chain_of(setup, run)
     assert chain.load(read_operators(path)) == []
-    through(chain, run[1], 30.13, 48)
+    through(chain, run[1], 30.1, 48)  # the gates decide every 20 and 50 ms, counted from the first sample
     for output, found in through(chain, run[1], 48, 56).items():
         assert worst(found, expected[output]) < 1e-4, output
     assert chain.status()["frozen"]

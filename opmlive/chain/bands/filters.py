@@ -147,13 +147,18 @@ class SignalFilters:
         """
         before = self._value(self._state)
         self._read_out(readouts)
-        self._mix = weights
-        self._weights = np.concatenate(list(weights), axis=1)
-        self._at_once = (self._weights[:, :, None] * self._forcing[:, :2, 0]).reshape(len(self._weights), -1)
-        self._state[:], self._prepared = channel_states @ weights, None
+        self._state[:, -2:] = 0
+        self.mix(weights, channel_states)
         if fade:
             step = before - self._value(self._state)
             self._state[:, -2], self._state[:, -1] = step.real, step.imag
+
+    def mix(self, weights: Floats, channel_states: Floats) -> None:
+        """Go on with other weights alone, from the next sample on. A fade that is under way goes on."""
+        self._mix = weights
+        self._weights = np.concatenate(list(weights), axis=1)
+        self._at_once = (self._weights[:, :, None] * self._forcing[:, :2, 0]).reshape(len(self._weights), -1)
+        self._state[:, :-2], self._prepared = channel_states[:, :-2] @ weights, None
 
     def _read_out(self, readouts: Sequence[Complexes]) -> None:
         for padded, readout in zip(self._readouts, readouts, strict=True):

@@ -243,11 +243,14 @@ class BandLearner:
             self._take_up(self._job.take(self._reviews + self._allowance))
         return self.learnt
 
+    def forget_segments(self) -> None:
+        self._wait = _FIRST
+        self._segments.clear()
+
     def review(self, segment: Segment | None) -> bool:
         """Call at the end of each segment, with None if it is not to be learnt from. Whether `learnt` has changed."""
         if self.frozen or self._settled:
-            self._wait = _FIRST
-            self._segments.clear()
+            self.forget_segments()
             return False
         if segment:
             self._segments.append(segment)

@@ -12,10 +12,13 @@ import numpy as np
 from opmlive.chain.bands.baseline import Baseline
 from opmlive.chain.bands.filters import ChannelStates, SignalFilters
 from opmlive.chain.bands.fixed import FixedBands
+from opmlive.chain.bands.gate import BandGate
 from opmlive.chain.bands.learning import BandFitter, BandLearner, Segment
 from opmlive.chain.bands.stream import band_stream
 from opmlive.chain.job import Submit
+from opmlive.chain.learning.suppression import Suppression
 from opmlive.chain.settings import ChainSettings
+from opmlive.chain.stages.gate import Decision, Schedule
 from opmlive.core.arrays import Bools, Floats, Ints, column_index
 from opmlive.core.chunk import Chunk
 from opmlive.core.errors import OpmliveError
@@ -83,6 +86,10 @@ class BandStage:
         self._fallback: Floats = np.zeros((len(array), regions))
         self._weights: Floats = np.zeros((len(banks), len(array), regions))
         self._unfinished: Floats | None = None  # samples that have gone out, and wait for `advance`
+        self._gate = BandGate()
+        self._suppression: Suppression | None = None
+        self._schedule: Schedule = []  # the chain's gate during the last chunk
+        self._passed = 0  # of its samples
         self._number = 0
         self._joined = False  # whether this tick holds the beginning of another stretch
         self._level: Floats = np.zeros(len(array))  # added to the means, so that their stretches join without a step
@@ -154,7 +161,7 @@ class BandStage:
     @_signal_states.setter
     def _signal_states(self, states: Floats) -> None:
         """For a checkpoint, once all else is back."""
-        self._filters.use(self._weights, self._readouts(), self._channels.present(), fade=False)
+        self._filters.use(self._gate.weights(), self._readouts(), self._channels.present(), fade=False)
         self._filters.state = states
         if self._baseline:
             self._refer_to_baseline()
@@ -196,14 +203,20 @@ class BandStage:
         self._refer_to_baseline()
         return bool(self._baseline.mean.any())
 
-    def use(self, good: Bools, roi: Floats) -> None:
+    def use(self, good: Bools, roi: Floats, suppression: Suppression | None) -> None:
         """From the next sample on these channels are good, and the currents' operator (channels, regions) is `roi`."""
         self.advance()
         same = np.array_equal(good, self._good)
-        self._good, self._fallback = good, roi
+        if _has_references(suppression) and not _has_references(self._suppression):
+            self.learner.forget_segments()  # they hold what the references now take away
+            self._disturbed = True
+        self._good, self._fallback, self._suppression = good, roi, suppression
         self._good_throughout = self._good_throughout & good
         if not (same and self._own_weights):
             self._renew(fade=same)
+        elif suppression or self._gate.is_ready:
+            self._renew_gate()
+            self._filters.mix(self._gate.weights(), self._channels.present())
 
     def impute_past(self, returning: Bools, regression: Floats, last: Floats) -> None:
         """Give channels that are back in use the past that the others imply. Call after `use`.
@@ -213,18 +226,22 @@ class BandStage:
         self._channels.impute_past(returning, regression, last)
         self._renew(fade=False)
 
-    def process(self, data: Floats, chunk: Chunk, quality: Floats) -> Chunk:
+    def process(self, data: Floats, chunk: Chunk, quality: Floats, schedule: Schedule | None = None) -> Chunk:
         """The output for `chunk`, whose array channels are `data` (samples, channels): mended, and in T."""
         if self._unfinished is not None:
             self.advance()
-        if len(data) <= self._samples_left and len(data) <= self._filters.block:
-            values = self._values(data)
-        else:
-            values = self._values_in_steps(data)
+        self._schedule, self._passed = schedule if schedule and (schedule[0][1] or len(schedule) > 1) else [], 0
+        values = self._values(data) if len(data) <= self._longest_step() else self._values_in_steps(data)
         if self._triggers is None:
             return Chunk(values.copy(), chunk.times, chunk.lost, quality)
         values = np.concatenate((values, chunk.data[:, self._triggers]), axis=1)
         return Chunk(values, chunk.times, chunk.lost, quality)
+
+    def _longest_step(self) -> int:
+        longest = min(self._samples_left, self._filters.block)
+        if self._schedule or self._gate.is_active:  # the weights may change at the next tick
+            return min(longest, self._tick - self._channels.filled)
+        return longest
 
     def _values(self, data: Floats) -> Floats:
         analytic = self._filters.run(data)
@@ -244,7 +261,7 @@ class BandStage:
             self.advance()
             if not self._samples_left:
                 self._restart(data[done])
-            step = data[done : done + min(self._samples_left, self._filters.block)]
+            step = data[done : done + self._longest_step()]
             values[done : done + len(step)] = self._values(step)
             done += len(step)
         return values
@@ -271,10 +288,11 @@ class BandStage:
             return
         self._filters.advance(data)
         self._samples_left -= len(data)
+        self._passed += len(data)
         while len(data):
             data = self._channels.take(data)
             if self._channels.filled == self._tick:
-                self._end_tick()
+                self._end_tick(next((each for stop, each in self._schedule if stop >= self._passed), None))
         if not self._samples_left:
             self._end_segment()
 
@@ -287,15 +305,16 @@ class BandStage:
     def _begin_segment(self) -> None:
         self._number += 1
         self._samples_left = _TICKS * self._tick
-        self._good_throughout, self._disturbed = self._good, False
+        self._good_throughout, self._disturbed, self._untrusted = self._good, False, False
         self._means: list[Floats] = []
         self._probed: list[Floats] = []
         self._envelopes: list[Floats] = []
 
-    def _end_tick(self) -> None:
+    def _end_tick(self, decision: Decision | None) -> None:
         channels = self._channels
         channels.tick()
         self._disturbed |= self.held
+        self._untrusted |= decision is not None and decision.spoils
         if self._learns:
             means = channels.samples.reshape(-1, self._stride, channels.samples.shape[1]).sum(axis=1) / self._stride
             if self._joined:
@@ -304,15 +323,17 @@ class BandStage:
             self._last_mean = means[-1]
             self._means.append(means.astype("f4"))
             self._probed.append(self._probes @ channels.at_tick)
+            if self._gate.tick(self._probed[-1], decision and decision.burst):
+                self._filters.mix(self._gate.weights(), channels.at_tick)
         if self._baseline and self._baseline.wanted:
             self._envelopes.append(self._filters.envelopes(channels.at_tick))
 
     def _end_segment(self) -> None:
         if self._baseline:
-            counts = self._envelopes and not self._disturbed
+            counts = self._envelopes and not (self._disturbed or self._untrusted)
             self._baseline.review(np.mean(self._envelopes, axis=0) if counts else None)
             self._refer_to_baseline()
-        if self._learns and self.learner.review(None if self._disturbed else self._segment()):
+        if self._learns and self.learner.review(None if self._disturbed or self._untrusted else self._segment()):
             self._renew(fade=True)
         self._begin_segment()
 
@@ -332,10 +353,21 @@ class BandStage:
             self._weights = learnt.weights(usable)
         else:
             self._weights = np.array([self._fallback] * len(self._bands))
-        self._filters.use(self._weights, self._readouts(), self._channels.present(), fade=fade)
+        self._renew_gate()
+        self._filters.use(self._gate.weights(), self._readouts(), self._channels.present(), fade=fade)
         if learnt and self._baseline:
             self._baseline.rescale(learnt.growth(before, self._weights))
             self._refer_to_baseline()
+
+    def _renew_gate(self) -> None:
+        learnt, covariances = self.learner.learnt, []
+        known = self._good & (learnt.known if learnt and not self._fixed else True)
+        if self._suppression and self._fixed:
+            covariances = [band.covariance[np.ix_(known, known)] for band in self._fixed.spatial]
+        elif self._suppression and learnt and self._own_weights:
+            pairs = np.ix_(*[known[learnt.known]] * 2)
+            covariances = [(model.covariance[pairs] + model.modelled[pairs]) / 2 for model in learnt.models]
+        self._gate.use(self._suppression and self._suppression.bursts, self._weights, known, covariances)
 
     def _readouts(self) -> Sequence[Complexes]:
         if self._fixed:
@@ -346,3 +378,7 @@ class BandStage:
         assert self._baseline
         mean = self._baseline.mean
         self._factors[:] = np.divide(1, mean, out=np.zeros_like(mean), where=mean > 0)
+
+
+def _has_references(suppression: Suppression | None) -> bool:
+    return suppression is not None and suppression.references is not None

@@ -5,11 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from opmlive.chain.auxiliary import find_auxiliary
+from opmlive.chain.learning.artefacts import ArtefactFinder
 from opmlive.chain.learning.history import Moments, Statistics, Window
 from opmlive.chain.settings import ChainSettings
 from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.geometry.array import Array
 from opmlive.geometry.priors import Priors
+from opmlive.operators.artefacts import Artefacts
 from opmlive.operators.components import Components, fit_components
 from opmlive.operators.hfc import make_hfc
 from opmlive.operators.inverse import HVB_LEARNT_WEIGHT, hvb_variances
@@ -30,6 +33,7 @@ class Learnt:
     seconds: float  # of data behind it; none, if it comes from the empty room
     method: str = "mne"  # of the currents
     hvb: Floats | None = None  # the variances of the sampled sources, as that method finds them
+    artefacts: Artefacts | None = None  # the rest describes the data without these
 
     def covariance_of(self, channels: Bools, otherwise: Floats) -> Floats:
         """That of the data on some of the array's channels, if all of them are known."""
@@ -43,7 +47,8 @@ class Learnt:
             return None
         kept = (np.cumsum(self.known) - 1)[origins[known]]
         covariance = self.covariance[np.ix_(kept, kept)]
-        return replace(self, known=known, components=self.components.take(kept), covariance=covariance)
+        components, artefacts = self.components.take(kept), self.artefacts and self.artefacts.take(kept)
+        return replace(self, known=known, components=components, covariance=covariance, artefacts=artefacts)
 
 
 class Fitter:
@@ -54,6 +59,8 @@ class Fitter:
         self._basis = priors.basis[array.rows]
         self._slots = np.array([channel.slot for channel in array.channels])
         self._noise = settings.clean.variance(array.noise)
+        self.auxiliary = find_auxiliary(array, settings)
+        self._finder = ArtefactFinder(array, priors, self.auxiliary) if settings.suppresses else None
         self._empty_room = self._place_empty_room(array)
         if self._empty_room:
             self._noise = self._empty_room.noise
@@ -78,14 +85,25 @@ class Fitter:
         components = Components(scales, self._noise, np.c_[self._empty_room.interference, movement], sources)
         return Learnt(np.ones(len(self._rows), dtype=bool), components, components.disturbance, 0.0)
 
+    def moments(
+        self, windows: Sequence[Window], channels: Bools, rate: float, *, ongoing: bool, is_average: bool = False
+    ) -> Moments:
+        """Of some windows, whose samples come at `rate`, without their artefacts. An average has none."""
+        artefacts = None
+        if self._finder and not is_average:
+            windows, artefacts = self._finder.split(windows, channels, rate, ongoing)
+        seconds = len(windows) * WINDOW if ongoing else sum(len(window.samples) for window in windows) / rate
+        moments = Statistics(windows, channels, ongoing, is_average).moments(self._settings.clean.band, rate, seconds)
+        return replace(moments, artefacts=artefacts)
+
     def follow(self, windows: Sequence[Window], channels: Bools, rate: float, calibrated: bool) -> Learnt | None:
         """From the latest windows, whose samples come at `rate`, for the data to come."""
-        data = Statistics(windows, channels, ongoing=True)
-        learnt = self._fit(data.moments(self._settings.clean.band, rate, len(windows) * WINDOW))
+        data = self.moments(windows, channels, rate, ongoing=True)
+        learnt = self._fit(data)
         if not learnt:
             return None
         # A few seconds have not shown all the ways in which the head will move.
-        unseen = (_DOUBT / (data.worth * WINDOW)) ** 1.5
+        unseen = (_DOUBT / data.worth) ** 1.5
         learnt = replace(learnt, components=learnt.components.widened(self._basis[channels], unseen))
         return self._calibrated(learnt) if calibrated else learnt
 
@@ -120,7 +138,7 @@ class Fitter:
             response_sensors=len(set(self._slots[channels])) if trials > 1 else None,
             lost=self._priors.lost(rows),
         )
-        return Learnt(channels, components, covariance, data.seconds)
+        return Learnt(channels, components, covariance, data.seconds, artefacts=data.artefacts)
 
     def _calibrated(self, learnt: Learnt) -> Learnt:
         """With the currents' own method in force."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from opmlive.core.arrays import Bools, Floats, Ints
+from opmlive.operators.artefacts import Artefacts
 from opmlive.operators.components import BandCovariances
 from opmlive.operators.out_of_band import WINDOW, OutOfBand, movement_and_mains, probes, slow_changes
 
@@ -14,6 +15,7 @@ from opmlive.operators.out_of_band import WINDOW, OutOfBand, movement_and_mains,
 _RARE, _BRIEF = 0.15, 12
 UNUSUAL = 3.0  # times the usual power
 RECENT = 8  # windows; a change that fills nearly all of the last ones is taken to be lasting
+LASTING = 24  # the same where bursts are suppressed: longer than a movement of a limb, and its ringing
 _FEWEST_TO_COMPARE = 6  # windows; fewer do not show what is usual
 _OFFSET_SHARE = 0.1  # of the power, from which the sensors' offsets are offered to the fit as a pattern
 _BASELINE_PARTS = 5  # of an average's first window, the first of which is taken to come before the response
@@ -27,7 +29,7 @@ _EDGES = (4.0, 8.0, 14.0)  # Hz: between movement, theta, alpha and the rest
 class Window:
     """A quarter of a second. It never changes, so any thread may read it."""
 
-    samples: Floats  # (a few dozen, channels), filtered, T
+    samples: Floats  # (a few dozen, channels and then auxiliary channels), filtered, T
     sums: Floats  # (probes, channels), of the unfiltered samples
     good: Bools
     follows: bool  # whether the window before it was kept too
@@ -36,7 +38,8 @@ class Window:
     def rearranged(self, origins: Ints) -> "Window":
         """For another array, whose channels were these ones here, or -1."""
         good = self.good[origins] & (origins >= 0)
-        return replace(self, samples=self.samples[:, origins], sums=self.sums[:, origins], good=good)
+        columns = np.r_[origins, len(self.good) : self.sums.shape[1]]
+        return replace(self, samples=self.samples[:, columns], sums=self.sums[:, columns], good=good)
 
 
 class WindowBuffer:
@@ -46,15 +49,15 @@ class WindowBuffer:
         """Windows have `length` samples, of which at least `rate` a second are kept."""
         self._length, self._stride = length, max(int(sfreq / rate), 1)
         self._probes = probes(length, sfreq).T.copy()
-        self._channels = channels
+        self.channels = channels  # with the auxiliary ones
         self.rate = sfreq / self._stride  # of the samples that are kept, Hz
         self._skipping = 0
         self._until_next = 0  # samples to pass over before one is kept
         self._begin(follows=False)
 
     def _begin(self, follows: bool) -> None:
-        self._samples = np.zeros((-(-self._length // self._stride), self._channels), "f4")
-        self._sums = np.zeros((self._probes.shape[1], self._channels))
+        self._samples = np.zeros((-(-self._length // self._stride), self.channels), "f4")
+        self._sums = np.zeros((self._probes.shape[1], self.channels))
         self._filled, self._kept, self._follows = 0, 0, follows
 
     def skip(self, windows: int) -> None:
@@ -83,7 +86,7 @@ class WindowBuffer:
 
     def _window(self, sums: Floats, good: Bools) -> Window:
         samples = self._samples[: self._kept]
-        values = samples.astype(float)  # tesla squared would underflow
+        values = samples[:, : len(good)].astype(float)  # tesla squared would underflow
         return Window(samples, sums, good, self._follows, float(np.vdot(values, values)) / len(values))
 
     def _add(self, data: Floats, filtered: Floats) -> None:
@@ -104,6 +107,7 @@ class Moments:
     out_of_band: dict[str, OutOfBand]  # by kind
     seconds: float
     worth: float  # s of data of equal weight that would tell as much
+    artefacts: Artefacts | None = None  # that were taken out of the data first
 
     @property
     def covariance(self) -> Floats:
@@ -117,7 +121,8 @@ class Moments:
             kind: replace(part, covariance=part.covariance[np.ix_(kept, kept)])
             for kind, part in self.out_of_band.items()
         }
-        return replace(self, channels=channels, spectrum=spectrum, out_of_band=outside)
+        artefacts = self.artefacts and self.artefacts.take(kept)
+        return replace(self, channels=channels, spectrum=spectrum, out_of_band=outside, artefacts=artefacts)
 
     def __add__(self, other: "Moments") -> "Moments":
         seconds = self.seconds + other.seconds
@@ -130,7 +135,8 @@ class Moments:
         for kind, either in (self.out_of_band | other.out_of_band).items():
             terms = [w * part.out_of_band[kind].covariance for w, part in shares if kind in part.out_of_band]
             outside[kind] = replace(either, covariance=np.sum(terms, axis=0))
-        return Moments(self.channels, spectrum, outside, seconds, self.worth + other.worth)
+        artefacts = self.artefacts and other.artefacts and self.artefacts.blended(other.artefacts, shares[1][0])
+        return Moments(self.channels, spectrum, outside, seconds, self.worth + other.worth, artefacts)
 
 
 class Statistics:
@@ -141,7 +147,7 @@ class Statistics:
 
     def __init__(self, windows: Sequence[Window], channels: Bools, ongoing: bool, is_average: bool = False) -> None:
         """`ongoing` says that more data will follow these, and be more like the last than the first."""
-        self._windows, self._channels = windows, channels
+        self._windows, self._channels, self._columns = windows, channels, np.flatnonzero(channels)
         sizes = np.array([len(window.samples) for window in windows])
         powers = np.array([np.mean(self._samples(window) ** 2, axis=0) for window in windows])
         weights = trust(powers, ongoing)
@@ -151,7 +157,7 @@ class Statistics:
         self._weights = weights / (weights @ sizes)  # of each sample
         self.worth = weights.sum() ** 2 / (weights @ weights)  # as many windows of equal weight would tell as much
 
-        sums = np.array([window.sums[:, channels] for window in windows])
+        sums = np.array([window.sums[:, self._columns] for window in windows])
         slow = slow_changes(sums[:, 0], np.array([window.follows for window in windows]))
         slow_weights = weights * sizes * trust(slow**2, ongoing)
         movement, mains = movement_and_mains(slow, sums[:, 1:], slow_weights / slow_weights.sum())
@@ -175,7 +181,7 @@ class Statistics:
         return Moments(self._channels, spectrum, self.out_of_band, seconds, min(seconds, self.worth * WINDOW))
 
     def _samples(self, window: Window) -> Floats:
-        return window.samples[:, self._channels].astype(float)
+        return window.samples[:, self._columns].astype(float)
 
     def _weighted(self, part: slice) -> Floats:
         pairs = zip(self._windows[part], self._weights[part], strict=True)

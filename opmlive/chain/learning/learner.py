@@ -7,7 +7,7 @@ import numpy as np
 
 from opmlive.chain.job import Job, Submit
 from opmlive.chain.learning.fit import Fitter, Learnt
-from opmlive.chain.learning.history import RECENT, UNUSUAL, Window, WindowBuffer, lasting
+from opmlive.chain.learning.history import LASTING, RECENT, UNUSUAL, Window, WindowBuffer, lasting
 from opmlive.chain.settings import ChainSettings
 from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.core.events import Report
@@ -31,9 +31,10 @@ class Learner:
     def __init__(
         self, array: Array, priors: Priors, settings: ChainSettings, window: int, report: Report, submit: Submit
     ) -> None:
-        self._follow = settings.learn.follow
+        self._follow, self._suppresses = settings.learn.follow, settings.suppresses
+        self._usual_power = np.inf  # of the windows that the last fit was given, T²
         self.fitter = Fitter(array, priors, settings)
-        self._buffer = WindowBuffer(len(array), window, array.source.sfreq, _RATE)
+        self._buffer = WindowBuffer(len(array) + len(self.fitter.auxiliary.columns), window, array.source.sfreq, _RATE)
         # A fit's work grows with the cube of the channels, so a large array gets fewer, and more time for each.
         self._interval = int(np.clip(len(array) * 0.8, 40, 120))
         self._allowance = int(np.clip(len(array) // 40, 2, 10))
@@ -68,7 +69,8 @@ class Learner:
         self._fresh = min(previous._fresh, self._calibration - 1)
         self._frozen = previous._frozen
         self._settled = previous._settled and unchanged and self.learnt is not None
-        self._windows = tuple(window.rearranged(origins) for window in previous._windows)
+        windows = (window.rearranged(origins) for window in previous._windows)
+        self._windows = tuple(window for window in windows if window.sums.shape[1] == self._buffer.channels)
 
     def freeze(self, frozen: bool, in_force: Learnt | None) -> None:
         """Freezing ends a calibration too. Thawing also wakes a learner that had settled, for one more fit."""
@@ -108,6 +110,7 @@ class Learner:
             windows, channels = self._choose(good)
             self._since, self._wait = 0, self._next_wait(len(windows), left_out=bool((good & ~channels).any()))
             if windows:
+                self._usual_power = float(np.median([window.power for window in windows]))
                 calibrated = not self.calibrating or self._fresh >= self._calibration
                 fit = partial(self.fitter.follow, windows, channels, self._buffer.rate, calibrated)
                 self._job.start(fit, self._reviews + self._allowance)
@@ -132,6 +135,9 @@ class Learner:
 
     def _is_surprised(self) -> bool:
         """Whether the room has become much louder than it was learnt to be."""
+        if self._suppresses:  # the gate sees to whatever passes sooner
+            powers = sorted(window.power for window in self._windows[-LASTING:])
+            return self._since >= LASTING and powers[len(powers) // 8] > UNUSUAL * self._usual_power
         recent = np.array([window.power for window in self._windows[-RECENT:]])
         return self.learnt is not None and bool(lasting(recent) > UNUSUAL * np.trace(self.learnt.covariance))
 

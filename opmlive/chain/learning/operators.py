@@ -4,12 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from opmlive.chain.auxiliary import find_auxiliary
 from opmlive.chain.learning.calibration import Calibration
 from opmlive.chain.learning.fit import Learnt
+from opmlive.chain.learning.suppression import QuietModel, Suppression, build_suppression
 from opmlive.chain.settings import ChainSettings
 from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.geometry.array import Array
 from opmlive.geometry.priors import Priors
+from opmlive.operators.artefacts import Artefacts
 from opmlive.operators.components import Components
 from opmlive.operators.field import expected_error, learnt_reconstruction, reconstruction
 from opmlive.operators.hfc import Hfc, affordable_order, make_hfc
@@ -71,6 +74,7 @@ class Operators:
     errors: Floats  # per helmet channel, expected root mean square, T
     relative_errors: Floats  # the same, as a share of the expected field
     findings: Findings | None = None
+    suppression: Suppression | None = None
 
     def clean(self, filtered: Floats) -> Floats:
         interference = filtered.dot(self.removed).dot(self.removed.T)
@@ -82,7 +86,7 @@ class OperatorBuilder:
 
     def __init__(self, array: Array, priors: Priors, settings: ChainSettings) -> None:
         self._settings, self._priors = settings, priors
-        self._rows = array.rows
+        self._rows, self._references = array.rows, len(find_auxiliary(array, settings).references)
         self._basis = priors.basis[array.rows]
         self._sensor_noise = settings.clean.variance(array.noise)
         # The field of a unit current in each region, spread over it as evenly as its folds allow.
@@ -121,8 +125,11 @@ class OperatorBuilder:
 
     def _from_learning(self, good: Bools, order: int, hfc: Hfc, learnt: Learnt) -> Operators:
         rows, table = self._rows[good], self._settings.reconstruct
-        parts = learnt.components.extended(learnt.known, self._basis, self._sensor_noise).take(good)
-        parts = parts.with_lost(self._priors.lost(rows))
+        steady = learnt.components.extended(learnt.known, self._basis, self._sensor_noise).take(good)
+        artefacts = self._artefacts(good, learnt)
+        heart = artefacts.heart_patterns() if artefacts else np.zeros((len(rows), 0))
+        room = steady.with_lost(self._priors.lost(rows))
+        parts = replace(room, interference=np.c_[room.interference, heart])
         active = self._priors.sample.prior(parts.sources)
         covariance = np.tensordot(parts.scales, self._priors.field_shapes, 1) + active.channels
         field = learnt_reconstruction(table.method, covariance, parts.noise, parts.interference, rows, table.rank)
@@ -141,7 +148,14 @@ class OperatorBuilder:
             explained=max(float(1 - np.sum(errors[judged] ** 2) / np.diag(covariance)[judged].sum()), 0.0),
             noise=np.sqrt(np.maximum(sensor_noise, 0) / self._settings.clean.variance(1.0)),
         )
-        removed = _with_learnt_patterns(hfc, parts, seen) if self._settings.clean.learnt else hfc.removed.T
+        removed = _with_learnt_patterns(hfc, room, seen) if self._settings.clean.learnt else hfc.removed.T
+        suppression = None
+        if artefacts:
+            samples = 2 * self._settings.clean.bandwidth * learnt.seconds
+            error, brain = float(np.sum(errors[judged] ** 2)), float(np.diag(covariance)[judged].sum())
+            quiet = QuietModel(data, samples, seen, steady, self._less_absent(field), judged, error, brain)
+            body, dipoles = self._priors.body.take(rows), self._priors.sample.fields[rows]
+            suppression = build_suppression(quiet, artefacts, body, dipoles, good)
         # The repair mends the worst moments, when interference may be of any size; so it goes by HFC.
         precision = hfc.precision(self._priors.sources.expected(rows, self._sensor_noise[good]))
         return Operators(
@@ -150,23 +164,34 @@ class OperatorBuilder:
             method=learnt.method,
             removed=_spread(removed, good),
             field=self._field_map(field, parts.interference, good),
-            roi=_spread(self._learnt_currents(good, learnt, parts, active).T, good),
+            roi=_spread(self._learnt_currents(good, learnt, parts, active, heart).T, good),
             precision=_spread(_spread(precision, good).T, good),
             measured=measured,
             errors=errors,
             relative_errors=errors / np.sqrt(np.maximum(np.diag(covariance), 1e-60)),
             findings=findings if learnt.seconds else None,
+            suppression=suppression,
         )
 
-    def _field_map(self, field: Floats, patterns: Floats, good: Bools) -> FieldMap:
-        """A field that states projectors lacks their patterns exactly, so that MNE may apply them again."""
-        rows, projectors = self._rows[good], self._priors.projectors
-        if projectors:
-            absent = projectors.absent
-            field, patterns = field - absent @ (absent.T @ field), np.c_[patterns, absent[rows]]
-        return FieldMap(field, patterns, good, rows)
+    def _artefacts(self, good: Bools, learnt: Learnt) -> Artefacts | None:
+        """Over the good channels. What was learnt with other reference sensors goes without them."""
+        if not (learnt.artefacts and self._settings.suppresses):
+            return None
+        artefacts = learnt.artefacts.take(np.where(learnt.known, np.cumsum(learnt.known) - 1, -1)[good])
+        fits = len(artefacts.references) == self._references
+        return artefacts if fits else replace(artefacts, references=artefacts.references[:0])
 
-    def _learnt_currents(self, good: Bools, learnt: Learnt, parts: Components, active: Prior) -> Floats:
+    def _field_map(self, field: Floats, patterns: Floats, good: Bools) -> FieldMap:
+        rows, projectors = self._rows[good], self._priors.projectors
+        patterns = np.c_[patterns, projectors.absent[rows]] if projectors else patterns
+        return FieldMap(self._less_absent(field), patterns, good, rows)
+
+    def _less_absent(self, field: Floats) -> Floats:
+        """A field that states projectors lacks their patterns exactly, so that MNE may apply them again."""
+        projectors = self._priors.projectors
+        return field - projectors.absent @ (projectors.absent.T @ field) if projectors else field
+
+    def _learnt_currents(self, good: Bools, learnt: Learnt, parts: Components, active: Prior, heart: Floats) -> Floats:
         """(regions, good channels). `active` is what single sources add to the evenly active brain."""
         rows, even = self._rows[good], self._priors.sources
         scale = parts.scales.sum()  # the shapes all have the power of the lead field's
@@ -177,7 +202,7 @@ class OperatorBuilder:
         if learnt.method != "lcmv":
             return np.linalg.solve(modelled, cross.T).T
         patterns = cross / (scale * even.currents + active.currents)[:, None]
-        return robust_lcmv(patterns, learnt.covariance_of(good, modelled), modelled)
+        return robust_lcmv(patterns, learnt.covariance_of(good, modelled) + heart @ heart.T, modelled)
 
     def _calibrated(self, operators: Operators, calibration: Calibration) -> Operators:
         """With the currents' own method, through HFC, when learning is off."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from opmlive.chain.job import at_once
-from opmlive.chain.learning.history import Moments, Statistics, Window, WindowBuffer
+from opmlive.chain.learning.history import Moments, Window, WindowBuffer
 from opmlive.chain.learning.learner import Learner
 from opmlive.chain.settings import ChainSettings
 from opmlive.core.arrays import Bools, Floats
@@ -25,9 +25,9 @@ class WholeLearner(Learner):
 
     def __init__(self, array: Array, priors: Priors, settings: ChainSettings, window: int, is_average: bool) -> None:
         super().__init__(array, priors, settings, window, ignore_event, at_once)
-        self._buffer = WindowBuffer(len(array), window, array.source.sfreq, _RATE)
+        self._buffer = WindowBuffer(self._buffer.channels, window, array.source.sfreq, _RATE)
         self._settled = True
-        self._band, self._is_average = settings.clean.band, is_average
+        self._is_average = is_average
         self._good = np.ones(len(array), dtype=bool)
         self._held: list[Window] = []
         self._in_stretch = False  # whether the last of those belongs to the present stretch
@@ -80,8 +80,7 @@ class WholeLearner(Learner):
         channels = _best_channels(present, seconds)
         complete = present[:, channels].all(axis=1)
         windows = [replace(block[i], follows=block[i].follows and complete[i - 1]) for i in np.flatnonzero(complete)]
-        statistics = Statistics(windows, channels, ongoing=False, is_average=self._is_average)
-        moments = statistics.moments(self._band, rate, float(seconds[complete].sum()))
+        moments = self.fitter.moments(windows, channels, rate, ongoing=False, is_average=self._is_average)
         key = channels.tobytes()
         self._sums[key] = self._sums[key] + moments if key in self._sums else moments
         if len(self._sums) > _MOST_SETS:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from opmlive.chain.learning.operators import Operators
+from opmlive.chain.stages.suppression import Step
 from opmlive.core.arrays import Floats
 
 
@@ -34,14 +35,25 @@ class Mixer:
         new, difference = np.hsplit(mixed, 2)
         return new + self.fade[: len(mixed)] * difference
 
-    def clean(self, filtered: Floats) -> Floats:
-        return self._faded(filtered, self.operators.clean, self._old.clean)
+    def clean(self, step: Step) -> Floats:
+        return self._faded(_clean, step)
 
-    def field(self, filtered: Floats) -> Floats:
-        return self._faded(filtered, self.operators.field, self._old.field)
+    def field(self, step: Step) -> Floats:
+        return self._faded(_field, step)
 
-    def _faded(self, filtered: Floats, new: Callable[[Floats], Floats], old: Callable[[Floats], Floats]) -> Floats:
-        values = new(filtered)
+    def _faded(self, make: Callable[[Operators, Step], Floats], step: Step) -> Floats:
+        values = make(self.operators, step)
         if self.fade is not None:
-            values += self.fade[: len(values)] * (old(filtered) - values)
+            values += self.fade[: len(values)] * (make(self._old, step) - values)
         return values
+
+
+def _clean(operators: Operators, step: Step) -> Floats:
+    return operators.clean(step.filtered)
+
+
+def _field(operators: Operators, step: Step) -> Floats:
+    field, regain = operators.field(step.suppressed), operators.suppression and operators.suppression.regain
+    if regain and step.taps is not None:
+        field += regain.of(step.taps)
+    return field
