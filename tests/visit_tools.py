@@ -18,21 +18,32 @@ from opmlive.transport.endpoints import Port
 
 SLOTS = even_slots(18)
 MAP = {f"S{number}": slot for number, slot in enumerate(SLOTS[:12])}
-# While `frozen`, a page gets no state, as behind a slow network. Its own first command thaws it.
+# While `frozen`, a page gets no state, as behind a slow network; its own first command thaws it. To spare the CPU it
+# gets no moving pictures, and asks for wiring checks and advice only if it `checks` or `advises`.
 SLOW_NETWORK = """
-    const real = window.fetch;
-    Object.assign(window, { frozen: false, held: 0, commands: 0, states: 0 });
+    const real = window.fetch, never = new Promise(() => {});
+    Object.assign(window, { frozen: false, held: 0, commands: 0, states: 0, checks: false, advises: false });
     window.fetch = async (url, options) => {
         if (url === "api/command") {
+            const message = JSON.parse(options.body);
+            if (message.command === "advise" && !message.kept && !advises) return never;
+            if (message.check) options.body = JSON.stringify({ ...message, check: checks });
             [window.frozen, window.commands] = [false, commands + 1];
             return real(url, options).finally(() => ([window.commands, window.states] = [commands - 1, 0]));
         }
-        if (!url.startsWith("api/state")) return real(url, options);
+        if (!url.startsWith("api/state")) return never;
         for (window.held = 1; frozen; ) await new Promise((resolve) => setTimeout(resolve, 20));
         window.held = 0;
-        return real(url).finally(() => (window.states += 1));
+        return real(checks ? url : `${url}&view=none`).finally(() => (window.states += 1));
     };
 """
+# Counts the states anew, and has the page ask for them without waiting.
+HURRY = """async () => {
+    for (Object.assign(window, { frozen: false, states: 0 }); commands || states < 2; ) {
+        document.dispatchEvent(new Event("visibilitychange"));
+        await new Promise((resolve) => setTimeout(resolve, 40));
+    }
+}"""
 
 
 class Lab:
@@ -204,10 +215,11 @@ class PageInBrowser:
 
     def look(self):
         page = self.page
-        page.evaluate("location.hash = 'record'; window.frozen = false; window.states = 0")
-        page.wait_for_function("() => !commands && states > 1 && !document.body.matches('.offline')")
-        page.wait_for_function("() => document.querySelector('#file').innerText")
-        page.evaluate("window.frozen = true")
+        page.evaluate("location.hash = 'record'")
+        PageWithoutBrowser(self.lab).look()  # which renews the status that their server keeps
+        self._settle()
+        page.wait_for_selector("#file", state="visible")
+        page.evaluate("window.frozen = true; document.dispatchEvent(new Event('visibilitychange'))")
         page.wait_for_function("() => held")
         participant, _, label = page.inner_text("#whose").replace("No participant", "").partition(" · ")
         array = page.evaluate("import('./session.js').then(({ session }) => session.status.sensors)")
@@ -219,15 +231,13 @@ class PageInBrowser:
             self.page.get_by_role("button", name=button, exact=True).click()
 
     def _settle(self):
-        self.page.evaluate("window.frozen = false; window.states = 0")
-        self.page.wait_for_function("() => !commands && states > 1")
+        self.page.evaluate(HURRY)
 
     def start(self):
         self._press("Start run")
         self._settle()
 
     def stop(self):
-        self.page.get_by_role("link", name="Set up").click()  # from Record it would go on to advice, which is slow
         self._press("Stop run", "Stop and save")
         self._settle()
 

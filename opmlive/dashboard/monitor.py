@@ -109,7 +109,7 @@ class Monitor:
         status, layout, check = self._link.status, self._link.layout, self._link.check
         stale = self._staleness(status)
         state: dict[str, Any] = {"name": self._name, "status": status, "stale": stale}
-        if not stale:
+        if not stale and query.get("view") != "none":  # a hidden page has no use for a check yet
             state["check_problem"] = self._link.keep_checked()
         if layout and query.get("layout") != layout.page["id"]:
             state["layout"] = layout.page

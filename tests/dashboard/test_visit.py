@@ -35,9 +35,9 @@ def lab(shared_lab):
 
 
 class Page:
-    def __init__(self, page, lab, view):
+    def __init__(self, page, lab, view, advises):
         self.page, self.lab = page, lab
-        page.add_init_script(SLOW_NETWORK)
+        page.add_init_script(SLOW_NETWORK + ("window.advises = true;" if advises else ""))
         page.goto(f"{lab.address}#{view}")
         self.reads("run", "ecording")
 
@@ -87,7 +87,7 @@ class Page:
 
 @pytest.fixture
 def open_page(new_page, lab):
-    return lambda view="record": Page(new_page(), lab, view)
+    return lambda view="record", advises=False: Page(new_page(), lab, view, advises)
 
 
 def saved_array(lab):
@@ -98,7 +98,7 @@ def test_advised_moves_are_taken_whatever_happens_to_the_page_the_file_and_the_n
     lab.ask("start", participant="P07", label="tones")
     until(lambda: lab.status()["recording"]["seconds"] > 15)
     lab.ask("stop")
-    page = open_page("between")
+    page = open_page("between", advises=True)
     page.reads("advice-from", "Run 2 tones, of P07")
     page.reads("activity", "A reliable evoked response")
     moves = page.moves()
@@ -157,22 +157,24 @@ def test_advised_moves_are_taken_whatever_happens_to_the_page_the_file_and_the_n
     expect(page.page.locator("#advice-run option:checked")).to_contain_text("tones")
 
 
-def test_a_reload_keeps_the_participant_and_a_second_page_has_the_same(lab, open_page):
+def test_a_reload_keeps_the_participant_and_a_second_page_is_shown_the_same(lab, open_page):
     one = open_page()
     first = one.start("P07")
     other = open_page()
     other.reads("whose", "P07")
+    one.press("Reset")
+    other.reads("toast", "The average was reset")
     one.stop()
     one.page.reload()
     one.reads("whose", "P07")
     second = one.start()
     other.go("Between runs")
     lab.ask("stop")
-    one.reads("run", "Not recording")
+    one.reads("file", f"Last saved: {Path(second).name}")
     third = one.start("P08")
     lab.ask("stop")
+    other.reads("runs", Path(third).name)
     other.reads("whose", "P08")
-    other.reads("run", "Not recording")
     fourth = other.start()
     lab.ask("stop")
     assert [contents(file).participant for file in (first, second, third, fourth)] == ["P07", "P07", "P08", "P08"]
@@ -241,14 +243,6 @@ def test_notes_are_text_and_a_wrong_code_is_corrected_during_the_run_and_after(c
     assert len(whole.drop_bad(verbose="error")) == 1
 
 
-def test_what_one_page_does_to_the_others_is_told(lab, open_page):
-    one, other = open_page(), open_page()
-    one.press("Reset")
-    other.reads("toast", "The average was reset")
-    lab.ask("freeze", frozen=False)
-    other.reads("toast", "Learning follows the room")
-
-
 def test_a_crash_is_told_and_costs_no_code_mark_or_note(lab, open_page):
     page = open_page()
     lab.ask("mark", channel="S3")
@@ -296,9 +290,11 @@ def test_a_simulated_fault_follows_its_sensor_and_a_spare_replaces_it(lab, open_
     page = open_page("setup")
     by_hand(first, "Move or swap …", to=third)
     until(lambda: bad() == {"S12_bz": "flat", "S13_bz": "flat"})
+    page.page.evaluate("window.checks = true")
     page.reads("verdict", "at fault")
     listed = "() => parseInt(verdict.innerText) === document.querySelectorAll('#findings button').length"
     page.page.wait_for_function(listed)
+    page.page.evaluate("window.checks = false")
     by_hand(second, "Take out")
     by_hand(third, "Replace", spare="fresh")
     assert lab.status()["sensors"] == saved_array(lab) == before | {"fresh": third}

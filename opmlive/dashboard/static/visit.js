@@ -93,9 +93,11 @@ export async function startRun() {
 }
 
 export function showVisit() {
-  const run = recordedRun(), { participant, label } = run ?? session.status.visit, records = session.status.recording?.state !== "off";
+  const run = recordedRun(), { participant, label } = run ?? session.status.visit;
+  const { recording } = session.status, records = recording && recording.state !== "off"; // there is none if another machine records
   for (const field of fields) field.show();
-  $("label").disabled = Boolean(run);
+  $("participant").disabled = !recording;
+  $("label").disabled = Boolean(run) || !recording;
   $("label").placeholder = run ? "none" : "optional";
   show("whose", records ? [participant || "No participant", label].filter(Boolean).join(" · ") : "", participant ? "" : "warn");
 }
