@@ -138,6 +138,19 @@ def test_a_start_on_a_disk_that_is_still_full_loses_nothing(tmp_path):
     assert rig.missing() == []
 
 
+def test_runs_hold_all_that_a_lagging_chain_sent_for_them(tmp_path):
+    with Faulty(tmp_path) as rig:
+        rig.runs_on(part="processing")
+        rig.on_chunk = slower(1.5)
+        rig.runs_on(400)
+        for command in ("stop", "start", "stop", "start"):
+            rig.ask(command)
+            rig.runs_on(50)
+    sent, unrecorded = rig.missing_outputs()
+    assert sent > 200
+    assert unrecorded == []
+
+
 def test_a_wrong_unit_gets_a_warning_that_its_cure_ends(tmp_path):
     device = Device()
     device.scale = 0.1  # pT

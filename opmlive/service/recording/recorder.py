@@ -1,6 +1,8 @@
 """The service's recording: starts and stops runs, and watches the disk."""
 
 import json
+import math
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -11,6 +13,7 @@ from opmlive.core.errors import OpmliveError
 from opmlive.core.events import Event, Report
 from opmlive.files.xdf_amend import append_event
 from opmlive.service.recording.catalog import LISTED_RUNS, ListedRun, find_run, is_called, name_of
+from opmlive.service.recording.sent import SentOutputs
 from opmlive.service.recording.writer import RunWriter, cause_of, data_rate, disk_state, lacks_space
 from opmlive.session.schema import Session
 
@@ -23,6 +26,7 @@ class Recorder:
 
     def __init__(self, session: Session, report: Report) -> None:
         self.run: RunWriter | None = None
+        self.ahead_of_chain: deque[SentOutputs] | None = None  # a chain sets it, and takes out each run that it reaches
         self.earlier: list[ListedRun] = []  # the visit's runs from before a crash
         self._directory, self._report = session.tables.record.directory, report
         self._own_events = f"{session.name}-events"
@@ -86,6 +90,9 @@ class Recorder:
 
     def _switch(self, new: RunWriter | None) -> RunWriter | None:
         old, self.run = self.run, new
+        if new and self.ahead_of_chain is not None:
+            new.sent.chain_time = -math.inf
+            self.ahead_of_chain.append(new.sent)
         if old:
             old.end()
             self._ended.append(old)

@@ -1,6 +1,8 @@
 """What a run holds beside the raw samples: the quick outputs as they were sent, and records of the chain."""
 
+import math
 import threading
+import time
 from collections import deque
 from collections.abc import Mapping
 from itertools import islice, takewhile
@@ -18,6 +20,7 @@ from opmlive.transport.description import header
 _MOST_WAITING = 100e6  # bytes that may wait for a slow or failing disk; the raw samples give them again
 _CHUNK_OVERHEAD = 400  # bytes of Python's for each chunk
 _MOST_JOINED = 10_000  # chunks that are written as one
+_LONGEST_LAG = 1.0  # s that the end of a run waits for a chain that is behind; older currents are not sent
 _LONGEST_ENCODING = 10.0  # s that the end of a run waits for a record
 
 
@@ -31,7 +34,9 @@ class SentOutputs:
     """The chain's thread adds, and the run's own thread writes. `name` is the session's."""
 
     def __init__(self, name: str) -> None:
-        self.first_time: float | None = None  # of the run's first sample
+        self.first_time, self.last_time = math.inf, -math.inf  # of the run's samples so far
+        self.has_ended = False  # whether the run takes no more samples
+        self.chain_time = math.inf  # up to which the chain has come, if one follows this run
         self._name = name
         self._streams: Mapping[str, Stream] = {}
         self._chunks: dict[str, deque[Chunk]] = {}
@@ -61,6 +66,13 @@ class SentOutputs:
             self._records.append(record.as_bytes())
         except Exception:  # the samples matter more
             log.warning("The run will not hold its operators, so `apply` will learn them anew.", exc_info=True)
+
+    def await_chain(self) -> None:
+        """At the run's end: wait for the outputs of its last samples."""
+        deadline = time.monotonic() + _LONGEST_LAG
+        while self.chain_time < self.last_time and time.monotonic() < deadline:
+            time.sleep(0.01)
+        self.last_time = -math.inf  # the chain moves on, whatever the source's clock does
 
     def write(self, file: XdfWriter, ending: bool) -> None:
         """What is not written, because the disk refuses, stays for the next call."""

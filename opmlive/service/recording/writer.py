@@ -143,6 +143,7 @@ class RunWriter:
     def add(self, chunk: Chunk) -> None:
         if not self._accepted:
             self.sent.first_time = chunk.times.item(0)
+        self.sent.last_time = chunk.times.item(-1)
         if self._accepted - self.samples > self._most_queued:
             self._dropped += len(chunk.times)
         else:
@@ -175,7 +176,7 @@ class RunWriter:
 
     def end(self) -> None:
         """Take no more samples. The file is finished as soon as the disk allows."""
-        self._ending = True
+        self._ending = self.sent.has_ended = True
         self._wake.set()
 
     def close(self) -> None:
@@ -214,6 +215,8 @@ class RunWriter:
         while not self._discarded:
             self._wake.clear()
             ending, last_try = self._ending, self._last_try
+            if ending or last_try:
+                self.sent.await_chain()
             written = self._try_to_write()
             self.tried.set()
             if last_try and not written:

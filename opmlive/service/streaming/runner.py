@@ -1,5 +1,6 @@
 """The chain at work: publishes its outputs, accounts for what it skipped, and contains its faults."""
 
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -32,7 +33,10 @@ class ChainRunner:
     def __init__(
         self, wiring: Wiring, controls: Controls, outlets: Outlets, report: Report, recorder: Recorder | None
     ) -> None:
-        self._outlets, self._report, self._recorder = outlets, report, recorder
+        self._outlets, self._report = outlets, report
+        self._runs_ahead: deque[SentOutputs] = deque()
+        if recorder:
+            recorder.ahead_of_chain = self._runs_ahead
         self._records_outputs = wiring.setup.tables.record.outputs
         self._sent: SentOutputs | None = None  # of the run that the chain has reached
         self._record_due = False  # whether that run lacks the chain as it is now
@@ -102,9 +106,8 @@ class ChainRunner:
         if self._off:
             self.skip(len(chunk), chunk.lost)
             return
-        run = self._recorder and self._recorder.run
-        if (run and run.sent) is not self._sent or self._record_due:
-            chunk = self._follow_run(run.sent if run else None, chunk, due)
+        if self._runs_ahead or self._record_due or (self._sent and self._sent.has_ended):
+            chunk = self._follow_runs(chunk, due)
         if self._missed:
             self.flush()
             chunk, self._missed = Chunk(chunk.data, chunk.times, chunk.lost + self._missed), 0
@@ -114,6 +117,8 @@ class ChainRunner:
             self._fail(error, chunk.lost + len(chunk))
             return
         self._failing, self.last_time = False, chunk.times.item(-1)
+        if self._sent:
+            self._sent.chain_time = self.last_time
         if not in_time:
             self.skip(len(chunk), chunk.lost)
             return
@@ -121,24 +126,39 @@ class ChainRunner:
         if self._untold:
             self._tell_of_skipped()
 
-    def _follow_run(self, sent: SentOutputs | None, chunk: Chunk, due: float) -> Chunk:
-        """Give a run the chain as it is before the run's first sample. Returns what is left of the chunk."""
-        if sent and sent is not self._sent:
-            earlier = len(chunk) if sent.first_time is None else int(chunk.times.searchsorted(sent.first_time))
-            if earlier == len(chunk):  # the chain is behind
-                return chunk
+    def _follow_runs(self, chunk: Chunk, due: float) -> Chunk:
+        """Leave and enter runs at their own samples, however far the chain is behind. Returns the rest of the chunk."""
+        ahead = self._runs_ahead
+        while (sent := self._sent) is None or sent.has_ended:
+            if sent:
+                earlier = int(chunk.times.searchsorted(sent.last_time, "right"))
+            elif ahead and ahead[0].has_ended and ahead[0].last_time < chunk.times[0]:  # all of it was skipped
+                ahead.popleft().chain_time = math.inf
+                continue
+            else:
+                earlier = int(chunk.times.searchsorted(ahead[0].first_time if ahead else math.inf))
+            if earlier == len(chunk):
+                break
             if earlier:
                 self.handle(chunk.part(0, earlier), due)
                 chunk = chunk.part(earlier)
-            sent.declare(self._quick_streams if self._records_outputs else {})
-        self._sent, self._record_due = sent, False
-        if sent:
-            self.flush()
-            try:
-                sent.add_record(ChainRecord.of(self.chain, chunk.times.item(0)))
-            except Exception as error:
-                self._report("note", f"The run will not hold its operators ({error!r}).", "warning")
+            elif sent:
+                sent.chain_time, self._sent = math.inf, None
+            else:
+                self._sent, self._record_due = ahead.popleft(), True
+                self._sent.declare(self._quick_streams if self._records_outputs else {})
+        if self._sent and self._record_due:
+            self._record_chain(self._sent, chunk.times.item(0))
+        self._record_due = False
         return chunk
+
+    def _record_chain(self, sent: SentOutputs, first_time: float) -> None:
+        """Give a run the chain as it is before the sample of that time."""
+        self.flush()
+        try:
+            sent.add_record(ChainRecord.of(self.chain, first_time))
+        except Exception as error:
+            self._report("note", f"The run will not hold its operators ({error!r}).", "warning")
 
     def flush(self) -> None:
         """Send the wide streams of the samples that the chain has gathered."""
