@@ -53,6 +53,8 @@ nav:
       - export.md
   - Setting it up:
       - geometry.md
+      - sliding-sensors.md
+      - head-coils.md
       - drivers.md
       - lsl-source.md
       - simulator.md
@@ -75,6 +77,7 @@ nav:
       - methods/advice.md
       - methods/papers.md
       - methods/coregistration.md
+      - methods/head-position.md
       - benchmarks.md
   - Extending it:
       - writing-a-driver.md

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Literal, Self
 from weakref import WeakKeyDictionary
 
@@ -29,6 +30,8 @@ _WORLD_OF = {
     "participant": "lab",
     "behaviour": "lab",
     "cues": "lab",
+    "sliding": "lab",
+    "slip": "lab",
     "interference": "ideal",
     "gradient": "ideal",
 }
@@ -40,6 +43,11 @@ class Fault(driver.Settings):
     start: float = Field(default=0.0, ge=0)
     stop: float | None = Field(default=None, ge=0)
     factor: float = 30.0  # times the noise, or the gain
+
+
+class Slip(driver.Settings):
+    time: float = Field(ge=0)  # s
+    distance: float = Field(default=0.01, gt=0, le=0.03)  # m
 
 
 class Simulator(Paced):
@@ -56,6 +64,8 @@ class Simulator(Paced):
         participant: ParticipantName | None = None
         behaviour: Behaviour | None = None  # what differs from that participant, or from an ordinary one
         cues: str | None = Field(default=None, min_length=1, max_length=200)  # an LSL marker stream
+        sliding: bool = False
+        slip: Slip | None = None
         interference: float = Field(default=20e-12, ge=0, le=1e-8)
         gradient: float = Field(default=1e-12, ge=0, le=1e-8)
         mains: float = Field(default=50.0, ge=0)
@@ -83,21 +93,23 @@ class Simulator(Paced):
         # These load SciPy's filters, which checking a session file does not need.
         from opmlive.simulation.ideal import IdealRun
         from opmlive.simulation.lab import LabRun, LabWorld
+        from opmlive.simulation.seated_run import SeatedRun
         from opmlive.simulation.sensors import mounting_of
         from opmlive.simulation.stimulus import CueListener
 
         setup, settings = self.context.setup(), self.settings
-        geometry, mounting = setup.geometry, mounting_of(setup.sensors)
+        geometry, mounting = setup.geometry.design, mounting_of(setup.sensors)
         helmet = geometry.helmet
         self._info = mounting.info(settings.sfreq)
         self._faulty = [_column_of(fault, self._info, settings.spares) for fault in settings.faults]
-        self._simulation: IdealRun | LabRun
+        self._simulation: IdealRun | LabRun | SeatedRun
         self._listener = CueListener(settings.cues) if settings.cues else None
         if settings.world == "lab":
-            world = LabWorld(geometry, settings.seed, evoked_regions=settings.evoked_regions)
-            self._simulation = world.run(
-                mounting,
-                settings.sfreq,
+            world = LabWorld(geometry, settings.seed, evoked_regions=settings.evoked_regions, sliding=settings.sliding)
+            run_in = partial(
+                LabWorld.run,
+                slots=mounting,
+                sfreq=settings.sfreq,
                 number=settings.run,
                 movement=settings.movement if "movement" in settings.model_fields_set else None,
                 evoked=settings.evoked,
@@ -105,6 +117,12 @@ class Simulator(Paced):
                 person=settings.person(),
                 cues=self._listener.cues if self._listener else None,
             )
+            frequencies, slip = setup.tables.coils.frequencies, settings.slip
+            if settings.sliding or frequencies or slip:
+                self._simulation = SeatedRun(world, run_in, frequencies, slip and (slip.time, slip.distance))
+                self._info, helmet = self._simulation.info, self._simulation.true_helmet
+            else:
+                self._simulation = run_in(world)
         else:
             self._simulation = IdealRun(
                 geometry,

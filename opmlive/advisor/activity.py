@@ -11,6 +11,7 @@ from opmlive.advisor.activity_map import describe_source, map_of
 from opmlive.advisor.request import Request
 from opmlive.advisor.runs import FilteredRun, UnusableRun, make_run
 from opmlive.advisor.site import Sensor, Site
+from opmlive.chain.stages.coil_lines import without_coil_lines
 from opmlive.core.arrays import Floats
 from opmlive.core.errors import OpmliveError
 from opmlive.core.markers import as_code
@@ -104,7 +105,8 @@ def _read(site: Site, recording: Recording, array: Array, request: Request) -> F
     band, saturation = band_of(site, request), site.setup.tables.health.saturation
     columns, markers = event_columns(recording, request.trigger), marker_series(recording, request.trigger)
     spoilt, bad = untrusted_spans(site.setup, recording, array), recording.bad_channels()
-    run = make_run(recording.path.name, array, recording.chunks(), band, columns, markers, spoilt, bad, saturation)
+    chunks = without_coil_lines(recording.chunks(), array)
+    run = make_run(recording.path.name, array, chunks, band, columns, markers, spoilt, bad, saturation)
     return replace(run, notes=[*recording.notes, *recording.marker_warnings(), *array.notes, *run.notes])
 
 

@@ -1,9 +1,11 @@
 """Advice for the array of a running service.
 
 A job has the `request`, the `session`'s text and `directory`, whether the machine `has_source`, the array's `slots`
-by sensor, and the `bad` channels. The noise is that of the request's runs, or else of the raw stream now.
+by sensor, the `bad` channels, and the transform to the `head` if coils follow it. The noise is that of the request's
+runs, or else of the raw stream now.
 """
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ from opmlive.core.errors import OpmliveError
 from opmlive.core.names import key
 from opmlive.files.recordings import open_recording
 from opmlive.geometry.array import Array
+from opmlive.operators.coil_signals import without_lines
 from opmlive.operators.hfc import make_hfc
 from opmlive.operators.noise import noise_floor
 from opmlive.session.schema import parse_session
@@ -39,6 +42,9 @@ def answer(job: dict[str, Any]) -> dict[str, Any]:
     setup = Setup.offline(session) if job["has_source"] else Setup(session)
     if setup.source is None:
         setup = Setup(session, source)
+    if source.helmet and job.get("head"):
+        source = replace(source, helmet=source.helmet.located(np.array(job["head"])))
+    setup = setup.with_places_of([source])
     site, array = Site(setup), setup.sensors.bind(source, job["slots"])
 
     bad_rows = {int(row) for row, channel in zip(array.rows, array.channels, strict=True) if channel.name in job["bad"]}
@@ -75,5 +81,5 @@ def _noise_now(site: Site, array: Array, samples: Floats, bad_rows: set[int]) ->
         raise OpmliveError("No channel is good, so there is no noise to measure. See `opmlive ctl SESSION status`.")
     rows, fields = array.rows[good], (samples[:, array.columns] * array.gains)[:, good]
     removed = make_hfc(site.priors.basis[rows], max(site.clean.hfc_order, 1)).removed.T
-    floors = noise_floor(fields, removed, array.source.sfreq)
+    floors = noise_floor(without_lines(fields, array.source.sfreq, array.coil_lines), removed, array.source.sfreq)
     return {int(row): float(floor) * 1e15 for row, floor in zip(rows, floors, strict=True) if floor > 0}

@@ -199,7 +199,7 @@ def advise(
         None, helmet, forward, rois, settings, {"clean.band": clean, **_array_keys(filled, helmet, settings or {})}
     )
     _tell_of_unused_axes(setup)
-    site = Site(setup)
+    site = Site(setup.with_places_of([recording.info for recording in recordings]) if recordings else setup)
     advisor = Advisor(site, site.sensors(), request, study_recordings(site, recordings, request) if names else None)
     result = advisor.advise()
     before, after, benefit = site.array_of(advisor.before), result["array"], result["benefit"] or {}

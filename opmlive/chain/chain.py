@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from opmlive.chain.monitors.quality import QualityMonitor
 from opmlive.chain.outputs import OUTPUTS
 from opmlive.chain.saved import Purpose, SavedOperators
 from opmlive.chain.settings import ChainSettings
+from opmlive.chain.stages.coil_lines import CoilLines
 from opmlive.chain.stages.delay import DelayCorrection
 from opmlive.chain.stages.fast_path import FastPath
 from opmlive.chain.stages.gate import Schedule, quality_of
@@ -33,6 +34,9 @@ from opmlive.geometry.array import Array
 from opmlive.geometry.priors import Priors
 from opmlive.operators.filters import BlockFilter, design
 from opmlive.operators.prediction import BASIS
+
+if TYPE_CHECKING:
+    from opmlive.chain.monitors.head import HeadFollower
 
 Wanted = Callable[[str], bool]
 _BRIDGED_GAP = 0.02  # s; after a longer gap the filter starts afresh
@@ -88,6 +92,14 @@ class Chain:
         self.channels: ChannelMonitor = ChannelMonitor(array, limits, health.enabled, report)
         self.quality = QualityMonitor(limits, clean.band, source.sfreq)
         window = self.channels.health.window
+        self._lines: CoilLines | None = None
+        self.head: HeadFollower | None = None
+        if priors.following:
+            from opmlive.chain.monitors import head  # SciPy and MNE load slowly
+
+            self._lines = CoilLines(priors.following.frequencies, array.columns, array.gains, source.sfreq)
+            self.head = head.HeadFollower(array, priors, window, report, submit, previous.head if previous else None)
+            priors = self.head.priors
         self._projectors: ProjectorCheck | None = None
         if priors.plain_basis is not None:
             bases = priors.basis[array.rows], priors.plain_basis[array.rows]
@@ -164,7 +176,7 @@ class Chain:
 
     @property
     def purpose(self) -> Purpose:
-        return Purpose.of(self.array, self.priors, self.settings)
+        return Purpose.of(self.array, self.head.given if self.head else self.priors, self.settings)
 
     def save(self) -> SavedOperators:
         """The operators in force. Call between two chunks."""
@@ -204,6 +216,8 @@ class Chain:
 
     def resumed(self) -> None:
         """After a checkpoint was restored."""
+        if self.head and self.head.priors is not self.head.given:
+            self._use_moved(self.head.priors)
         self._fast.use(self.operators.good)
 
     def _judge_state(self) -> None:
@@ -238,6 +252,7 @@ class Chain:
             "frozen": learning["state"] == "frozen" or loaded is not None,
             "operators": loaded and {"file": loaded.name, "tuned": list(loaded.tuned)},
             "learning": learning,
+            "head": self.head.status() if self.head else None,
             "bands": self.bands.status() if self.bands else None,
         }
 
@@ -270,7 +285,7 @@ class Chain:
     def offline_copy(self) -> "Chain":
         """A chain that goes on from this one, and reports nothing."""
         copy = Chain(self.array, self.priors, self.settings, ignore_event, previous=self)
-        copy.offline = True
+        copy.offline, copy.head = True, None
         return copy
 
     def process(self, chunk: Chunk, wanted: Wanted = OUTPUTS.__contains__) -> Iterator[tuple[str, Chunk]]:
@@ -280,6 +295,10 @@ class Chain:
         """
         if self._delay:
             chunk = self._delay(chunk)
+        if self._lines:
+            if self.head:
+                self.head.keep(chunk)
+            chunk = self._lines.remove(chunk, self.offline)
         currents = self._fast.currents(chunk) if wanted("roi") else None
         if currents is None:
             self.gathering = False
@@ -404,9 +423,17 @@ class Chain:
         new = self.updater.feed(*step.observed, held)
         if window_ended:
             self.channels.review(self.controls.marked, float(chunk.times[-1]))
+            if self.head and (moved := self.head.review(self.channels.good, held, self.controls.frozen)):
+                self._use_moved(moved)
             self.updater.review(self.channels.good)
         if new:
             self._swap(new, raw[-1] * self.array.gains)
+
+    def _use_moved(self, priors: Priors) -> None:
+        priors = priors.with_plain_basis() if self.priors.plain_basis is None else priors
+        self.updater.use_priors(priors)
+        if self.bands:
+            self.bands.learner.use_priors(priors)
 
     def _output(self, values: Floats, chunk: Chunk, quality: Floats | None = None) -> Chunk:
         if len(self.triggers):

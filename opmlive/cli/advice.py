@@ -1,6 +1,7 @@
 """Commands that say where sensors should go."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,12 +23,14 @@ _orders = click.option(
 )
 
 
-def _site(path: Path) -> "Site":
+def _site(path: Path, runs: Sequence[str] = ()) -> "Site":
     from opmlive.advisor.site import Site
+    from opmlive.files.recordings import open_recording
     from opmlive.session.schema import load_session
     from opmlive.session.setup import Setup
 
-    return Site(Setup.offline(load_session(path)))
+    setup = Setup.offline(load_session(path))
+    return Site(setup.with_places_of([open_recording(Path(run)).info for run in runs]) if runs else setup)
 
 
 def _check_page(path: Path | None) -> None:
@@ -93,7 +96,7 @@ def advise(session: Path, apply: bool, report: Path | None, as_json: bool, **que
 
     _check_page(report)
     request = Request(**question)
-    site = _site(session)
+    site = _site(session, request.runs)
     advisor = Advisor(site, site.sensors(), request)
     advice = advisor.advise()
     if report:

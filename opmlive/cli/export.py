@@ -11,6 +11,7 @@ from opmlive.core.errors import OpmliveError
 if TYPE_CHECKING:
     from opmlive.core.chunk import SourceInfo
     from opmlive.files.reader import Recording
+    from opmlive.geometry.head_coils import HeadPosition
 
 
 @click.command()
@@ -43,6 +44,7 @@ def export(
     **of_bids: Any,
 ) -> None:
     """Convert a recording to FIF or BIDS."""
+    from opmlive.files.head_positions import write_positions
     from opmlive.files.output import claim
     from opmlive.offline.export import to_fif
 
@@ -51,35 +53,46 @@ def export(
             name = "--empty-room" if empty_room else "--daysback"
             raise OpmliveError(f"{name} is for BIDS. Add --bids, or leave it out.")
         options.require_fif(out)
-        opened, source = _open(recording, geometry, line_frequency)
+        opened, source, positions = _open(recording, geometry, line_frequency)
         claim(out, overwrite, opened.files)
+        if positions:
+            claim(out.with_suffix(".pos"), overwrite)
         to_fif(opened, source, out)
+        if positions:
+            write_positions(out.with_suffix(".pos"), positions, source.sfreq, opened.first_sample)
+            click.echo(f"Wrote the head's positions to {out.with_suffix('.pos')}.")
     else:
         from opmlive.offline.bids.export import BidsOptions, to_bids
 
         chosen = BidsOptions(
             **{name: value for name, value in of_bids.items() if value is not None}, overwrite=overwrite
         )
-        opened, source = _open(recording, geometry, line_frequency)
-        out = to_bids(opened, source, out, chosen, _open(empty_room, geometry, line_frequency) if empty_room else None)
+        opened, source, positions = _open(recording, geometry, line_frequency)
+        room = _open(empty_room, geometry, line_frequency, has_head=False)[:2] if empty_room else None
+        out = to_bids(opened, source, out, chosen, room)
+        if positions:
+            click.echo("BIDS has no place for the head's positions. `opmlive locate --pos` writes them.")
     click.echo(f"Wrote {out}.")
 
 
-def _open(path: Path, geometry: Path | None, line_frequency: float | None) -> "tuple[Recording, SourceInfo]":
-    """The recording, and its channels with the best geometry that is known."""
+def _open(
+    path: Path, geometry: Path | None, line_frequency: float | None, has_head: bool = True
+) -> "tuple[Recording, SourceInfo, list[HeadPosition]]":
+    """The recording, its channels with the best geometry that is known, and the head's positions if coils stayed on."""
     from opmlive.core.events import log
     from opmlive.files.recordings import open_recording
     from opmlive.offline.head_position import with_best_head
+    from opmlive.offline.locate import with_followed_head
     from opmlive.session.schema import load_session
     from opmlive.session.setup import Setup
 
     opened = open_recording(path)
     opened.line_frequency = line_frequency or opened.line_frequency
     source, notes = opened.info, [*opened.notes, *opened.marker_warnings()]
-    if geometry:
-        setup = Setup(load_session(geometry), opened.info)
+    setup = Setup(load_session(geometry), opened.info) if geometry else None
+    if setup:
         array = setup.sensors.bind(opened.info)
-        source, notes = with_best_head(array.source, setup, opened), [*notes, *array.notes]
+        source, notes = with_best_head(array.source, setup, opened), [*notes, *array.notes, *setup.place_notes]
     for note in notes:
         log.warning(note)
-    return opened, source
+    return opened, *(with_followed_head(source, opened, setup) if has_head else (source, []))

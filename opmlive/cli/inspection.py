@@ -1,11 +1,13 @@
-"""Commands that look at a file or at the wiring."""
+"""Commands that look at a file, at the wiring or at the head."""
 
 import sys
 from pathlib import Path
+from typing import Any
 
 import click
 
 from opmlive.cli import options
+from opmlive.core.errors import OpmliveError
 
 
 @click.command()
@@ -15,7 +17,7 @@ from opmlive.cli import options
 def inspect(file: Path, report: Path | None, as_json: bool) -> None:
     """What opmlive understands of a file.
 
-    FILE is a recording, a helmet, a slot map, landmarks, a transform, a session or a trained model.
+    FILE is a recording, a helmet, a slot map, a scan, depths, landmarks, a transform, a session or a trained model.
     """
     from opmlive.cli import show, show_inspection
     from opmlive.offline import inspect as job
@@ -51,4 +53,36 @@ def check(session: Path, recording: Path | None, seconds: float, strict: bool, a
         sys.exit(1)
 
 
-COMMANDS = [inspect, check]
+@click.command()
+@options.session
+@click.argument("recording", type=options.PATH, required=False)
+@click.option("--start", type=options.Number(0, 1e7), default=0.0, help="Seconds into the recording at which to look.")
+@click.option("--seconds", type=options.Number(0.5, 120), help="How much to look at.")
+@click.option("--save", is_flag=True, help="Write the head's place into the session file.")
+@click.option("--pos", type=options.PATH, metavar="FILE.pos", help="Write the positions, as MNE reads them.")
+@click.option("--trans", type=options.PATH, metavar="FILE-trans.fif", help="Write the device-to-head transform.")
+@options.overwrite
+@options.as_json
+def locate(session: Path, recording: Path | None, overwrite: bool, as_json: bool, **how: Any) -> None:
+    """Find the head from the coils on it.
+
+    It looks at RECORDING, or else at the running session's raw stream, or else opens the source itself. A running
+    session takes up the result only through `opmlive ctl SESSION locate`.
+    """
+    from opmlive.cli import show
+    from opmlive.files.output import claim
+    from opmlive.files.recordings import open_recording
+    from opmlive.offline import locate as job
+    from opmlive.service.commands.places import location_in_words
+    from opmlive.session.schema import load_session
+
+    loaded, opened = load_session(session), open_recording(recording) if recording else None
+    for name, ending in (("pos", ".pos"), ("trans", "-trans.fif")):
+        if how[name]:
+            if not how[name].name.endswith(ending):
+                raise OpmliveError(f"--{name}: {how[name]} should end in {ending}.")
+            claim(how[name], overwrite, [loaded.tables.helmet.transform])
+    show.result(job.locate(loaded, opened, **how), as_json, location_in_words)
+
+
+COMMANDS = [inspect, check, locate]

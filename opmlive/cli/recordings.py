@@ -93,10 +93,16 @@ def merge(
     setup, runs = Setup.offline(load_session(session)), []
     epochs = Epochs(trigger, event, edge, *job.window(opened, tmin, tmax), reject or setup.tables.trials.reject)
     any_continuous = any(not recording.is_average for recording in opened)
+    places, told = [], set()
     for index, recording in enumerate(opened):
-        own = setup.rearranged(load_session(arrays[index]), recording.info) if arrays else setup
+        if arrays:
+            own = setup.rearranged(load_session(arrays[index]), recording.info)
+        else:
+            own = setup.with_places_of([recording.info])
         array = array_of(own, recording, stated=bool(arrays))
-        for note in dict.fromkeys([*recording.warnings(), *recording.marker_warnings(), *array.notes]):
+        for note in dict.fromkeys(
+            [*recording.warnings(), *recording.marker_warnings(), *array.notes, *own.place_notes]
+        ):
             log.warning(f"{recording.path.name}: {note}")
         if recording.is_average:
             runs.append(take_average(own.tables, recording, array, epochs, alike=any_continuous))
@@ -104,6 +110,12 @@ def merge(
             runs.append(average(own, recording, array, epochs))
         run = runs[-1]
         click.echo(f"{run.name}: {run.trials} trials on {len(run.rows)} channels. {run.account}".strip())
+        places.append(array.source if arrays else recording.info)
+        told.update(own.place_notes)
+    setup = setup.with_places_of(places)
+    for note in setup.place_notes:
+        if note not in told:
+            log.warning(note)
     job.merge(setup, runs, epochs, out)
     click.echo(f"Wrote {out}.")
 

@@ -52,6 +52,7 @@ def _channels(channels: list[Result]) -> Table:
     figures = {
         "Position, mm": numbers("position", 1e3, 1),
         "Orientation": numbers("orientation", 1, 2),
+        "Depth, mm": [f"{c['depth'] * 1e3:.1f}" if "depth" in c else None for c in channels],
         "From scalp, mm": [f"{c['from_scalp'] * 1e3:.1f}" if "from_scalp" in c else None for c in channels],
     }
     columns = {heading: cells for heading, cells in (words | figures).items() if any(cells)}

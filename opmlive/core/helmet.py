@@ -1,8 +1,9 @@
 """A helmet: slots, each with one to three channels of known position and orientation."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -11,8 +12,12 @@ from opmlive.core.errors import OpmliveError, suggest
 from opmlive.core.names import key, split_axis
 
 MAX_CHANNELS = 2048
+MAX_SHAPE_POINTS = 1_000  # that are kept of a denser scan
 # MNE's coil types.
 POINT_COIL, QUSPIN_COIL, FIELDLINE_COIL = 2000, 8002, 8101
+OPM_COILS = (8001, QUSPIN_COIL, FIELDLINE_COIL, 8201)
+# What a helmet-to-head transform comes from. A design's, or a fit to the helmet's shape, is only assumed.
+PlacedBy = Literal["transform", "coils", "depths", "assumed"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +27,7 @@ class Digitisation:
     landmarks: Floats  # (3, 3): nasion, left and right ear point
     shape: Floats  # (points, 3) on the scalp; there may be none
     tie_residual: float | None = None  # RMS of the helmet points that tied a scanner's frame to the helmet
+    coils: Floats = field(default_factory=lambda: np.zeros((0, 3)))  # (head coils, 3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +44,18 @@ class Helmet:
     notes: tuple[str, ...] = ()
     digitisation: Digitisation | None = None  # with it, `to_head` is known and the template is fitted to it
     in_mri_frame: bool = False  # as a design on a participant's scalp is
+    placed_by: PlacedBy = "transform"  # of `to_head`, if there is one
+    head_coils: Digitisation | None = None  # with coils, which have yet to tie it to the helmet
+    coil_lines: tuple[float, ...] = ()  # Hz, of head coils that stay on, where the samples still have their lines
+    measured: frozenset[str] = frozenset()  # slots whose entries are where a sensor was found to be
+    estimated: frozenset[str] = frozenset()  # slots whose entries are where a sliding sensor would stop
 
     def __len__(self) -> int:
         return len(self.names)
+
+    @property
+    def head_is_measured(self) -> bool:
+        return self.to_head is not None and self.placed_by in ("transform", "coils")
 
     @property
     def orientations(self) -> Floats:
@@ -94,6 +109,10 @@ class Helmet:
         if not axis and len(rows) == 1:
             return rows[0]
         return next((row for row in rows if (self.axes[row] or "z") == (axis or "z")), None)
+
+    def located(self, to_head: Floats) -> "Helmet":
+        """The helmet with the head where its coils show it."""
+        return replace(self, to_head=to_head, placed_by="coils", digitisation=self.head_coils)
 
     def take(self, rows: Sequence[int] | Ints) -> "Helmet":
         """The helmet with only these channels."""

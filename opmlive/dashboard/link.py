@@ -63,7 +63,8 @@ class ServiceLink:
         if not processing or processing["state"] == "off":
             return
         # Learning changes the expected errors without an event, so they are fetched now and then as well.
-        wanted = processing["sensors"], processing["bad"], processing["revision"], time.monotonic() // 10
+        revisions = processing["revision"], (processing.get("head") or {}).get("revision")
+        wanted = processing["sensors"], processing["bad"], revisions, time.monotonic() // 10
         if wanted != self._layout_for:
             try:
                 self.layout = Layout(request(self._endpoints, "layout", timeout=2.0), self.layout)

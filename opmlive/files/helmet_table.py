@@ -53,6 +53,8 @@ class GeometryTable:
             to_head = np.eye(4) if self.frame == "head" else _fiducial_frame(self.path)
         except OpmliveError as error:  # the sensors can do without the head
             to_head, notes = None, (*notes, f"The landmarks beside the table are not used. {error}")
+        if self.frame == "head":  # a design: the head is meant to sit so, and nobody has seen that it does
+            helmet = replace(helmet, placed_by="assumed")
         return replace(helmet, to_head=to_head, in_mri_frame=self.frame == "mri", notes=notes)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from opmlive.core.arrays import Floats, thinned, transform
 from opmlive.core.errors import OpmliveError, listing, reading
-from opmlive.core.helmet import Digitisation, Helmet
+from opmlive.core.helmet import MAX_SHAPE_POINTS, Digitisation, Helmet, PlacedBy
 from opmlive.files.coordsystem import is_coordsystem, read_coordsystem
 from opmlive.files.landmark_frames import HALF_TURN, faces_backwards, in_ctfs_head_frame, in_mnes_head_frame
 from opmlive.files.points import Points, landmark_index, read_points
@@ -18,9 +18,9 @@ from opmlive.geometry.frames import head_frame, off_head, rigid_fit
 from opmlive.geometry.helmet import METRES
 from opmlive.geometry.info import helmet_from_info
 
-MAX_SHAPE_POINTS = 1_000  # that are kept of a denser scan
 _NAMES = ("nasion", "left ear point", "right ear point")
 _SHAPE = r"(hsp?|head.?shape|shape|extra|scalp|skin|head|point|pt|p)?[ _#-]*\d*"  # names of head-shape points
+_COIL = r"(c?hpi|hlc|(head.?|hpi.?)?coil)([ _#-]*\d+|[ _-]\w+)?"  # names of head coils
 _EAR_TO_EAR = (0.075, 0.21)  # m, from a newborn to the largest adult
 _SAME_PLACE, _REPEATED, _WORST_TIE, _NARROWEST_TIE = 0.001, 0.01, 0.015, 0.01  # m
 _ASTRAY = 0.3  # of `off_head`
@@ -37,6 +37,12 @@ class Measured:
     in_own_frame: bool = False  # whether its frame is defined by the landmarks, and so says nothing of the helmet
     tie_residual: float | None = None
     notes: list[str] = field(default_factory=list)
+    coils: Floats = field(default_factory=lambda: np.zeros((0, 3)))  # (head coils, 3)
+
+    def in_head_frame(self) -> Digitisation:
+        onward, shape = head_frame(self.landmarks), thinned(self.shape, MAX_SHAPE_POINTS)
+        landmarks, shape, coils = (transform(onward, points) for points in (self.landmarks, shape, self.coils))
+        return Digitisation(landmarks, shape, self.tie_residual, coils)
 
 
 def with_landmarks(helmet: Helmet, path: Path, transform_file: Path | None = None) -> Helmet:
@@ -51,6 +57,7 @@ def with_landmarks(helmet: Helmet, path: Path, transform_file: Path | None = Non
     measured = read_landmarks(path, helmet)
     onward, notes = head_frame(measured.landmarks), list(measured.notes)
     from_helmet = np.eye(4) if measured.from_helmet is None else measured.from_helmet
+    placed_by: PlacedBy = "transform"
     if transform_file:
         if not (
             in_mnes_head_frame(measured.landmarks)
@@ -63,12 +70,25 @@ def with_landmarks(helmet: Helmet, path: Path, transform_file: Path | None = Non
     elif measured.in_own_frame and measured.from_helmet is None:
         from_helmet, note = _place_by_other_means(path, helmet, onward)
         notes += [note] if note else []
+        if helmet.to_head is not None or np.array_equal(from_helmet, np.eye(4)):
+            placed_by = "assumed" if helmet.to_head is None else helmet.placed_by
 
     to_head = onward @ from_helmet
     _refuse_astray(path, transform(to_head, helmet.slot_positions), not np.allclose(from_helmet, np.eye(4)))
-    shape = transform(onward, thinned(measured.shape, MAX_SHAPE_POINTS))
-    digitisation = Digitisation(transform(onward, measured.landmarks), shape, measured.tie_residual)
-    return replace(helmet, to_head=to_head, digitisation=digitisation, notes=(*helmet.notes, *notes))
+    placed = replace(helmet, to_head=to_head, placed_by=placed_by, digitisation=measured.in_head_frame())
+    return replace(placed, notes=(*helmet.notes, *notes))
+
+
+def with_head_coils(helmet: Helmet, path: Path) -> Helmet:
+    """The helmet with the digitisation, in any frame, that its head coils will tie to it."""
+    measured = read_landmarks(path, helmet)
+    if len(measured.coils) < 3:
+        raise OpmliveError(
+            f"coils.positions: {path} has {len(measured.coils)} head coils, and a pose needs three. In a table, name "
+            "their rows HPI1, HPI2 and so on."
+        )
+    notes = (*helmet.notes, *measured.notes)
+    return replace(helmet, head_coils=replace(measured.in_head_frame(), tie_residual=None), notes=notes)
 
 
 def _place_by_other_means(path: Path, helmet: Helmet, onward: Floats) -> tuple[Floats, str | None]:
@@ -207,7 +227,8 @@ def _from_fif(path: Path, helmet: Helmet | None) -> Measured:
         )
     shape = [point["r"] for point in points if point["kind"] == FIFF.FIFFV_POINT_EXTRA]
     landmarks = np.array([cardinal[ident]["r"] for ident in idents], dtype=float)
-    measured = Measured(landmarks, np.array(shape, dtype=float).reshape(-1, 3))
+    coils = np.reshape([point["r"] for point in points if point["kind"] == FIFF.FIFFV_POINT_HPI], (-1, 3))
+    measured = Measured(landmarks, np.array(shape, dtype=float).reshape(-1, 3), coils=coils.astype(float))
     if device is None and frame == FIFF.FIFFV_COORD_HEAD:
         return measured
     from_device = np.array(device["trans"], dtype=float) if frame == FIFF.FIFFV_COORD_HEAD else np.eye(4)
@@ -233,7 +254,7 @@ def _into_frame_of(other: Helmet, helmet: Helmet) -> Floats | None:
 
 def _from_table(path: Path, points: Points, helmet: Helmet | None) -> Measured:
     taken: list[list[int]] = [[], [], []]  # the rows of each landmark
-    ties, shape, unused, notes = {}, [], [], []
+    ties, shape, coils, unused, notes = {}, [], [], [], []
     for row, name in enumerate(points.names):
         index = landmark_index(name) if name else None
         slot = helmet.find(name) if helmet and name else None
@@ -241,6 +262,8 @@ def _from_table(path: Path, points: Points, helmet: Helmet | None) -> Measured:
             taken[index].append(row)
         elif slot:
             ties[row] = slot
+        elif re.fullmatch(_COIL, name.lower()):
+            coils.append(row)
         elif re.fullmatch(_SHAPE, name.lower()):
             shape.append(row)
         else:
@@ -265,8 +288,10 @@ def _from_table(path: Path, points: Points, helmet: Helmet | None) -> Measured:
     if unused and helmet is None:
         notes.append(f"A session ties these to the helmet, if they are its slots: {listing(dict.fromkeys(unused))}.")
     elif unused:
-        notes.append(f"Not used, for being neither landmark, slot nor head shape: {listing(dict.fromkeys(unused))}.")
-    measured = Measured(landmarks * METRES[unit], positions[shape], notes=notes)
+        notes.append(
+            f"Not used, for being neither landmark, slot, coil nor head shape: {listing(dict.fromkeys(unused))}."
+        )
+    measured = Measured(landmarks * METRES[unit], positions[shape], notes=notes, coils=positions[coils])
     if helmet is None or not ties:
         return measured
     from_helmet, residual = _tie(path, list(ties.values()), positions[list(ties)], helmet, unused)

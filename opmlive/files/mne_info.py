@@ -148,8 +148,8 @@ def _place_head(info: Any, helmet: Helmet, originals: list[dict[str, Any]]) -> N
         info["dev_head_t"] = mne.Transform("meg", "head", helmet.to_head)
     elif not shares_frame(helmet, originals):
         info["dev_head_t"] = None  # the measurement's own starts from another frame than this helmet's
-    if helmet.digitisation is not None:
-        _digitise(info, helmet.digitisation)
+    if digitisation := helmet.digitisation or helmet.head_coils:
+        _digitise(info, digitisation)
 
 
 def _digitise(info: Any, digitisation: Digitisation) -> None:
@@ -160,7 +160,10 @@ def _digitise(info: Any, digitisation: Digitisation) -> None:
         return
     nasion, left, right = digitisation.landmarks
     shape = digitisation.shape if len(digitisation.shape) else None
-    montage = mne.channels.make_dig_montage(nasion=nasion, lpa=left, rpa=right, hsp=shape, coord_frame="head")
+    coils = digitisation.coils if len(digitisation.coils) else None
+    montage = mne.channels.make_dig_montage(
+        nasion=nasion, lpa=left, rpa=right, hsp=shape, hpi=coils, coord_frame="head"
+    )
     info.set_montage(montage, on_missing="ignore", verbose="error")
 
 

@@ -11,6 +11,7 @@ from opmlive.core.chunk import Channel, SourceInfo
 from opmlive.core.errors import OpmliveError, listing, suggest
 from opmlive.core.helmet import Helmet
 from opmlive.core.names import key, split_axis
+from opmlive.geometry.places import matched_slots
 
 MOST_NAMED = 64  # channels in one note, so that it stays readable
 
@@ -33,6 +34,11 @@ class Array:
     @property
     def channels(self) -> list[Channel]:
         return [self.source.channels[column] for column in self.columns]
+
+    @property
+    def coil_lines(self) -> tuple[float, ...]:
+        """The frequencies of the head coils that stay on, Hz."""
+        return self.source.helmet.coil_lines if self.source.helmet else ()
 
     @property
     def slots(self) -> dict[str, str]:
@@ -68,13 +74,13 @@ def check_slots(helmet: Helmet, pairs: Iterable[tuple[str, str]], where: str) ->
 
 def own_slots(source: SourceInfo, helmet: Helmet) -> dict[str, str]:
     """Slots by sensor as far as the source tells them: outright, by its channels' names, or by their positions."""
-    slots = {}
+    slots, matched = {}, matched_slots(helmet, source.helmet) if source.helmet else {}
     for column in source.columns("mag"):
         channel = source.channels[column]
         slot = helmet.find(channel.slot or channel.sensor)
         row = source.helmet_row(channel)
         if slot is None and source.helmet and row is not None:
-            slot = helmet.slot_at(source.helmet.positions[row])
+            slot = matched.get(source.helmet.slots[row])
         if slot:
             slots[identified(channel, helmet).sensor] = slot
     return slots

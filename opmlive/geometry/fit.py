@@ -11,6 +11,8 @@ from opmlive.core.arrays import Floats, sphere_through, transform, unit
 from opmlive.core.errors import OpmliveError
 from opmlive.geometry.template import template
 
+STANDOFF = 0.0065  # m from the scalp to the centre of a vapour cell that touches it
+SKULL_AND_SCALP = 0.011  # m: their usual thickness together, for a BEM without a scalp
 LEAST_GAP = 0.003  # no sensor comes closer to the template's scalp, m
 _SMALLEST_SCALE = 0.4  # of the template: smaller than a newborn's head
 

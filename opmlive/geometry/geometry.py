@@ -18,13 +18,18 @@ from opmlive.geometry.regions import Ball, Part, Regions, Vertices
 from opmlive.geometry.template import template
 
 DEFAULT_REGIONS = {"left_motor": ["precentral-lh"], "right_motor": ["precentral-rh"]}
+FIXED_FORWARD = (
+    "A forward solution holds for the places that it was computed for, so scans, depths and head coils cannot change "
+    "it. Give bem, source_space and trans under [head] instead."
+)
 
 
 class Geometry:
     """Whatever is slow to compute is computed on first use.
 
     `anatomy` says where the head comes from, or is the head itself. `rois` has the parts of each region; None
-    stands for the two motor regions. `atlas` is the participant's lh.*.annot.
+    stands for the two motor regions. `atlas` is the participant's lh.*.annot. `design` is the geometry
+    as the session's files describe it, if this one has since been adjusted to what a source or a scan tells.
     """
 
     def __init__(
@@ -33,9 +38,16 @@ class Geometry:
         anatomy: Anatomy | Head,
         rois: Mapping[str, Sequence[Part]] | None = None,
         atlas: Path | None = None,
+        design: "Geometry | None" = None,
     ) -> None:
         self.helmet, self.anatomy = helmet, anatomy
-        self._rois, self._atlas = rois, atlas
+        self.rois, self.atlas, self.design = rois, atlas, design or self
+        self.made_from: object = None  # what it was adjusted to, to tell whether that has changed
+
+    @property
+    def is_adjustable(self) -> bool:
+        """Whether the lead field can be computed for other places, as a forward solution's cannot."""
+        return isinstance(self.anatomy, Anatomy) and self.anatomy.forward is None
 
     @cached_property
     def head(self) -> Head:
@@ -43,8 +55,11 @@ class Geometry:
 
     @cached_property
     def placed_helmet(self) -> Helmet:
-        """The helmet with the transform to the head, where that is known or could be fitted."""
-        return replace(self.helmet, to_head=self.head.to_head) if self.head.front_known else self.helmet
+        """The helmet as outputs have it: with the transform to the head, where that is known or could be fitted."""
+        helmet = replace(self.helmet, coil_lines=()) if self.helmet.coil_lines else self.helmet
+        if helmet.to_head is not None or not self.head.front_known:
+            return helmet
+        return replace(helmet, to_head=self.head.to_head, placed_by="assumed" if self.is_adjustable else "transform")
 
     @cached_property
     def basis(self) -> Floats:
@@ -54,11 +69,11 @@ class Geometry:
     @cached_property
     def labels(self) -> dict[str, Bools]:
         """Each atlas label's dipoles."""
-        return regions.atlas(self.head, self._atlas)
+        return regions.atlas(self.head, self.atlas)
 
     @cached_property
     def regions(self) -> Regions:
-        wanted = self._rois
+        wanted = self.rois
         if wanted is None:
             wanted = DEFAULT_REGIONS if self.head.front_known and "precentral-lh" in self.labels else {}
         elif wanted and not self.head.front_known:

@@ -1,17 +1,20 @@
 """Helmets to and from MNE's `Info`, and the interference basis that MNE computes from it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from opmlive.core.arrays import Floats
-from opmlive.core.helmet import Helmet
+from opmlive.core.arrays import Floats, thinned
+from opmlive.core.helmet import MAX_SHAPE_POINTS, Digitisation, Helmet, PlacedBy
 from opmlive.geometry.cache import cached
 from opmlive.geometry.helmet import make_helmet
 from opmlive.operators.hfc import MAX_ORDER, hfc_cost
 
 _MEG_KIND, _TESLA, _HEAD_FRAME = 1, 112, 4  # FIFF constants; importing MNE for them would slow every start
+_CARDINAL, _HPI, _EXTRA = 1, 2, 4  # kinds of digitised point
+_LANDMARKS = (2, 1, 3)  # the numbers of the nasion, the left and the right ear point
 
 
 def is_magnetometer(channel: dict[str, Any]) -> bool:
@@ -29,7 +32,7 @@ def helmet_from_info(info: Any, names: Sequence[str] | None = None) -> Helmet:
     elif to_head is not None and np.allclose(to_head, np.eye(4)) and not info.get("dig"):
         to_head = None  # the placeholder of a file that was never coregistered
     labels = [channel["ch_name"] for channel in channels]
-    return make_helmet(
+    helmet = make_helmet(
         labels,
         loc[:, 0],
         loc[:, 1:],
@@ -37,6 +40,20 @@ def helmet_from_info(info: Any, names: Sequence[str] | None = None) -> Helmet:
         to_head=to_head,
         bads=info.get("bads", ()),
     )
+    is_output = str(info.get("description")).startswith('{"opmlive"')  # whose transform may have been fitted
+    placed_by: PlacedBy = "assumed" if is_output and not info.get("dig") else "transform"
+    return replace(helmet, placed_by=placed_by, head_coils=_head_coils(info))
+
+
+def _head_coils(info: Any) -> Digitisation | None:
+    """The digitised points, if they are in the head's frame and include three coils."""
+    points = [point for point in info.get("dig") or () if point["coord_frame"] == _HEAD_FRAME]
+    cardinal = {point["ident"]: point["r"] for point in points if point["kind"] == _CARDINAL}
+    coils, shape = (np.reshape([p["r"] for p in points if p["kind"] == kind], (-1, 3)) for kind in (_HPI, _EXTRA))
+    if len(coils) < 3 or not cardinal.keys() >= set(_LANDMARKS):
+        return None
+    landmarks = np.array([cardinal[ident] for ident in _LANDMARKS], dtype=float)
+    return Digitisation(landmarks, thinned(shape, MAX_SHAPE_POINTS).astype(float), coils=coils.astype(float))
 
 
 def set_geometry(channel: dict[str, Any], helmet: Helmet, row: int) -> None:

@@ -1,6 +1,6 @@
 """What the operators assume before any data arrive. It holds arrays alone, over all of the helmet's channels."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,7 +14,7 @@ from opmlive.geometry.body import BodyFields, body_fields
 from opmlive.geometry.geometry import Geometry
 from opmlive.geometry.regions import Regions
 from opmlive.operators.components import Components
-from opmlive.operators.prior import Prior, SourceSample, focused, sample_sources, source_prior
+from opmlive.operators.prior import Prior, SourceSample, focused, sample_chances, sample_sources, source_prior
 
 _LOST = 0.7  # of a projected pattern's power: with more of it on an array's channels, the array cannot see it
 _GONE = 0.01  # of a field's size
@@ -52,6 +52,16 @@ class HelmetProjectors:
 
 
 @dataclass(frozen=True, eq=False)
+class Following:
+    """How the head is followed while its coils stay on."""
+
+    frequencies: tuple[float, ...]  # Hz
+    distance: float  # m of movement that is warned of
+    geometry: Geometry  # of these priors
+    make_priors: Callable[[Geometry], "Priors"]  # for another
+
+
+@dataclass(frozen=True, eq=False)
 class Priors:
     helmet: Helmet
     regions: Regions
@@ -63,6 +73,8 @@ class Priors:
     empty_room: EmptyRoom | None = None
     plain_basis: Floats | None = None  # what `basis` would be without projectors, if they have changed it
     projectors: HelmetProjectors | None = None
+    following: Following | None = None
+    chances: Floats | None = None  # (dipoles,), with which `sample` draws, if they do not follow from `gain`
 
     def lost(self, rows: Ints) -> Floats:
         """Orthonormal patterns (rows, some) that projectors have taken from the data of these channels."""
@@ -71,7 +83,7 @@ class Priors:
     @cached_property
     def sample(self) -> SourceSample:
         """The dipoles whose variances are learnt."""
-        return sample_sources(self.gain, self.regions.weights)
+        return sample_sources(self.gain, self.regions.weights, self.chances)
 
     @cached_property
     def body(self) -> BodyFields:
@@ -106,8 +118,25 @@ def make_priors(
     sources = source_prior(gain, geometry.regions.weights)
     covariance = focused(sources, gain, geometry.regions.dipoles, focus)
     return Priors(
-        geometry.placed_helmet, geometry.regions, gain, basis, sources, covariance, plain_basis=plain, projectors=placed
+        geometry.placed_helmet,
+        geometry.regions,
+        gain,
+        basis,
+        sources,
+        covariance,
+        plain_basis=plain,
+        projectors=placed,
+        chances=_design_chances(geometry),
     )
+
+
+def _design_chances(geometry: Geometry) -> Floats | None:
+    """The same dipoles are sampled wherever sensors and head are found, so that what was learnt still applies."""
+    design = geometry.design
+    if design is geometry:
+        return None
+    regions = design.regions if design.head.front_known else geometry.regions
+    return sample_chances(design.head.gain.astype(float), regions.weights)
 
 
 def _projected_basis(basis: Floats, patterns: Floats) -> Floats:

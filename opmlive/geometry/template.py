@@ -1,5 +1,6 @@
 """The template head (fsaverage) and the built-in helmet that is fitted to it."""
 
+from dataclasses import replace
 from functools import cache
 from importlib.resources import files
 
@@ -26,4 +27,5 @@ def builtin_helmet(axes: int = 1) -> Helmet:
         coils=FIELDLINE_COIL,
         to_head=np.eye(4),
     )
+    helmet = replace(helmet, placed_by="assumed")
     return helmet if axes == 1 else helmet.with_axes("zyx"[:axes])

@@ -8,6 +8,7 @@ from opmlive.core.arrays import Floats, Ints, thinned
 from opmlive.geometry.drawing import SIDES
 from opmlive.geometry.geometry import Geometry
 from opmlive.geometry.head import ASK_FRONT, Anatomy
+from opmlive.geometry.places import measured_depths
 from opmlive.geometry.seating import Seating
 
 _LANDMARKS = ("nasion", "lpa", "rpa")
@@ -35,6 +36,9 @@ def head_view(geometry: Geometry) -> dict[str, Any]:
     return {
         "method": method,
         "measured": measured,
+        "placed_by": geometry.placed_helmet.placed_by if helmet.to_head is not None or measured else "assumed",
+        "depths": measured_depths(helmet, geometry.design.helmet),
+        "coils": _plain(helmet.head_coils.coils) if helmet.head_coils else [],
         "warnings": seating.warnings + ([] if head.front_known else [ASK_FRONT]),
         "scale": round(head.scale, 3),
         "outlines": {side: _plain(_outline(points @ axes.T, triangles)) for side, axes in SIDES.items()},
@@ -57,14 +61,24 @@ def _method(geometry: Geometry) -> tuple[bool, str]:
     if not isinstance(anatomy, Anatomy) or anatomy.forward:
         return True, "The head and its place come from the forward solution."
     model = "participant's head" if anatomy.bem else "template head"
+    if helmet.placed_by == "coils":
+        fitted = "" if anatomy.bem or not helmet.digitisation else f" is scaled to {geometry.head.scale:.0%}, and"
+        return True, f"The {model}{fitted} is placed by the head coils."
+    if helmet.placed_by == "depths":
+        scaled = "" if anatomy.bem else f" scaled to {geometry.head.scale:.0%} and"
+        return False, f"The {model} is{scaled} fitted to the depths of {len(helmet.measured)} sensors."
+    if helmet.digitisation and not helmet.head_is_measured:
+        return False, f"The landmarks give the {model}'s size, but not its place: it sits as the helmet was designed."
     if helmet.digitisation and anatomy.bem:
         return True, f"The {model} is placed by three landmarks."
     if helmet.digitisation:
         count = len(helmet.digitisation.shape)
         shape = f" and {count} head-shape points" if count else ""
         return True, f"The {model} is scaled to {geometry.head.scale:.0%} and fitted to three landmarks{shape}."
-    if helmet.to_head is not None or (helmet.in_mri_frame and anatomy.bem):
+    if helmet.head_is_measured:
         return True, f"The {model} is placed by the helmet-to-head transform."
+    if helmet.to_head is not None or (helmet.in_mri_frame and anatomy.bem):
+        return False, f"Nothing was measured: the {model} sits as the helmet was designed. helmet.landmarks places it."
     return False, f"Nothing was measured: the {model} is fitted to the helmet's shape. helmet.landmarks places it."
 
 

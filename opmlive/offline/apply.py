@@ -10,11 +10,13 @@ from threadpoolctl import threadpool_limits
 from opmlive.chain.outputs import OUTPUTS, field_channels, output_streams
 from opmlive.core.events import log, log_event
 from opmlive.files.fif_writer import FifWriter
+from opmlive.files.head_positions import write_positions
 from opmlive.files.mne_info import unused_facts
 from opmlive.files.output import claim, write_table
 from opmlive.files.reader import Recording
 from opmlive.offline.binding import bind_recording
 from opmlive.offline.processing import Mode, OfflineChain
+from opmlive.session.geometry import geometry_of
 from opmlive.session.schema import Session
 from opmlive.session.setup import Setup
 
@@ -47,8 +49,12 @@ def apply(
     tables = [out / "field_channels.tsv", out / "events.tsv"]
     for path in [*paths.values(), *tables]:
         claim(path, overwrite, recording.files)
-    setup, journal = Setup(session, recording.info), _Journal(recording.info.sfreq)
+    geometry = geometry_of(session, recording.info, sources_first=False if session_slots else None)
+    setup, journal = Setup(session, recording.info, geometry), _Journal(recording.info.sfreq)
     array = bind_recording(setup, recording, session_slots)
+    head_file = out / "head.pos"
+    if array.coil_lines:
+        claim(head_file, overwrite)
     unused = unused_facts(recording.mne_info) if recording.mne_info else []
     for note in dict.fromkeys([*recording.warnings(), *recording.marker_warnings(), *unused, *array.notes]):
         journal("note", note, "warning")
@@ -70,6 +76,9 @@ def apply(
     rows = ([name, *(facts[c] for c in columns), at_end[name]["expected_error"]] for name, facts in at_start.items())
     write_table(tables[0], ["name", *columns, "final_error"], rows)
     write_table(tables[1], ["onset", "kind", "message"], journal.rows)
+    if processing.head_positions:
+        write_positions(head_file, processing.head_positions, recording.info.sfreq, recording.first_sample)
+        tables.append(head_file)
     return [*paths.values(), *tables]
 
 

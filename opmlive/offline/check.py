@@ -10,6 +10,7 @@ import numpy as np
 from opmlive.core.arrays import Bools, Floats
 from opmlive.core.errors import OpmliveError, listing
 from opmlive.geometry.array import Array
+from opmlive.operators.coil_signals import without_lines
 from opmlive.operators.hfc import make_hfc
 from opmlive.operators.noise import noise_floor, without_steps
 from opmlive.operators.wiring import LEAST_CHANNELS, RoomFit, diagnose, fit_room, r2_at, railed
@@ -58,7 +59,7 @@ def check_wiring(array: Array, basis: Floats, samples: Floats, saturation: float
     ]
     live = [finding for finding in findings if finding.fault is None]
     data, stated_rows = (raw * array.gains)[:, usable], array.rows[usable]
-    data = without_steps(data) if live else data
+    data = without_steps(without_lines(data, sfreq, array.coil_lines)) if live else data
     fitted, held_out = np.split(data, [round(_FITTED_SHARE * len(data))])
 
     fit = fit_room(fitted, sfreq, basis[stated_rows]) if len(live) >= LEAST_CHANNELS else None

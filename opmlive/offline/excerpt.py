@@ -22,7 +22,7 @@ def excerpt(session: Session, path: Path | None, seconds: float) -> tuple[Source
     """The source, and its raw samples (n, channels) without a gap."""
     if path:
         recording = open_recording(path)
-        return recording.info, _longest(recording.chunks(), seconds * recording.info.sfreq)
+        return recording.info, longest_stretch(recording.chunks(), seconds * recording.info.sfreq)
     lsl.configure(session.tables.lsl.scope)
     if lsl.resolve(f"{session.name}-raw", timeout=1.0):
         return from_raw_stream(session, seconds)
@@ -37,7 +37,7 @@ def from_raw_stream(session: Session, seconds: float) -> tuple[SourceInfo, Float
 def _listen(driver: Driver, seconds: float) -> tuple[SourceInfo, Floats]:
     with closing(driver):
         source = driver.open()
-        return source, _longest(_live(driver, seconds + 5), seconds * source.sfreq)
+        return source, longest_stretch(_live(driver, seconds + 5), seconds * source.sfreq)
 
 
 def _live(driver: Driver, seconds: float) -> Iterator[Chunk]:
@@ -49,7 +49,7 @@ def _live(driver: Driver, seconds: float) -> Iterator[Chunk]:
                 yield chunk
 
 
-def _longest(chunks: Iterator[Chunk], samples: float) -> Floats:
+def longest_stretch(chunks: Iterator[Chunk], samples: float) -> Floats:
     """The first stretch without a gap that has so many samples, or else the longest."""
     best: list[Floats] = []
     stretch, length, longest = best, 0, 0

@@ -11,11 +11,13 @@ from opmlive.session.setup import Setup
 def with_best_head(source: SourceInfo, setup: Setup, recording: Recording) -> SourceInfo:
     """`source`, made from `recording` in the session's helmet, with the best known place of the head.
 
-    The session's own transform or landmarks come first. Next is what was measured with the recording, then the
-    helmet file's. A head that was only fitted into the helmet replaces nothing, not even MNE's identity.
+    Head coils come first, and the session's own transform or landmarks. Next is what was measured with the recording,
+    then the helmet file's. A head that was only fitted into the helmet replaces nothing, not even MNE's identity.
     """
     table, measured = setup.tables.helmet, measurement_info(recording)
     if table.transform or table.landmarks or source.helmet is None or measured["dev_head_t"] is None:
+        return source
+    if source.helmet.placed_by == "coils":
         return source
     own = recording.info.helmet.to_head if recording.info.helmet else None  # None for a placeholder too
     helmet_tells = setup.geometry.helmet.to_head is not None

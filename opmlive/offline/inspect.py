@@ -19,6 +19,7 @@ from opmlive.files.model import read_model
 from opmlive.files.output import claim, write_text
 from opmlive.files.points import MAX_BYTES, has_landmarks, names_only_landmarks
 from opmlive.files.recordings import Recording, is_recording, open_recording
+from opmlive.files.scan import is_depth_table, is_scan, read_depths, read_scan
 from opmlive.files.slotmap import is_headed_map, read_slot_map
 from opmlive.files.text import Row, number, read_rows
 from opmlive.files.transforms import is_fif, read_transform
@@ -49,7 +50,8 @@ def inspect(path: Path, report: Path | None = None) -> Result:
         helmet = read_helmet(path)
         result = _helmet(helmet)
     else:
-        result = {"model": _model, "map": _map, "landmarks": _landmarks, "transform": _transform}[kind](path)
+        readers = {"model": _model, "map": _map, "landmarks": _landmarks, "transform": _transform}
+        result = (readers | {"scan": _scan, "depths": _depths})[kind](path)
     if report:
         if helmet is None:
             raise OpmliveError(f"--report: {path} holds no helmet to show a head in. Give the session file.")
@@ -71,6 +73,8 @@ def _kind(path: Path) -> str:
     numbers = [sum(bool(cell) and number(cell.strip("[],; ")) is not None for cell in row.cells) for row in rows]
     if (has_landmarks(rows) and max(numbers) < 6) or names_only_landmarks(rows):
         return "landmarks"
+    if is_scan(rows) or is_depth_table(rows):
+        return "scan" if is_scan(rows) else "depths"
     if is_headed_map(rows):
         return "helmet" if _is_helmet(path) else "map"
     if len(rows) < 10 and numbers.count(4) >= 3 and max(numbers) == 4:
@@ -81,7 +85,7 @@ def _kind(path: Path) -> str:
 
 
 def _is_known(rows: list[Row]) -> bool:
-    return is_headed_map(rows) or is_helmet_table(rows) or has_landmarks(rows)
+    return any(is_kind(rows) for is_kind in (is_headed_map, is_helmet_table, has_landmarks, is_scan, is_depth_table))
 
 
 def _is_helmet(path: Path) -> bool:
@@ -121,6 +125,21 @@ def _map(path: Path) -> Result:
         "channels": [{"name": sensor, "slot": slot} for sensor, slot in slots.items()],
         "warnings": warnings if slots else ["No row has both a sensor and a slot."],
     }
+
+
+def _scan(path: Path) -> Result:
+    scan = read_scan(path)
+    helmet = scan.helmet()
+    rows = {sensor: helmet.row(slot, "z") if slot in helmet.rows else None for sensor, slot in scan.slots.items()}
+    channels = [{"name": sensor, **_place(helmet, row)} for sensor, row in rows.items() if row is not None]
+    if scan.frames is None:
+        channels = [{name: fact for name, fact in channel.items() if name != "orientation"} for channel in channels]
+    return {"kind": "scan", "channels": channels, "warnings": [*helmet.notes, *scan.notes]}
+
+
+def _depths(path: Path) -> Result:
+    channels = [{"name": slot, "depth": round(depth, 6)} for slot, depth in read_depths(path).items()]
+    return {"kind": "depths", "channels": channels, "warnings": []}
 
 
 def _landmarks(path: Path) -> Result:
@@ -217,7 +236,7 @@ def _session(setup: Setup) -> Result:
     _ = setup.priors
 
     view = head_view(geometry)
-    shown = ("method", "measured", "scale", "landmarks", "shape_residual", "tie_residual")
+    shown = ("method", "measured", "placed_by", "scale", "landmarks", "shape_residual", "tie_residual")
     return {
         "kind": "session",
         "name": session.name,
@@ -239,6 +258,7 @@ def _session(setup: Setup) -> Result:
                 "sensor": sensor_in.get(helmet.slots[row]),
                 **_place(helmet, row),
                 "from_scalp": view["distances"][helmet.slots[row]],
+                **({"depth": view["depths"][helmet.slots[row]]} if helmet.slots[row] in view["depths"] else {}),
             }
             for name, row in rows.items()
         ],

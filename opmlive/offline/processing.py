@@ -3,7 +3,8 @@
 import json
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, Literal
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -29,6 +30,9 @@ from opmlive.offline.head_position import with_best_head
 from opmlive.offline.resuming import resuming_actions
 from opmlive.offline.zero_phase import ZeroPhase, with_exact_bands
 from opmlive.session.setup import Setup
+
+if TYPE_CHECKING:
+    from opmlive.geometry.head_coils import HeadPosition
 
 Mode = Literal["live", "offline", "zero_phase"]
 
@@ -57,7 +61,7 @@ class OfflineChain:
         self.recording, self._setup, self._report = recording, setup, report
         self.mode: Mode = "offline" if mode == "live" and recording.tmin is not None else mode
         self.position = 0  # the sample of the file that the outputs have reached
-        array = bind_recording(setup, recording) if array is None else array
+        self._array = array = bind_recording(setup, recording) if array is None else array
         is_sessions, settings = settings is None, settings or setup.tables
         if mode == "zero_phase":
             settings = with_exact_bands(settings, recording.info.sfreq)
@@ -74,6 +78,10 @@ class OfflineChain:
     def _checked_priors(self, array: Array, settings: ChainSettings) -> Priors:
         """If the file's beginning contradicts its projectors, that is allowed for from the first sample."""
         priors, recording = self._setup.priors, self.recording
+        if self.mode != "live" and self._setup.geometry.is_adjustable and self.head_positions:
+            from opmlive.geometry.adjusted import moved_priors
+
+            priors = moved_priors(priors, self.head_positions[0].to_head)
         if priors.plain_basis is None or recording.live is not None:
             return priors
         trial = Chain(array, priors, settings, ignore_event)
@@ -83,6 +91,15 @@ class OfflineChain:
         if trial.priors is not priors:
             self._report("projectors", WARNING, "warning")
         return trial.priors
+
+    @cached_property
+    def head_positions(self) -> "list[HeadPosition]":
+        """Through the whole recording, if coils stayed on."""
+        if not self._array.coil_lines:
+            return []
+        from opmlive.offline.head_track import head_positions  # SciPy loads slowly
+
+        return head_positions(self._array, self._setup, self.recording)
 
     def _prepare(self, is_sessions: bool) -> list[Action]:
         """Give the chain its first operators. Returns what is done to it later.
@@ -202,6 +219,8 @@ class OfflineChain:
         """The `mne.Info` of an output, with all that the recording knew of the measurement."""
         stream, like = output_streams(self.chain)[output], measurement_info(self.recording)
         source = with_best_head(stream.info, self._setup, self.recording)
+        if self.head_positions and source.helmet:  # MNE's dev_head_t is the first of a .pos file's
+            source = replace(source, helmet=source.helmet.located(self.head_positions[0].to_head))
         if output == "clean":
             bads = self._judged()[0] if self.position else self.chain.controls.marked
             channels = [replace(c, bad=c.name in bads) if c.kind == "mag" else c for c in source.channels]

@@ -21,6 +21,7 @@ from opmlive.geometry.array import Array
 from opmlive.offline.binding import bind_recording
 from opmlive.offline.processing import OfflineChain
 from opmlive.operators.averaging import Averager, TrialSelection
+from opmlive.operators.coil_signals import without_lines
 from opmlive.operators.filters import group_delay
 from opmlive.operators.hfc import hfc_cost
 from opmlive.operators.noise import noise_floor, spectra
@@ -33,6 +34,7 @@ _HIGHEST = 150.0  # Hz of the spectra that are kept
 _HELD_VALUES = 50_000_000  # of trials that wait for the verdict on them: 200 MB
 _DATA_TABLES = ("helmet", "head", "sensors", "clean", "health", "learn", "suppress", "reconstruct", "trials")
 _WITH_FILES = ("helmet", "head", "learn", "reconstruct")
+_PLACES = ("slots", "map", "scan", "depth")  # keys of [sensors] that the run's own header makes needless
 
 
 def setup_for(recording: Recording, notes: list[str]) -> Setup:
@@ -40,11 +42,11 @@ def setup_for(recording: Recording, notes: list[str]) -> Setup:
 
     The files that it names are looked for here, beside the run, and one folder above the run.
     """
-    stored = _stored_tables(recording.session or "")
+    stored = stored_tables(recording.session or "")
     kept = {name: table for name, table in stored.items() if name in _DATA_TABLES}
     without_files = {name: table for name, table in kept.items() if name not in _WITH_FILES}
     if isinstance(sensors := without_files.get("sensors"), dict):
-        without_files["sensors"] = {key: value for key, value in sensors.items() if key.lower() not in ("slots", "map")}
+        without_files["sensors"] = {key: value for key, value in sensors.items() if key.lower() not in _PLACES}
     folder, problem = recording.path.resolve().parent, None
     for directory in dict.fromkeys((Path.cwd(), folder, folder.parent)) if kept else ():
         try:
@@ -56,7 +58,7 @@ def setup_for(recording: Recording, notes: list[str]) -> Setup:
     return _setup(without_files, folder, recording)
 
 
-def _stored_tables(text: str) -> dict[str, object]:
+def stored_tables(text: str) -> dict[str, object]:
     for candidate in (text, text.lstrip().partition("\n")[2]):  # a session may begin with a title line
         try:
             return {name.strip().lower(): table for name, table in tomllib.loads(candidate).items()}
@@ -197,7 +199,7 @@ def _as_measured(
         if not part.bad:
             data = np.nan_to_num(part.data[:, array.columns] * array.gains, posinf=0, neginf=0)
             densities.append(_density(data, sfreq))
-            floors.append(_floors(data, fields, sfreq))
+            floors.append(_floors(without_lines(data, sfreq, array.coil_lines), fields, sfreq))
     return densities, floors
 
 

@@ -41,17 +41,22 @@ class SourceSample:
         return Prior(self.fields @ weighted, self.currents @ weighted, self.currents**2 @ variances)
 
 
-def sample_sources(gain: Floats, weights: Floats) -> SourceSample:
+def sample_sources(gain: Floats, weights: Floats, chances: Floats | None = None) -> SourceSample:
+    """The same `chances` (dipoles,) draw the same dipoles."""
+    chances = sample_chances(gain, weights) if chances is None else chances
+    drawn = np.arange(1, len(chances) + 1) * (np.sqrt(5) - 1) / 2 % 1 < chances  # evenly, and the same everywhere
+    sizes = BACKGROUND / np.sqrt(gain.shape[1] * chances[drawn])
+    return SourceSample(gain[:, drawn] * sizes, weights[:, drawn] * sizes)
+
+
+def sample_chances(gain: Floats, weights: Floats) -> Floats:
     """Dipoles that the helmet sees well are drawn more often, and so are those of the regions."""
     members = weights != 0
     visibility = np.sqrt(np.einsum("cd,cd->d", gain, gain)) * np.where(members.any(axis=0), 3, 1)
     chances = _SAMPLED * visibility / visibility.sum()
     for region in members:
         chances[region] = np.maximum(chances[region], _SAMPLED_BY_REGION / max(region.sum(), 1))
-    chances = np.minimum(chances, 1)
-    drawn = np.arange(1, len(chances) + 1) * (np.sqrt(5) - 1) / 2 % 1 < chances  # evenly, and the same everywhere
-    sizes = BACKGROUND / np.sqrt(gain.shape[1] * chances[drawn])
-    return SourceSample(gain[:, drawn] * sizes, weights[:, drawn] * sizes)
+    return np.minimum(chances, 1)
 
 
 def with_model_error(sensor_noise: Floats, covariance: Floats, rows: Ints) -> Floats:

@@ -18,10 +18,11 @@ def _head_view(geometry: Geometry) -> dict[str, Any]:
 
 
 def describe_layout(wiring: Wiring, chain: Chain, spare: list[str]) -> dict[str, Any]:
-    geometry, sensors = wiring.setup.geometry, wiring.setup.sensors
+    following, sensors = chain.priors.following, wiring.setup.sensors
+    geometry = following.geometry if following else wiring.setup.geometry
     to_head = geometry.head.to_head
     positions = geometry.helmet.slot_positions @ to_head[:3, :3].T + to_head[:3, 3]
-    array = []
+    array, can_locate = [], bool(wiring.setup.tables.coils.frequencies)
     for channel, gain, hfc in zip(chain.array.channels, chain.array.gains, chain.operators.removed, strict=True):
         limit = min(channel.limit * abs(gain), chain.settings.health.saturation)
         array.append(
@@ -43,5 +44,5 @@ def describe_layout(wiring: Wiring, chain: Chain, spare: list[str]) -> dict[str,
         "field": field_channels(chain),
         "array": array,
         "learning": chain.status()["learning"],
-        "head": _head_view(geometry),
+        "head": _head_view(geometry) | {"can_locate": can_locate, "can_rescan": sensors.table.scan is not None},
     }

@@ -20,6 +20,7 @@ class ArrayChange:
     renames: bool = False  # whether a sensor that moves takes its new slot's name
     factors: Mapping[str, float] = field(default_factory=dict)  # for the gains of some channels
     by_hand: bool = True  # or the sensors stay, and the session is made to say where they are
+    settings: Mapping[str, Any] = field(default_factory=dict)  # further keys of the session, such as "sensors.scan"
 
     def __post_init__(self) -> None:
         if not self.after:
@@ -40,7 +41,8 @@ class ArrayChange:
 
     def in_words(self) -> str:
         places = [f"{c['sensor']} is in {c['to']}" if c["to"] else f"{c['sensor']} is out" for c in self.changes]
-        return listing([*places, *(f"{channel} has another gain" for channel in self.factors)])
+        gains = [f"{channel} has another gain" for channel in self.factors]
+        return listing([*places, *gains, *(f"{name} is new" for name in self.settings)])
 
 
 class ArrayPlanner:
@@ -105,6 +107,13 @@ class ArrayPlanner:
                 factors[channel] = gain / present[channel]
         after = self._before | {self._placed(name): self._slot(slot) for name, slot in slots.items()}
         return self._to(after, factors=factors, by_hand=False)
+
+    def measured(self, scanned: Mapping[str, str], settings: Mapping[str, Any]) -> ArrayChange:
+        """Make the session say what was measured. `scanned` has slots by sensor, which the source may lack."""
+        known = {key(sensor): sensor for sensor in (*self._before, *self._old.spare)}
+        found = {known[key(name)]: self._slot(slot) for name, slot in scanned.items() if key(name) in known}
+        others = {sensor: slot for sensor, slot in self._before.items() if slot not in found.values()}
+        return self._to(others | found, by_hand=False, settings=settings)
 
     def _to(self, after: Slots, **how: Any) -> ArrayChange:
         return ArrayChange(self._old, self._before, after, **how)

@@ -35,7 +35,7 @@ from opmlive.service.visit.hands import Hands
 from opmlive.service.visit.journal import Journal, JournalEntry, PendingMoves
 from opmlive.service.visit.saving import SessionSaver
 from opmlive.service.visit.visit import Visit
-from opmlive.service.wiring import Wiring, channels_called, fingerprint, wire, wire_anyhow
+from opmlive.service.wiring import Wiring, channels_called, fingerprint, is_same_source, wire, wire_anyhow
 from opmlive.session.edit import Rearrangement
 from opmlive.session.schema import Session
 from opmlive.session.setup import Setup
@@ -125,8 +125,8 @@ class ServiceState:
         with self._changing_array:
             if self._hands and change.changes and not whole:
                 self._hands.require_no_ticks()
-            if change.changes or change.factors:
-                edit = Rearrangement(change.wiring.setup, change.after, change.renames, change.factors)
+            if change.changes or change.factors or change.settings:
+                edit = Rearrangement(change.wiring.setup, change.after, change.renames, change.factors, change.settings)
                 self.rewire(change.wiring, edit.session(), reopen=change.by_hand)
                 saved = self._saver.save(change, edit)
                 self._taken_out += [sensor for sensor in change.before if sensor not in change.after]
@@ -160,7 +160,7 @@ class ServiceState:
     def _reopened(self, source: SourceInfo) -> None:
         """Recording resumes first. The chain follows once it is built, if it can be."""
         old = self.wiring
-        if (source.channels, source.sfreq) != (old.source.channels, old.source.sfreq):
+        if not is_same_source(source, old.source):
             new = wire_anyhow(old.setup, source, self.role == "process")
             self.loop.between_reads(partial(self._install, old, new, None, None))
 
@@ -190,8 +190,7 @@ class ServiceState:
         for note in array.notes:
             if not old or note not in old.array.notes:
                 self.report("note", note, "warning")
-        was = old and (old.array.source.channels, old.array.source.sfreq)
-        if self.role != "process" and (now.channels, now.sfreq) != was:
+        if self.role != "process" and not (old and is_same_source(now, old.array.source)):
             self._outlets.open_raw(now)
 
     # The run

@@ -10,6 +10,7 @@ import numpy as np
 from opmlive.core.chunk import SourceInfo
 from opmlive.core.errors import OpmliveError, reason_of, suggest
 from opmlive.core.events import log
+from opmlive.core.helmet import Helmet
 from opmlive.core.names import key
 from opmlive.geometry.array import Array, own_slots
 from opmlive.session.setup import Setup
@@ -70,6 +71,17 @@ def wire_anyhow(old: Setup, source: SourceInfo, source_knows_slots: bool) -> Wir
         note = f"No channel is processed. {reason_of(error)}"
         none = np.zeros(0, dtype=int)
         return Wiring(setup, source, Array(source, none, none, np.zeros(0), np.zeros(0), (note,)))
+
+
+def is_same_source(source: SourceInfo, other: SourceInfo) -> bool:
+    """Whether two descriptions have the same channels and rate, and the sensors and the head in the same places."""
+
+    def places(helmet: Helmet | None) -> list[bytes]:
+        arrays = (helmet.positions, helmet.frames, helmet.to_head) if helmet else ()
+        return [array.tobytes() for array in arrays if array is not None]
+
+    same_channels = (source.channels, source.sfreq) == (other.channels, other.sfreq)
+    return same_channels and places(source.helmet) == places(other.helmet)
 
 
 def channels_called(name: str, array: Array) -> list[str]:

@@ -32,6 +32,7 @@ class Rearrangement:
     slots: dict[str, str]
     renames: bool = True
     factors: Mapping[str, float] = field(default_factory=dict)
+    settings: Mapping[str, Any] = field(default_factory=dict)  # further keys to set, such as "sensors.scan"
 
     def session(self) -> Session:
         return self._edited(self.setup.session)
@@ -50,9 +51,14 @@ class Rearrangement:
 
     def _edited(self, session: Session) -> Session:
         document = tomlkit.parse(session.text)
-        sensors = _subtable(document, "sensors")
-        self._scale_gains(sensors)
+        for name, value in self.settings.items():
+            table, entry = _subtable(document, name.split(".")[0]), name.split(".")[1]
+            table.pop(_spelt(table, entry), None)
+            table[entry] = tomlkit.array(str(value)).multiline(True) if isinstance(value, list) else value
+        if self.factors:
+            self._scale_gains(_subtable(document, "sensors"))
         if self._changes:
+            sensors = _subtable(document, "sensors")
             source = document.get(_spelt(document, "source"), {})
             faults = source.get(_spelt(source, "faults"), [])  # the simulator's, which know their sensors by name
             stays_a_list = self.renames and session.tables.sensors.map is None and not faults

@@ -11,14 +11,17 @@ from opmlive.core.arrays import Floats, transform
 from opmlive.core.chunk import SourceInfo
 from opmlive.core.helmet import POINT_COIL, QUSPIN_COIL, Helmet
 from opmlive.files.helmets import read_helmet
-from opmlive.files.landmarks import has_digitisation, is_sensor_transform, with_landmarks
+from opmlive.files.landmarks import has_digitisation, is_sensor_transform, with_head_coils, with_landmarks
+from opmlive.files.scan import read_scan
 from opmlive.files.transforms import read_transform
 from opmlive.geometry import regions
 from opmlive.geometry.geometry import Geometry
 from opmlive.geometry.head import Anatomy
 from opmlive.geometry.info import helmet_from_info
+from opmlive.geometry.places import is_part_of
 from opmlive.geometry.template import builtin_helmet
 from opmlive.session.geometry_tables import BallTable, HelmetTable, Region
+from opmlive.session.places import adjusted
 from opmlive.session.schema import Session, Tables
 from opmlive.session.sensors import stated_slots
 
@@ -32,16 +35,34 @@ def geometry_of(
     helmet: Helmet | None = None,
     forward: Any = None,
     rois: Mapping[str, Sequence[regions.Part]] | None = None,
+    sources_first: bool | None = None,
 ) -> Geometry:
     """`source` lends its own geometry if the session names no helmet.
 
     `helmet`, `forward` (an `mne.Forward`) and `rois` stand in for helmet.file, head.forward and [rois].
+    `sources_first` is as for `adjusted`.
     """
+    design = _design(session, source, helmet, forward, rois)
+    return adjusted(design, session.tables, [source] if source else [], sources_first)
+
+
+def _design(
+    session: Session,
+    source: SourceInfo | None,
+    helmet: Helmet | None,
+    forward: Any,
+    rois: Mapping[str, Sequence[regions.Part]] | None,
+) -> Geometry:
+    """As the files describe it, before anything is known of where the sensors have slid."""
     tables, head = session.tables, session.tables.head
     is_forwards = helmet is None and not tables.helmet.file  # if there is a forward solution
     if is_forwards and forward is not None:
         helmet = helmet_from_info(forward["info"])
     helmet = _with_head(_helmet(session, source) if helmet is None else helmet, tables.helmet)
+    if tables.coils.positions:
+        helmet = with_head_coils(helmet, tables.coils.positions)
+    elif helmet.digitisation and len(helmet.digitisation.coils):
+        helmet = replace(helmet, head_coils=helmet.digitisation)
     if source and source.helmet and (forward is not None or head.forward):
         to_head = np.eye(4) if is_forwards and helmet.to_head is None else helmet.to_head
         helmet = replace(helmet, notes=(*helmet.notes, *_against_source(helmet, to_head, source.helmet)))
@@ -61,10 +82,12 @@ def _helmet(session: Session, source: SourceInfo | None) -> Helmet:
     if file:
         return _with_coils(read_helmet(file), session)
     builtin = builtin_helmet(tables.helmet.axes)
-    own = source.helmet if source else None
+    own, whose = source.helmet if source else None, "source"
+    if not own and tables.sensors.scan:
+        own, whose = read_scan(tables.sensors.scan).helmet(), "scan"
     if not own or not _stands_in(own, builtin, tables):
         return builtin
-    note = f"There is no helmet.file, so the helmet is the source's own {len(own.rows)} slots."
+    note = f"There is no helmet.file, so the helmet is the {whose}'s own {len(own.rows)} slots."
     return replace(own, notes=(*own.notes, note))
 
 
@@ -86,7 +109,7 @@ def _with_head(helmet: Helmet, table: HelmetTable) -> Helmet:
     to_head, note = read_transform(table.transform, helmet.slot_positions)
     if is_sensor_transform(table.transform):
         note += " Cerca's transform leads to the digitiser's frame: unless that is the head's, add helmet.landmarks."
-    return replace(helmet, to_head=to_head, digitisation=None, notes=(*helmet.notes, note))
+    return replace(helmet, to_head=to_head, placed_by="transform", digitisation=None, notes=(*helmet.notes, note))
 
 
 def _against_source(helmet: Helmet, to_head: Floats | None, own: Helmet) -> list[str]:
@@ -105,7 +128,7 @@ def _against_source(helmet: Helmet, to_head: Floats | None, own: Helmet) -> list
 
 def _stands_in(own: Helmet, builtin: Helmet, tables: Tables) -> bool:
     """Whether the source's geometry should stand in for the built-in helmet."""
-    if all(map(builtin.slot_at, own.slot_positions)):
+    if is_part_of(builtin, own):
         return False  # it is a part of the built-in one
     names = [slot for _, slot in stated_slots(tables.sensors)]
     in_own = sum(own.find(name) is not None for name in names)

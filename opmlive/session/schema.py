@@ -15,7 +15,7 @@ from opmlive.core.trial_settings import TrialsTable
 from opmlive.driver import Driver
 from opmlive.files.text import read_text
 from opmlive.session.drivers import find_driver
-from opmlive.session.geometry_tables import HeadTable, HelmetTable, Names, Region, SensorsTable
+from opmlive.session.geometry_tables import CoilsTable, HeadTable, HelmetTable, Names, Region, SensorsTable
 from opmlive.transport.endpoints import Endpoints
 
 VERSION = 1
@@ -62,6 +62,7 @@ class Tables(ChainSettings):
     helmet: HelmetTable = Field(default_factory=HelmetTable)
     head: HeadTable = Field(default_factory=HeadTable)
     sensors: SensorsTable = Field(default_factory=SensorsTable)
+    coils: CoilsTable = Field(default_factory=CoilsTable)
     rois: dict[str, Region] | None = Field(default=None, max_length=MAX_REGIONS)
     trials: TrialsTable = Field(default_factory=TrialsTable)
     record: RecordTable = Field(default_factory=RecordTable)

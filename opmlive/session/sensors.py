@@ -8,9 +8,10 @@ import numpy as np
 
 from opmlive.core.arrays import Ints
 from opmlive.core.chunk import Channel, SourceInfo
-from opmlive.core.errors import OpmliveError, suggest
+from opmlive.core.errors import OpmliveError, listing, suggest
 from opmlive.core.helmet import Helmet
 from opmlive.core.names import key, split_axis
+from opmlive.files.scan import read_scan
 from opmlive.files.slotmap import read_slot_map
 from opmlive.geometry.array import Array, bind, check_slots, identified, left_out, named_by, own_slots
 from opmlive.session.geometry_tables import SensorsTable
@@ -39,7 +40,7 @@ class Sensors:
     def slots(self) -> dict[str, str]:
         """Slots by sensor: as the session says, else as the source does."""
         table, helmet = self.table, self.helmet
-        known = own_slots(self.source, helmet) if self.source else {}
+        known = self._unstated_slots(self.source)
         if table.slots is not None:
             sensors = {slot: sensor for sensor, slot in known.items()}
             filled = check_slots(helmet, stated_slots(table), "sensors.slots").values()
@@ -54,6 +55,32 @@ class Sensors:
                 f"sensors.blocked: slot {both[0]} is blocked, yet holds a sensor. Correct one of the two."
             )
         return slots
+
+    @cached_property
+    def scanned(self) -> dict[str, str]:
+        """Slots by sensor, as the helmet scan found them."""
+        scan = self.table.scan
+        return check_slots(self.helmet, read_scan(scan).slots.items(), f"sensors.scan, {scan.name}") if scan else {}
+
+    def _unstated_slots(self, source: SourceInfo | None) -> dict[str, str]:
+        """As the source tells them, and for its other sensors as the scan does."""
+        if source is None:
+            return self.scanned
+        own, present = (
+            own_slots(source, self.helmet),
+            {key(channel.sensor): channel.sensor for channel in source.channels},
+        )
+        return {present[key(sensor)]: slot for sensor, slot in self.scanned.items() if key(sensor) in present} | own
+
+    def _against_scan(self, slots: dict[str, str]) -> list[str]:
+        scanned = {key(sensor): slot for sensor, slot in self.scanned.items()}
+        others = [
+            f"{sensor} in {scanned[key(sensor)]}, not {slot}"
+            for sensor, slot in slots.items()
+            if scanned.get(key(sensor), slot) != slot
+        ]
+        advice = "If they have been moved since, scan again. If not, the map is wrong."
+        return [f"The scan has other slots than the array: {listing(others)}. {advice}"] if others else []
 
     @cached_property
     def blocked(self) -> set[str]:
@@ -94,7 +121,7 @@ class Sensors:
     @property
     def notes(self) -> list[str]:
         """What is left out of processing, as far as that is known without a source."""
-        return left_out(sorted(self.failed), _FAILED)
+        return left_out(sorted(self.failed), _FAILED) + self._against_scan(self.slots)
 
     def noise(self, sensor: str) -> float:
         """A sensor's stated noise, fT/√Hz."""
@@ -116,7 +143,7 @@ class Sensors:
         Without `strict`, as for a source that has come back with other channels, it is a note.
         """
         if slots is None:
-            slots = self.slots if self.are_stated else own_slots(source, self.helmet)
+            slots = self.slots if self.are_stated else self._unstated_slots(source)
         channels = [identified(channel, self.helmet) for channel in source.channels]
         unknown = self._unknown_names(channels)
         if unknown and strict:
@@ -143,7 +170,12 @@ class Sensors:
             lambda sensor: own_noise.get(key(sensor), self.table.noise),
         )
 
-        notes = [*array.notes, *unknown]
+        notes = [*array.notes, *unknown, *self._against_scan(array.slots)]
+        unmeasured = [slot for slot in array.slots.values() if slot in self.helmet.estimated]
+        if unmeasured and self.helmet.measured:
+            notes.append(
+                f"No place was measured for {listing(unmeasured)}: a sensor there is taken to touch the scalp."
+            )
         for reason in dict.fromkeys(reasons.values()):
             notes += left_out([c.name for c in array.channels if reasons.get(c.name) == reason], reason)
         return replace(array, notes=tuple(notes), delay=self.table.delay)

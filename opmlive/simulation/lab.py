@@ -23,6 +23,7 @@ from opmlive.simulation.participant import make_participant
 from opmlive.simulation.person import Person
 from opmlive.simulation.room import current_fields, distant_fields
 from opmlive.simulation.schedule import Cues
+from opmlive.simulation.seating import slid
 from opmlive.simulation.sensors import Mounting, Worn, mount
 from opmlive.simulation.task import TRIAL, Block, task_at
 
@@ -45,7 +46,8 @@ class LabWorld:
     """One participant in one room. `geometry` is what the chain assumes, and `seed` decides how the truth differs.
 
     The head sits `shift` m and `turn` degrees off. There is an evoked source in each of `evoked_regions`, which
-    name regions of the geometry or atlas labels; by default in both auditory cortices.
+    name regions of the geometry or atlas labels; by default in both auditory cortices. With `sliding`, each sensor
+    is pushed in along its slot until it touches the scalp.
     """
 
     def __init__(
@@ -56,10 +58,13 @@ class LabWorld:
         evoked_regions: Sequence[str] | None = None,
         shift: float = 0.005,
         turn: float = 4.0,
+        sliding: bool = False,
     ) -> None:
-        self.geometry, self.seed = geometry, seed
+        self.geometry, self.seed, self.sliding = geometry, seed, sliding
         head_rng, brain_rng, rng = np.random.default_rng([seed, 1]).spawn(3)
         self.participant = make_participant(geometry.helmet, geometry.head, head_rng, shift, turn)
+        if sliding:
+            self.participant = slid(self.participant, seed)
         self.brain = make_brain(geometry, self.participant, brain_rng, evoked_regions)
         self.alpha_frequency, self.mu_frequency = rng.uniform(9.0, 11.0), rng.uniform(9.5, 11.5)  # Hz
         self.heart_rate = rng.uniform(0.95, 1.25)  # Hz

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any, get_args
 from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from opmlive.core.arrays import Floats
 from opmlive.core.chunk import Channel, Kind, Projectors, SourceInfo
 from opmlive.core.errors import OpmliveError, listing
-from opmlive.core.helmet import MAX_CHANNELS, POINT_COIL, Digitisation, Helmet
+from opmlive.core.helmet import MAX_CHANNELS, POINT_COIL, Digitisation, Helmet, PlacedBy
 from opmlive.core.names import key, split_axis
 from opmlive.core.stream import Stream
 from opmlive.core.units import tesla_per
@@ -57,6 +58,8 @@ def describe(stream: Stream) -> Element:
         if helmet and (row := info.helmet_row(channel)) is not None:
             loc = np.r_[helmet.positions[row], helmet.frames[row].ravel()].tolist()
             fields |= {"coil_type": int(helmet.coils[row]), "loc": dict(zip(_LOC, loc, strict=True))}
+            if helmet.slots[row] in helmet.measured | helmet.estimated:
+                fields["place"] = "measured" if helmet.slots[row] in helmet.measured else "estimated"
         if np.isfinite(channel.limit):
             fields["limit"] = channel.limit
         if channel.bad:
@@ -65,9 +68,13 @@ def describe(stream: Stream) -> Element:
     ours: dict[str, object] = {"format": VERSION, "version": RELEASE}
     if helmet and helmet.to_head is not None:
         ours["helmet_to_head"] = _numbers(helmet.to_head)
+        ours["placed_by"] = helmet.placed_by
     if helmet and helmet.digitisation:
-        points = helmet.digitisation
-        ours["digitisation"] = {"landmarks": _numbers(points.landmarks), "shape": _numbers(points.shape)}
+        ours["digitisation"] = _points(helmet.digitisation)
+    if helmet and helmet.head_coils and helmet.head_coils is not helmet.digitisation:
+        ours["head_coils"] = _points(helmet.head_coils)
+    if helmet and helmet.coil_lines:
+        ours["coil_lines"] = _numbers(np.array(helmet.coil_lines))
     if info.projectors:
         _add_projectors(desc, info.projectors)
         ours["applied_projectors"] = {
@@ -80,6 +87,11 @@ def describe(stream: Stream) -> Element:
     if filters := facts.pop("filters", None):
         add_fields(desc, {"filters": filters})
     return add_fields(desc, {"opmlive": ours | facts})
+
+
+def _points(digitisation: Digitisation) -> dict[str, str]:
+    points = {"landmarks": _numbers(digitisation.landmarks), "shape": _numbers(digitisation.shape)}
+    return points | ({"coils": _numbers(digitisation.coils)} if len(digitisation.coils) else {})
 
 
 def _add_projectors(desc: Element, projectors: Projectors) -> None:
@@ -149,11 +161,26 @@ def parse(header: Element, unit: str | None = None, force_unit: bool = False) ->
 
     channels = [_channel(*parts, ours) for parts in zip(nodes, labels, kinds, strict=True)]
     channels, helmet = _place(channels, nodes, _array(header, "desc/opmlive/helmet_to_head"), notes)
-    landmarks, shape = (_array(header, f"desc/opmlive/digitisation/{part}") for part in ("landmarks", "shape"))
-    if landmarks.size:
-        helmet = replace(helmet, digitisation=Digitisation(landmarks.reshape(3, 3), shape.reshape(-1, 3)))
+    helmet = _with_head(helmet, header)
     sfreq = float(_text(header, "nominal_srate"))
     return SourceInfo(tuple(channels), sfreq, helmet or None, _projectors(header)), np.array(scales), notes
+
+
+def _with_head(helmet: Helmet, header: Element) -> Helmet:
+    """The helmet with the digitised points, and with what its transform comes from."""
+
+    def points(name: str) -> Digitisation | None:
+        parts = (_array(header, f"desc/opmlive/{name}/{part}") for part in ("landmarks", "shape", "coils"))
+        landmarks, shape, coils = (part.reshape(-1, 3) for part in parts)
+        return Digitisation(landmarks.reshape(3, 3), shape, coils=coils) if landmarks.size else None
+
+    digitisation, stated = points("digitisation"), _text(header, "desc/opmlive/placed_by")
+    coils = points("head_coils") or (digitisation if digitisation and len(digitisation.coils) else None)
+    is_builtins = not digitisation and helmet.to_head is not None and (helmet.to_head == np.eye(4)).all()
+    unstated = "assumed" if is_builtins else "transform"  # as releases up to 0.2.0 leave it
+    placed_by: Any = stated if stated in get_args(PlacedBy) else unstated
+    lines = tuple(_array(header, "desc/opmlive/coil_lines").tolist())
+    return replace(helmet, placed_by=placed_by, digitisation=digitisation, head_coils=coils, coil_lines=lines)
 
 
 def _channel_nodes(header: Element) -> list[Element]:
@@ -271,7 +298,9 @@ def _place(
         slots=[(channel.slot, channel.axis) for channel in placed],
     )
     notes += helmet.notes
-    return channels, helmet
+    known = [(channel.slot, _text(node, "place")) for channel, node in zip(channels, nodes, strict=True)]
+    measured, estimated = (frozenset(slot for slot, how in known if how == kind) for kind in ("measured", "estimated"))
+    return channels, replace(helmet, measured=measured, estimated=estimated)
 
 
 def _projectors(header: Element) -> Projectors | None:

@@ -1,5 +1,6 @@
 """What each band learns from the data: spatial operators of its own, and filters that suit the participant."""
 
+import copy
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -97,6 +98,11 @@ class BandFitter:
         self._array, self._priors, self._banks, self._rate = array, priors, banks, rate
         self.forgets = True  # whether earlier data count for less and less
         self.typical = [bank.fit(bank.typical)[0][0] for bank in banks]  # each band's readout, (order,)
+
+    def with_priors(self, priors: Priors) -> "BandFitter":
+        fitter = copy.copy(self)
+        fitter._priors = priors
+        return fitter
 
     def fit(self, segments: Sequence[Segment], channels: Bools, before: LearntBands | None) -> LearntBands | None:
         """None if the data hold nothing to learn from. All of `channels` are good in all of `segments`."""
@@ -221,6 +227,11 @@ class BandLearner:
         self.learnt = learnt.rearranged(origins) if learnt else None
         self.frozen = previous.frozen
         self._settled = previous._settled and bool((origins >= 0).all())
+
+    def use_priors(self, priors: Priors) -> None:
+        """For a head that has moved. A learner that had come to its end wakes for another fit."""
+        self._fitter, self._wait = self._fitter.with_priors(priors), min(self._wait, _FIRST)
+        self.freeze(False)
 
     def freeze(self, frozen: bool) -> None:
         """Thawing also wakes a learner that had settled, for one more fit."""

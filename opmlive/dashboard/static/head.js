@@ -1,7 +1,8 @@
 // The head in the helmet, from three sides. Places are in the head's frame, in metres.
 
-import { $, changed, element, shape, show } from "./dom.js";
-import { median } from "./numbers.js";
+import { command } from "./api.js";
+import { $, changed, element, onClick, shape, show, toast } from "./dom.js";
+import { fileName, median } from "./numbers.js";
 
 /** For each side, a place's position in the picture, and how near to the eye it is. */
 const SIDES = {
@@ -36,6 +37,7 @@ function drawSide(figure, name, { head, slots }, sources, size) {
     for (const { position, spread } of sources) dot(position, Math.max(1000 * spread, 6), "activity");
   } else {
     for (const point of head.points) dot(point, 1.5, "shape");
+    for (const coil of head.coils) dot(coil, 3, "landmark");
     for (const { measured, fitted } of Object.values(head.landmarks)) {
       shape(svg, "polyline", { class: "landmark", points: [measured, fitted].map((place) => onPaper(project(place))).join(" ") });
       dot(measured, 3, "landmark");
@@ -58,19 +60,51 @@ export function drawHead(container, layout, sources = null) {
 export function showFit(head) {
   if (!changed($("residuals"), head)) return;
   const poor = head.measured && head.warnings.length > 0;
-  show("head-verdict", poor ? "The fit is doubtful" : head.measured ? "Position measured" : "Position assumed", poor ? "warn" : head.measured ? "good" : "");
+  const verdict = head.measured ? "Position measured" : head.placed_by === "depths" ? "Position estimated" : "Position assumed";
+  show("head-verdict", poor ? "The fit is doubtful" : verdict, poor ? "warn" : head.measured ? "good" : "");
   show("head-method", head.method.replace(/^./, (letter) => letter.toUpperCase()).replace(/\.?$/, "."));
   show("head-warning", head.warnings.join(" "), "warn");
   const landmarks = ["nasion", "lpa", "rpa"].map((name) => head.landmarks[name]?.residual);
-  const gaps = Object.values(head.distances);
+  const gaps = Object.values(head.distances), depths = Object.values(head.depths);
   const rows = [
     ["Residuals at nasion, left and right ear", landmarks],
     ["Residual of the head shape", [head.shape_residual]],
     ["Residual of the helmet's points", [head.tie_residual]],
     ["Slots from the scalp: least, median, most", [Math.min(...gaps), median(gaps), Math.max(...gaps)], 0],
+    ["Measured depths: least, median, most", depths.length ? [Math.min(...depths), median(depths), Math.max(...depths)] : [], 0],
   ];
   $("residuals").replaceChildren(...rows.filter(([, lengths]) => lengths[0] != null).map(([name, lengths, digits = 1]) => {
     const text = `${lengths.map((metres) => (1000 * metres).toFixed(digits)).join(", ")} mm`;
     return element("li", {}, element("span", { className: "detail" }, name), element("span", { className: "end" }, text));
   }));
 }
+
+let located = null; // the reply to this page's last `locate`
+
+/** The steps that measure the head and the sensors, and what the coils say. */
+export function showCoils({ can_locate: canLocate, can_rescan: canRescan }, { processing, hands, zeroing }) {
+  const listening = $("locate").ariaBusy === "true", followed = processing?.head, found = followed ?? located;
+  $("locate").hidden = !canLocate;
+  $("rescan").hidden = !canRescan;
+  $("locate").disabled = Boolean(hands || zeroing);
+  show("locate", listening ? "Listening …" : "Locate head");
+  const millimetres = (metres) => `${(1000 * metres).toFixed(1)}\u00a0mm`;
+  const fits = found?.coils?.map(({ used, goodness }) => (used ? `${(100 * goodness).toFixed(1)}\u00a0%` : "left out"));
+  const words = [
+    followed?.state === "searching" && "Looking for the coils …",
+    followed?.state === "following" && `Following the head, ${millimetres(followed.moved)} from its last reported place.`,
+    fits && followed?.state !== "lost" && `Within ${millimetres(found.uncertainty)}; coils fit by ${fits.join(", ")}.`,
+    found?.warning,
+  ];
+  show("head-coils", words.filter(Boolean).join(" "), found?.warning ? "warn" : "");
+}
+
+onClick("locate", async () => {
+  located = null;
+  located = await command("locate");
+  toast(located.saved ? "The head's place is in use, and saved in the session file." : "The head's place is in use until the service stops.");
+});
+onClick("rescan", async () => {
+  const { file, depths, notes } = await command("rescan");
+  toast([`${fileName(file)} gives the places of ${Object.keys(depths).length} sensors.`, ...notes].join(" "), notes.length ? "warn" : "");
+});

@@ -3,7 +3,7 @@
 import { command } from "./api.js";
 import { css, gradient, RISING } from "./colours.js";
 import { $, changed, choice, element, offer, onClick, show, toast } from "./dom.js";
-import { drawHead, showFit } from "./head.js";
+import { drawHead, showCoils, showFit } from "./head.js";
 import { Helmet, slotTitle } from "./helmet.js";
 import { MEASURES } from "./measures.js";
 import { counted, minutes } from "./numbers.js";
@@ -118,6 +118,7 @@ function showAll() {
   $("head-panel").hidden = slotPanel.hasSensor;
   drawHead($("head"), session.layout);
   showFit(session.layout.head);
+  showCoils(session.layout.head, session.status);
   drawRoomSpectra($("spectra"), session.spectra);
 }
 

@@ -3,7 +3,15 @@
 `ctl` and the dashboard import this package, so it must not import the chain, SciPy or MNE.
 """
 
-from opmlive.service.commands import array, operators, processing, runs, sensors, status  # noqa: F401  they fill the table
+from opmlive.service.commands import (  # noqa: F401  they fill the table
+    array,
+    operators,
+    places,
+    processing,
+    runs,
+    sensors,
+    status,
+)
 from opmlive.service.commands.routing import request
 from opmlive.service.commands.table import COMMANDS
 

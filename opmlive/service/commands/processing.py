@@ -127,6 +127,7 @@ def _advise(state: "ServiceState", asked: dict[str, Any], files: tuple[str, ...]
         "has_source": state.role == "run",  # a processor's machine may lack the source's file
         "slots": chain.array.slots,
         "bad": chain.bad,
+        "head": chain.head.status().get("helmet_to_head") if chain.head else None,
     }
     reply = ask_worker("opmlive.advisor.worker", json.dumps(job).encode(), state.stopping)
     return chain.array.slots, reply | {"slots": reply["advice"]["array"], "runs": files}
