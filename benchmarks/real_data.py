@@ -74,7 +74,7 @@ def correlations(file, count, peak):
 
 
 def other_arrays(file, count, peak):
-    """The same with 40 other good arrays: the means, and the share of them on which learning wins at the peak."""
+    """The same with 40 other good arrays: the means, and the least that learning gains at the peak."""
     evoked, setup = mne.read_evokeds(file, verbose="error")[0], helmet_of(file)[0]
     data = evoked.get_data(setup.geometry.helmet.names).T
     rng, scores = np.random.default_rng(0), []
@@ -82,8 +82,29 @@ def other_arrays(file, count, peak):
         slots = good_slots(setup.priors, count, rng)
         fields = [unseen(setup, slots, data, evoked.times, evoked.nave, learn) for learn in (False, True)]
         scores.append([pooled(both, evoked.times, window) for window in (peak, RESPONSE) for both in fields])
-    wins = np.mean(np.diff(scores)[:, 0] > 0)
-    return [*(f"{mean:.3f}" for mean in np.mean(scores, axis=0)), f"{wins:.0%}"]
+    return summary(scores)
+
+
+def summary(scores):
+    return [*(f"{mean:.3f}" for mean in np.mean(scores, axis=0)), f"{np.diff(scores)[:, 0].min():+.3f}"]
+
+
+def few_trials(folder, trials, count):
+    """Averages of the continuous file's four stimuli at 1-40 Hz, with the projectors of the SQUID average."""
+    raw = mne.io.read_raw_fif(folder / "continuous/sample_24s_raw.fif", preload=True, verbose="error")
+    setup, applied = helmet_of(folder / RESPONSES["SQUID, 18 of 102"][0])
+    events, rng, scores = mne.find_events(raw, verbose="error"), np.random.default_rng(1), []
+    raw.filter(1, 40, verbose="error")
+    for code in range(1, 5):
+        epochs = mne.Epochs(raw, events, code, -0.2, 0.5, preload=True, verbose="error")
+        evoked = epochs[-trials:].average()
+        data = evoked.get_data(list(setup.geometry.helmet.names)).T
+        data -= data @ applied.T @ applied
+        for _ in range(5):
+            slots = good_slots(setup.priors, count, rng)
+            fields = [unseen(setup, slots, data, evoked.times, evoked.nave, learn) for learn in (False, True)]
+            scores.append([pooled(both, evoked.times, span) for span in ((0.08, 0.11), RESPONSE) for both in fields])
+    return summary(scores)
 
 
 def main():
@@ -98,8 +119,14 @@ def main():
     rows = [[name, *row] for name, (file, *more) in RESPONSES.items() for row in correlations(folder / file, *more)]
     table(["Response", "Operators", "M100", "42-240 ms", "M100, by sample", "42-240 ms, by sample"], rows)
     rows = [[name, *other_arrays(folder / file, *more)] for name, (file, *more) in RESPONSES.items()]
-    headings = ["M100, fixed", "M100, learnt", "42-240 ms, fixed", "42-240 ms, learnt", "Learning wins at the M100"]
+    headings = ["M100, fixed", "M100, learnt", "42-240 ms, fixed", "42-240 ms, learnt", "Least gain at the M100"]
     table(["Response, 40 other arrays", *headings], rows)
+    rows = [
+        [f"{trials} trials, {count} of 102", *few_trials(folder, trials, count)]
+        for trials in (3, 6)
+        for count in (12, 18)
+    ]
+    table(["Few trials, 20 cases", *headings], rows)
 
 
 if __name__ == "__main__":

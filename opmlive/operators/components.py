@@ -76,6 +76,11 @@ class Components:
         lost = lost if self.silent is None else np.c_[lost, self.silent]
         return replace(self, interference=np.c_[self.interference, _unknown_amounts(lost)], silent=None)
 
+    def above(self, brain: Floats, factor: float) -> "Components":
+        """With only the interference that exceeds `factor` times the `brain`'s covariance and the noise."""
+        expected = brain + np.diag(self.noise)
+        return replace(self, interference=_excess(self.interference, expected, factor))
+
     def extended(self, known: Bools, basis: Floats, noise: Floats) -> "Components":
         """For more channels, of which these are the `known` ones.
 
@@ -301,6 +306,13 @@ def _plausible(stated: Floats, covariance: Floats, samples: float, rank: int) ->
     powers = np.linalg.eigvalsh(covariance)[::-1]
     typical = powers[min(rank // 2, int(samples / 4))]
     return stated * np.clip(typical / np.median(stated), 1e-4, 1.0)
+
+
+def _excess(patterns: Floats, expected: Floats, factor: float) -> Floats:
+    """The same patterns, less `factor` times the `expected` power along each."""
+    _, strengths, mixes = np.linalg.svd(whitener(expected) @ patterns, full_matrices=False)
+    strong = strengths**2 > factor
+    return patterns @ mixes[strong].T * np.sqrt(1 - factor / strengths[strong] ** 2)
 
 
 def _compact(interference: Floats, noise: Floats) -> Floats:

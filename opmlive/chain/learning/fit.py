@@ -20,6 +20,7 @@ from opmlive.operators.out_of_band import WINDOW, OutOfBand
 
 _FEWEST_CARRIED = 4  # channels; fewer say nothing about the field at the others
 _DOUBT = 0.75  # s of data after which as much interference again is expected from other directions
+_CLEAR_INTERFERENCE = 3.0  # times the power of brain and noise: an average is too short to tell less from a response
 _MOVEMENT = 5e-12  # T: what a head that has not been seen yet is expected to add
 
 
@@ -34,6 +35,7 @@ class Learnt:
     method: str = "mne"  # of the currents
     hvb: Floats | None = None  # the variances of the sampled sources, as that method finds them
     artefacts: Artefacts | None = None  # the rest describes the data without these
+    weight: float = 1.0  # of its operators, against the fixed ones; under one only for an average
 
     def covariance_of(self, channels: Bools, otherwise: Floats) -> Floats:
         """That of the data on some of the array's channels, if all of them are known."""
@@ -109,10 +111,10 @@ class Fitter:
 
     def whole(self, data: Moments, trials: int | None) -> Learnt | None:
         """From all of a file, for that same file. `trials` is None unless it is an average."""
-        learnt = self._fit(data, trials or 1)
+        learnt = self._fit(data, trials or 1, is_average=trials is not None)
         return self._calibrated(learnt) if learnt else None
 
-    def _fit(self, data: Moments, trials: int = 1) -> Learnt | None:
+    def _fit(self, data: Moments, trials: int = 1, is_average: bool = False) -> Learnt | None:
         """None if the data hold nothing to learn from, as when the source has stalled."""
         channels, covariance = data.channels, data.covariance
         noise = self._noise[channels] / trials
@@ -138,6 +140,9 @@ class Fitter:
             response_sensors=len(set(self._slots[channels])) if trials > 1 else None,
             lost=self._priors.lost(rows),
         )
+        if is_average and not self._empty_room:
+            even = np.tensordot(components.scales, np.array(brain), 1)
+            components = components.above(even + (sources * components.sources) @ sources.T, _CLEAR_INTERFERENCE)
         return Learnt(channels, components, covariance, data.seconds, artefacts=data.artefacts)
 
     def _calibrated(self, learnt: Learnt) -> Learnt:

@@ -102,12 +102,8 @@ class OperatorBuilder:
         return self._calibrated(operators, calibration) if calibration else operators
 
     def _from_priors(self, good: Bools, order: int, hfc: Hfc) -> Operators:
-        rows, prior, table = self._rows[good], self._priors.sources, self._settings.reconstruct
-        covariance = self._priors.covariance
-        if self._settings.learn.enabled:  # no data have vouched for a trained covariance yet
-            covariance = np.mean(self._priors.field_shapes, axis=0)
-        noise = with_model_error(self._sensor_noise[good], covariance, rows)
-        field = reconstruction(table.method, covariance, noise, rows, hfc, table.rank)
+        rows, prior = self._rows[good], self._priors.sources
+        field, covariance, noise = self._fixed_field(good, hfc)
         errors = expected_error(field, covariance, noise, rows)
         expected = prior.expected(rows, self._sensor_noise[good])
         return Operators(
@@ -123,6 +119,14 @@ class OperatorBuilder:
             relative_errors=errors / np.sqrt(np.maximum(np.diag(covariance), 1e-60)),
         )
 
+    def _fixed_field(self, good: Bools, hfc: Hfc) -> tuple[Floats, Floats, Floats]:
+        """The matrix (helmet channels, good channels), and the covariance and the noise that it rests on."""
+        rows, table, covariance = self._rows[good], self._settings.reconstruct, self._priors.covariance
+        if self._settings.learn.enabled:  # no data have vouched for a trained covariance yet
+            covariance = np.mean(self._priors.field_shapes, axis=0)
+        noise = with_model_error(self._sensor_noise[good], covariance, rows)
+        return reconstruction(table.method, covariance, noise, rows, hfc, table.rank), covariance, noise
+
     def _from_learning(self, good: Bools, order: int, hfc: Hfc, learnt: Learnt) -> Operators:
         rows, table = self._rows[good], self._settings.reconstruct
         steady = learnt.components.extended(learnt.known, self._basis, self._sensor_noise).take(good)
@@ -133,6 +137,12 @@ class OperatorBuilder:
         active = self._priors.sample.prior(parts.sources)
         covariance = np.tensordot(parts.scales, self._priors.field_shapes, 1) + active.channels
         field = learnt_reconstruction(table.method, covariance, parts.noise, parts.interference, rows, table.rank)
+        patterns, roi = parts.interference, self._learnt_currents(good, learnt, parts, active, heart)
+        if learnt.weight < 1:
+            field += (1 - learnt.weight) * (self._fixed_field(good, hfc)[0] - field)
+            patterns = np.c_[patterns, hfc.removed.T]
+            if learnt.method == "mne":
+                roi += (1 - learnt.weight) * (self._from_priors(good, order, hfc).roi[good].T - roi)
         errors = expected_error(field, covariance, parts.disturbance, rows)
         measured = np.isin(np.arange(len(covariance)), rows)
 
@@ -163,8 +173,8 @@ class OperatorBuilder:
             order=order,
             method=learnt.method,
             removed=_spread(removed, good),
-            field=self._field_map(field, parts.interference, good),
-            roi=_spread(self._learnt_currents(good, learnt, parts, active, heart).T, good),
+            field=self._field_map(field, patterns, good),
+            roi=_spread(roi.T, good),
             precision=_spread(_spread(precision, good).T, good),
             measured=measured,
             errors=errors,

@@ -12,6 +12,7 @@ from opmlive.chain.learning.fit import Fitter, Learnt
 from opmlive.chain.learning.history import Moments
 from opmlive.chain.learning.learner import Learner
 from opmlive.chain.learning.operators import OperatorBuilder, Operators
+from opmlive.chain.learning.validation import weight_of_fit
 from opmlive.chain.settings import ChainSettings
 from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.core.events import Report
@@ -105,13 +106,20 @@ class OperatorUpdater:
     def settle_on(self, data: Moments | None, trials: int | None, good: Bools) -> None:
         """Use what a whole file teaches from the first sample on, and learn no more."""
         if self.learner:
-            self.learner.settle_on(self.learner.fitter.whole(data, trials) if data else None)
+            self.learner.settle_on(self._fit_whole(self.learner.fitter, data, trials) if data else None)
         elif data and self.calibrating:
             covariance = np.zeros((len(good), len(good)))
             covariance[np.ix_(data.channels, data.channels)] = data.covariance
             self._calibration, self._collector = Calibration(covariance, data.channels), None
         self.build_now(good)
         self._judge_field()
+
+    def _fit_whole(self, fitter: Fitter, data: Moments, trials: int | None) -> Learnt | None:
+        fit = partial(fitter.whole, trials=trials)
+        learnt = fit(data)
+        if learnt and trials is not None:
+            return replace(learnt, weight=weight_of_fit(learnt, data, fit, self._builder, self._array))
+        return learnt
 
     def use_priors(self, priors: Priors) -> None:
         self.priors, self._builder, self._ordered = priors, OperatorBuilder(self._array, priors, self._settings), None
