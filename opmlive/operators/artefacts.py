@@ -13,7 +13,7 @@ class Artefacts:
 
     strong: Floats  # (channels, channels): the shape of the bursts that were stronger than any brain
     eyes: Floats  # (channels, channels): that of blinks and saccades
-    heart: Floats  # (channels, channels), T²: the heartbeat's patterns, each at the size of its peak
+    heart: Floats  # (channels, channels), T²: the heartbeat's patterns
     references: Floats  # (reference sensors, channels): the regression of the channels on them
     taps: Floats  # (taps, channels, taps, channels), T²: see `slow.LowPasses`. A large array has no taps
 

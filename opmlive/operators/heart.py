@@ -23,12 +23,13 @@ _CLIPPED = 7.0  # standard deviations; no R wave stands out more, and a rare spi
 _QRS, _BEAT = 0.05, (-0.2, 0.35)  # s on either side of the R wave; and from the P wave to the T wave
 _DIPOLE_MARGIN = 0.05  # of the R wave's power, by which a cortical dipole may fit it better than the chest does
 _MOST_PATTERNS = 3  # a dipole that turns in the chest has three
+_EXPECTED = 0.35  # of a pattern's peak: above its root mean square, so that little of the R wave passes
 _QRS_VALUES = 4  # independent samples within the QRS complex
 _CLEAR = 1.2  # times the power that the average's noise gives its strongest pattern
 
 
 class Heartbeat(NamedTuple):
-    patterns: Floats  # (channels, some), T: each at the size of its peak in the QRS complex
+    patterns: Floats  # (channels, some), T: each of the size that the operators are to expect
     courses: Floats  # (samples, some): the average beat, at each time that one was found
     to_field: Floats  # (some, channels), T: from those to the channels
 
@@ -70,7 +71,7 @@ def find_heartbeat(
     course = np.zeros((len(white), count))
     np.add.at(course, around, beat)
     sharpened = np.abs(courses[:, :count] * strengths[:count]).max(axis=0)
-    return Heartbeat(to_field.T * np.maximum(sharpened, np.abs(beat).max(axis=0)), course, to_field)
+    return Heartbeat(_EXPECTED * to_field.T * np.maximum(sharpened, np.abs(beat).max(axis=0)), course, to_field)
 
 
 def _sharp(stretches: Sequence[Floats], rate: float) -> Floats:
