@@ -230,3 +230,11 @@ def test_a_real_heartbeat_stays_out_of_the_field(data):
         field = opmlive.reconstruct(raw.copy().pick(raw.ch_names[::6]), raw.info, band=(1, 40), settings=settings)
         left.append(np.linalg.norm(field.get_data(raw.ch_names).T[around].mean(axis=0)[whole.argmax()]) / whole.max())
     assert left[0] < 0.15 < 0.2 < left[1]
+
+    sensors, locked = raw.copy().pick(raw.ch_names[::6]), []
+    for settings in ({}, UNSUPPRESSED):
+        options = {"helmet": raw.info, "band": (1, 40), "bands": {"beta": (15, 29)}, "settings": settings}
+        both = opmlive.currents(sensors, "superiortemporal-lh", **options).get_data().T  # the current and its envelope
+        locked.append(np.abs(both[around].mean(axis=0) - both.mean(axis=0)).max(axis=0) / both.std(axis=0))
+    assert (locked[0] < 1).all()
+    assert (locked[1] > 3).all()

@@ -1,4 +1,4 @@
-"""The gate for bursts, within the bands.
+"""The gate for bursts, and the heart's patterns, within the bands.
 
 The chain's gate says in which directions there is a burst. Each band gives those up only as far as they are loud in
 that band: a slow turn of the head must not change the gain of the mu rhythm.
@@ -8,18 +8,24 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from opmlive.chain.learning.suppression import Suppression
 from opmlive.core.arrays import Bools, Floats
 from opmlive.operators.bursts import Burst, BurstModel, leading
 
 _TICKS = 12  # over which a band's power is taken: 0.6 s, in which a slow movement has shown its directions
 _MARGIN = 0.7  # times the largest eigenvalue that quiet values give by chance; the directions are suspect already
 _MOST_DIRECTIONS = 8
+_HEART, _HEART_BELOW = (
+    0.7,
+    45.0,
+)  # the share of the heart's patterns that a band is to expect, if it starts below this, Hz
 
 
 class BandGate:
-    """Changes the bands' weights, (bands, channels, regions), at their ticks."""
+    """Changes the bands' weights, (bands, channels, regions), at their ticks. `lows` are their low edges, Hz."""
 
-    def __init__(self) -> None:
+    def __init__(self, lows: Sequence[float]) -> None:
+        self._heart_shares = _HEART * (np.array(lows) < _HEART_BELOW)[:, None, None]
         self._recent: list[Floats] = []
         self._model: BurstModel | None = None
         self._removed: Floats | None = None  # (bands, components, components)
@@ -32,18 +38,23 @@ class BandGate:
     def is_active(self) -> bool:
         return self._removed is not None
 
-    def use(self, model: BurstModel | None, weights: Floats, known: Bools, covariances: Sequence[Floats]) -> None:
+    def use(
+        self, suppression: Suppression | None, weights: Floats, known: Bools, covariances: Sequence[Floats]
+    ) -> None:
         """`covariances` are the bands' usual ones over the `known` channels, T². Without any, nothing is changed."""
-        if model is not self._model or not covariances:
+        model = suppression.bursts if suppression and covariances else None
+        if model is not self._model:
             self._removed = None
-        self._model, self._weights = model if covariances else None, weights
-        if self._model:
-            filters = self._model.filters[known]
-            seen = np.array([filters.T @ covariance for covariance in covariances])
-            usual, self._cross = seen @ filters, seen @ weights[:, known]
-            loading = 1e-9 * usual.trace(axis1=1, axis2=2)[:, None, None] * np.eye(len(filters.T))
-            self._precision = np.linalg.inv(usual + loading)
-            self._strong = leading(self._model.strong, _MOST_DIRECTIONS)
+        self._model, self._weights = model, weights
+        if not (model and suppression):
+            return
+        filters, heart = model.filters[known], self._heart_shares * suppression.heart
+        seen, beat = np.array([filters.T @ covariance for covariance in covariances]), model.filters.T @ heart
+        usual, self._cross = seen @ filters + beat @ beat.mT, seen @ weights[:, known]
+        loading = 1e-9 * usual.trace(axis1=1, axis2=2)[:, None, None] * np.eye(len(filters.T))
+        self._precision = np.linalg.inv(usual + loading)
+        self._weights = weights - model.filters @ (self._precision @ beat @ (heart.mT @ weights))
+        self._strong = leading(model.strong, _MOST_DIRECTIONS)
 
     def weights(self) -> Floats:
         if self._model is None or self._removed is None:

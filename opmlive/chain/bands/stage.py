@@ -86,7 +86,7 @@ class BandStage:
         self._fallback: Floats = np.zeros((len(array), regions))
         self._weights: Floats = np.zeros((len(banks), len(array), regions))
         self._unfinished: Floats | None = None  # samples that have gone out, and wait for `advance`
-        self._gate = BandGate()
+        self._gate = BandGate([band.edges[0] for band in self._bands])
         self._suppression: Suppression | None = None
         self._schedule: Schedule = []  # the chain's gate during the last chunk
         self._passed = 0  # of its samples
@@ -367,7 +367,7 @@ class BandStage:
         elif self._suppression and learnt and self._own_weights:
             pairs = np.ix_(*[known[learnt.known]] * 2)
             covariances = [(model.covariance[pairs] + model.modelled[pairs]) / 2 for model in learnt.models]
-        self._gate.use(self._suppression and self._suppression.bursts, self._weights, known, covariances)
+        self._gate.use(self._suppression, self._weights, known, covariances)
 
     def _readouts(self) -> Sequence[Complexes]:
         if self._fixed:

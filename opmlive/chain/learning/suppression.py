@@ -26,6 +26,7 @@ class Suppression:
     bursts: BurstModel
     error: Floats  # (components, components): the quadratic form for the field's squared error over the usual one
     references: Floats | None  # (reference sensors, channels): the part of the channels that they explain
+    heart: Floats  # (channels, patterns), T, for the bands; the other operators allow for it themselves
     regain: Regain | None  # for the field
 
 
@@ -61,6 +62,7 @@ def build_suppression(
     if len(white) > MOST_COMPONENTS:
         to_field = field @ covariance @ white.T
         bases = [leading(white @ kind @ white.T, _OF_A_KIND) for kind in kinds]
+        bases += [leading(white @ artefacts.heart @ white.T, _OF_A_KIND)]
         bases += [leading(white @ artefacts.strong @ white.T, _OF_STRONG)]
         bases += [leading(to_field.T @ to_field, MOST_COMPONENTS)]
         white = np.linalg.qr(np.hstack(bases)[:, :MOST_COMPONENTS])[0].T @ white
@@ -75,4 +77,5 @@ def build_suppression(
         # The reconstruction is the spatial filter for sway, followed by one for data that are free of it.
         to_field = found.patterns @ np.linalg.solve(quiet.modelled - sway, quiet.modelled) @ quiet.field.T
         regain = Regain(np.kron(np.eye(TAPS), spread.T) @ found.filters, to_field)
-    return Suppression(model, error, artefacts.references @ spread if artefacts.references.any() else None, regain)
+    references = artefacts.references @ spread if artefacts.references.any() else None
+    return Suppression(model, error, references, spread.T @ artefacts.heart_patterns(), regain)
