@@ -19,10 +19,18 @@ _FIRST_RETRY, _LAST_RETRY = 0.25, 5.0
 
 
 class Acquisition:
-    """`on_open` is called away from the sample path with each new connection's description."""
+    """`on_open` is called away from the sample path with each new connection's description.
+
+    `is_expected` tells whether another process is interrupting the source on purpose just now.
+    """
 
     def __init__(
-        self, driver: Driver, source: SourceInfo, report: Report, on_open: Callable[[SourceInfo], None]
+        self,
+        driver: Driver,
+        source: SourceInfo,
+        report: Report,
+        on_open: Callable[[SourceInfo], None],
+        is_expected: Callable[[], bool] = lambda: False,
     ) -> None:
         self.driver = driver
         self.expect(source)
@@ -30,7 +38,7 @@ class Acquisition:
         self.paused = 0  # samples that fell into planned pauses, which are no loss
         self._pause_end = -math.inf  # on the LSL clock; a gap that begins before it is planned
         self.state = "connected"  # or silent, lost
-        self._report, self._on_open = report, on_open
+        self._report, self._on_open, self._is_expected = report, on_open, is_expected
         self._stopping = driver.context.stopping
         self._reopening: threading.Thread | None = None
         self.last_time: float | None = None  # the newest sample's timestamp
@@ -58,8 +66,13 @@ class Acquisition:
         except SourceEnded:
             raise
         except Exception as error:  # whatever a driver does, the recording and the streams stay open
-            self.state, self._interrupted, self._pause_end = "lost", True, -math.inf
-            self._report("source_lost", f"The source is lost: {error} Trying again.", "error")
+            self.state, self._interrupted = "lost", True
+            if self._is_expected():
+                self._pause_end = local_clock()
+                self._report("source_lost", f"{error} That is expected while the array changes.")
+            else:
+                self._pause_end = -math.inf
+                self._report("source_lost", f"The source is lost: {error} Trying again.", "error")
             self._reopening = threading.Thread(target=self._reopen, name="reconnect", daemon=True)
             self._reopening.start()
             return None
@@ -90,13 +103,13 @@ class Acquisition:
         self._interrupted = False
 
     def count(self, chunk: Chunk, now: float) -> None:
-        is_planned = self.last_time is not None and self.last_time < self._pause_end
+        before = self.last_time
         self.samples += len(chunk.times)
         self.last_time, self._last_arrival = chunk.times.item(-1), now
         if self.state != "connected":
             self.state = "connected"
             self._report("source_back", "The source is delivering again.")
-        if chunk.lost and is_planned:
+        if chunk.lost and ((before is not None and before < self._pause_end) or self._is_expected()):
             self.paused += chunk.lost
             message = f"The source paused for {chunk.lost / self.sfreq:.3f} s, as planned."
             self._report("paused", message, samples=chunk.lost)
@@ -107,11 +120,8 @@ class Acquisition:
 
     def watch(self, now: float) -> None:
         """Report silence, and lost samples at most once a second."""
-        if (
-            self.state == "connected"
-            and now - self._last_arrival > _SILENCE
-            and local_clock() - self._pause_end > _SILENCE
-        ):
+        is_silent = min(now - self._last_arrival, local_clock() - self._pause_end) > _SILENCE
+        if self.state == "connected" and is_silent and not self._is_expected():
             self.state = "silent"
             self._report("source_silent", f"No samples for {_SILENCE:g} s. Check the device.", "warning")
         if self._untold and now - self._told_at > 1:

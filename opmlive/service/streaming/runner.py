@@ -40,7 +40,7 @@ class ChainRunner:
         self._records_outputs = wiring.setup.tables.record.outputs
         self._sent: SentOutputs | None = None  # of the run that the chain has reached
         self._record_due = False  # whether that run lacks the chain as it is now
-        self.samples = self.skipped = 0
+        self.samples = self.skipped = self._paused = 0
         self.last_time: float | None = None  # the timestamp of the last sample that the chain took
         self._jobs = ThreadPoolExecutor(3, "operators")  # the fits of room and bands must not delay a rebuild
         self.chain = self.build(wiring, first=True)
@@ -90,7 +90,11 @@ class ChainRunner:
     def load(self, saved: SavedOperators) -> dict[str, Any]:
         """Call after `flush`. Returns the part of the reply that tells when, and at what cost."""
         warnings, self._record_due = self.chain.load(saved), True
-        return {"sample": self.samples + self.skipped, "sample_time": self.last_time, "warnings": warnings}
+        return {
+            "sample": self.samples + self.skipped + self._paused,
+            "sample_time": self.last_time,
+            "warnings": warnings,
+        }
 
     def skip(self, samples: int, lost: int) -> None:
         """So many samples will never come to `handle`, and the source had lost `lost` among them."""
@@ -103,6 +107,10 @@ class ChainRunner:
 
         `due` is when the chunk's first sample could have been read, on the monotonic clock.
         """
+        if self._off and self.chain.controls.held:  # hands are in the helmet, and the new array's chain is being built
+            self._paused += len(chunk)
+            self._missed += len(chunk) + chunk.lost
+            return
         if self._off:
             self.skip(len(chunk), chunk.lost)
             return
