@@ -4,16 +4,19 @@ python benchmarks/head_position.py [places] [coils] [slip] [dipole] [--heads N] 
 """
 
 import argparse
+import io
 import time
+from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import replace
 from functools import partial
 
 import mne
 import numpy as np
-from common import OPMLIVE, SCRATCH, machine, setup_of, table, timed
+from common import SCRATCH, machine, setup_of, table
 from scipy import signal
 
 from opmlive.chain.chain import Chain
+from opmlive.cli import opmlive
 from opmlive.core.arrays import transform, unit
 from opmlive.core.chunk import Chunk
 from opmlive.core.errors import OpmliveError
@@ -45,9 +48,11 @@ def session_with(helmet, more=""):
 
 
 def seated(world, sensors, rate, frequencies=(), slip=None, **how):
+    """`sensors` are slots, or how many to spread evenly."""
     helmet = world.geometry.helmet
-    slots = [list(helmet.rows)[i] for i in spread(helmet.slot_positions, [], range(len(helmet.rows)), sensors)]
-    return SeatedRun(world, partial(LabWorld.run, slots=slots, sfreq=rate, **how), frequencies, slip)
+    if isinstance(sensors, int):
+        sensors = [list(helmet.rows)[i] for i in spread(helmet.slot_positions, [], range(len(helmet.rows)), sensors)]
+    return SeatedRun(world, partial(LabWorld.run, slots=sensors, sfreq=rate, **how), frequencies, slip)
 
 
 def samples_of(block):
@@ -232,12 +237,17 @@ def dipole(helmet_file, worlds):
     for world in worlds:
         world = LabWorld(world.geometry, world.seed, evoked_regions=["transversetemporal-lh"], sliding=True)
         moments = world.brain.evoked[0].moments
-        for sensors in (16, 32, 64):
+        helmet, there = world.participant.helmet, world.brain.evoked[0].position
+        nearest = np.argsort(np.linalg.norm(transform(helmet.to_head, helmet.slot_positions) - there, axis=1))[:24]
+        arrays = {"16": 16, "32": 32, "64": 64, "24, around the source": [list(helmet.rows)[i] for i in nearest]}
+        for name, sensors in arrays.items():
             run = seated(world, sensors, rate, TOGETHER, (half, SLIP))
             with FifWriter(SCRATCH / "run_raw.fif", to_mne_info(run.info)) as writer:
                 writer.write(samples_of(run.next(round(2 * half * rate))))
             out = SCRATCH / "export_raw.fif"
-            timed([*OPMLIVE, "export", SCRATCH / "run_raw.fif", "--geometry", session, "--out", out, "--overwrite"])
+            command = ["export", SCRATCH / "run_raw.fif", "--geometry", session, "--out", out, "--overwrite"]
+            with redirect_stdout(None), redirect_stderr(io.StringIO()):
+                opmlive.main(list(map(str, command)), standalone_mode=False)
             raw = mne.io.read_raw_fif(out, preload=True).filter(2, 40)
             shifts, turns, times = mne.chpi.head_pos_to_trans_rot_t(mne.chpi.read_head_pos(out.with_suffix(".pos")))
             later, row = np.eye(4), np.searchsorted(times, 1.5 * half)
@@ -249,7 +259,7 @@ def dipole(helmet_file, worlds):
             for channel, position in zip(raw.info["chs"], world.geometry.helmet.positions[run.rows], strict=False):
                 channel["loc"][:3] = position
             found.append(fitted_dipole(raw, world.geometry.head.to_head, 0, half))
-            rows.setdefault(sensors, []).append(1e3 * np.linalg.norm(np.array(found) - source, axis=1))
+            rows.setdefault(name, []).append(1e3 * np.linalg.norm(np.array(found) - source, axis=1))
     print(f"MNE's dipole from the source, in mm: the median and the most, over {len(worlds)} heads. 200 trials each.\n")
     headings = [
         "As exported",
@@ -265,7 +275,7 @@ def dipole(helmet_file, worlds):
 
 
 def main():
-    parts = {"places": 8, "coils": 40, "slip": 8, "dipole": 8}  # and how many heads each takes
+    parts = {"places": 8, "coils": 30, "slip": 8, "dipole": 8}  # and how many heads each takes
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
     parser.add_argument("--heads", type=int)

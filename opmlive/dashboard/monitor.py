@@ -162,7 +162,7 @@ class Monitor:
             return None
         gains, removed = (np.array([channel[part] for channel in channels]) for part in ("gain", "hfc"))
         good = np.array([channel["name"] not in bad for channel in channels])
-        return Survey(latest[1].data * gains, info.sfreq, removed, good)
+        return Survey(latest[1].data * gains, info.sfreq, removed, good, info.helmet.coil_lines if info.helmet else ())
 
     def frames(self, query: Query) -> Iterator[dict[str, Any]]:
         """What moves, for as long as it is read. A faulty query is refused at once."""

@@ -1,11 +1,13 @@
 """What a few seconds of raw samples say about each sensor."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from opmlive.core.arrays import Bools, Floats
 from opmlive.dashboard.frames import rounded
+from opmlive.operators.coil_signals import without_lines
 from opmlive.operators.noise import noise_floor, spectra, without_steps
 
 _HIGHEST = 190.0  # Hz
@@ -14,17 +16,18 @@ _HIGHEST = 190.0  # Hz
 class Survey:
     """Noise, static field and spectra of `data` (samples, channels), in tesla and with the session's gains applied.
 
-    `removed` (channels, fields) is the orthonormal basis that HFC takes from the `good` channels.
+    `removed` (channels, fields) is the orthonormal basis that HFC takes from the `good` channels. The `lines` of head
+    coils, in Hz, show in the spectra but do not count as noise.
     """
 
-    def __init__(self, data: Floats, sfreq: float, removed: Floats, good: Bools) -> None:
+    def __init__(self, data: Floats, sfreq: float, removed: Floats, good: Bools, lines: Sequence[float] = ()) -> None:
         data = np.nan_to_num(data.astype(float), posinf=0, neginf=0)
         self.static = data[-round(sfreq) :].mean(axis=0)
         data = without_steps(data)
-        self.noise = np.empty(len(good))
+        self.noise, quiet = np.empty(len(good)), without_lines(data, sfreq, lines)
         for part, basis in ((good, removed), (~good, removed[:, :0])):  # HFC does not reach a bad channel
             if part.any():
-                self.noise[part] = noise_floor(data[:, part], basis[part], sfreq)
+                self.noise[part] = noise_floor(quiet[:, part], basis[part], sfreq)
         frequencies, coefficients = spectra(data, sfreq, seconds=1.0)
         shown = (frequencies > 0) & (frequencies <= min(_HIGHEST, 0.45 * sfreq))
         before = coefficients[:, shown]

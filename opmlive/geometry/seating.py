@@ -85,7 +85,8 @@ class Seating:
         if not _USUAL_SCALES[0] < self._head.scale < _USUAL_SCALES[1]:
             findings.append(f"the head is {self._head.scale:.0%} of the template's size")
         if not self.scalp_is_guessed:
-            inside = [slot for slot, gap in zip(self._helmet.rows, self.distances, strict=True) if gap < -0.001]
+            gaps = zip(self._helmet.rows, self.distances, strict=True)
+            inside = [slot for slot, gap in gaps if gap < -0.001 and slot not in self._helmet.estimated]
             if inside:
                 findings.append(f"slots lie under the scalp ({listing(inside, 4)})")
             if np.median(self.distances) > _POOR_DISTANCE:

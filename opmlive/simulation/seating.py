@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from opmlive.core.arrays import Floats, Ints, frames_about, thinned, transform, unit
@@ -14,6 +15,7 @@ from opmlive.geometry.template import template
 from opmlive.simulation.participant import Participant
 
 _GAP = (0.0055, 0.0085)  # m from the scalp to a cell that touches it, through more or less hair
+_BELOW_SCALP = 0.01  # m outside the scalp's hull, from which skin belongs to the face
 _TRAVEL = 0.03  # m that a sensor can slide
 _DIGITISING_ERROR = 0.002 / np.sqrt(3)  # m along each axis
 _SHAPE_POINTS = 200
@@ -32,9 +34,12 @@ def slid(participant: Participant, seed: int) -> Participant:
     """The participant, with the sensor of every slot pushed in until it touches."""
     helmet, scalp = participant.helmet, Surface(participant.scalp)
     axes, depths = slot_axes(helmet), np.zeros(len(helmet.rows))
+    skin = participant.warp(template()["head_points"])
+    face = KDTree(skin[scalp.gaps(skin) > _BELOW_SCALP])  # with the neck; a helmet's lowest slots point at these
     gaps = np.random.default_rng([seed, 20]).uniform(*_GAP, len(axes))
     for _ in range(10):
-        heights = scalp.gaps(transform(participant.to_head, helmet.slot_positions - depths[:, None] * axes))
+        cells = transform(participant.to_head, helmet.slot_positions - depths[:, None] * axes)
+        heights = np.minimum(scalp.gaps(cells), face.query(cells)[0])
         depths = (depths + heights - gaps).clip(0, _TRAVEL)
     positions = helmet.positions.copy()
     for rows, depth, axis in zip(helmet.rows.values(), depths, axes, strict=True):

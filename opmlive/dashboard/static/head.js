@@ -89,11 +89,11 @@ export function showCoils({ can_locate: canLocate, can_rescan: canRescan }, { pr
   $("locate").disabled = Boolean(hands || zeroing);
   show("locate", listening ? "Listening …" : "Locate head");
   const millimetres = (metres) => `${(1000 * metres).toFixed(1)}\u00a0mm`;
-  const fits = found?.coils?.map(({ used, goodness }) => (used ? `${(100 * goodness).toFixed(1)}\u00a0%` : "left out"));
+  const fits = found?.coils?.map(({ used, goodness }) => (used ? (Math.floor(1000 * goodness) / 10).toFixed(1) : "–"));
   const words = [
     followed?.state === "searching" && "Looking for the coils …",
-    followed?.state === "following" && `Following the head, ${millimetres(followed.moved)} from its last reported place.`,
-    fits && followed?.state !== "lost" && `Within ${millimetres(found.uncertainty)}; coils fit by ${fits.join(", ")}.`,
+    followed?.state === "following" && `Following: ${millimetres(followed.moved)} from the last report.`,
+    fits && followed?.state !== "lost" && `Within ${millimetres(found.uncertainty)}; coils fit by ${fits.join(", ")}\u00a0%.`,
     found?.warning,
   ];
   show("head-coils", words.filter(Boolean).join(" "), found?.warning ? "warn" : "");
