@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -41,6 +42,16 @@ def until(condition, timeout=40.0):
     return result
 
 
+def interrupt(process, number=signal.SIGTERM):
+    """Ask a process to stop. On Windows, `terminate` would kill it at once."""
+    if sys.platform == "win32":
+        from windows_tools import CTRL_BREAK, CTRL_C, deliver
+
+        deliver(process.pid, CTRL_C if number == signal.SIGINT else CTRL_BREAK)
+    else:
+        process.send_signal(number)
+
+
 class Running:
     def __init__(self, path, name, role, endpoints, prefix=(), **options):
         self.path, self.name, self.role, self.endpoints = path, name, role, endpoints
@@ -74,16 +85,8 @@ class Running:
         start = self.status()[part]["samples"]
         return until(lambda: self.status()[part]["samples"] >= start + samples)
 
-    def interrupt(self):
-        if sys.platform == "win32":  # where `terminate` kills at once
-            from windows_tools import CTRL_BREAK, deliver
-
-            deliver(self.process.pid, CTRL_BREAK)
-        else:
-            self.process.terminate()
-
     def stop(self):
-        self.interrupt()
+        interrupt(self.process)
         assert self.process.wait(30) == 0, self.log
         assert "Traceback" not in self.log and UNFORESEEN not in self.log
 

@@ -13,7 +13,7 @@ import psutil
 import pylsl
 import pytest
 import zmq
-from live_tools import OPMLIVE, load_xdf, unique_name, until
+from live_tools import OPMLIVE, interrupt, load_xdf, unique_name, until
 from tools import even_slots, read_fif, relative, simulated, write_session
 
 from opmlive.core.errors import OpmliveError
@@ -88,7 +88,7 @@ def test_the_demo_ends_with_a_summary(tmp_path):
             scored_from = request(Endpoints.of(name), "status")["processing"]["samples"]
             until(lambda: request(Endpoints.of(name), "status")["processing"]["samples"] > scored_from + 4000)
         finally:
-            demo.terminate()
+            interrupt(demo)
         summary, errors = demo.communicate()
     assert demo.returncode == 0, errors
     for words in ("Rate", "Latency", "dB", "Accuracy of the field", "Accuracy of left_motor", "Next slot to fill"):
@@ -218,7 +218,7 @@ def test_beyond_loopback_needs_keys_and_keys_keep_others_out(cli, services):
 def test_signals_close_the_recording_whole(services, number):
     running = services.start(sensors=SENSORS, record={"directory": "."})
     running.advances()
-    running.process.send_signal(number)
+    interrupt(running.process, number)
     assert running.process.wait(30) == 0
     stream = load_xdf(next(services.folder.glob("*.xdf")))[f"{running.name}-raw"]
     count = len(stream["time_stamps"])
