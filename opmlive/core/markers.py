@@ -13,6 +13,7 @@ from opmlive.core.events import Event
 from opmlive.core.triggers import OnsetFinder, settling_samples
 
 MARKER_LAG = 0.1  # s by which a marker may miss the pulse that was sent with it
+NOTES = "notes"  # the source of the events that are the operator's notes
 _UNSEEN = 1.0  # s of unchanging trigger lines that are looked at in one go, which spares most of the work
 
 

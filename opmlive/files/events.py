@@ -10,7 +10,7 @@ import numpy as np
 from opmlive.core.arrays import Ints
 from opmlive.core.errors import OpmliveError, listing, suggest
 from opmlive.core.events import log
-from opmlive.core.markers import MARKER_LAG, event_name
+from opmlive.core.markers import MARKER_LAG, NOTES, event_name
 from opmlive.core.triggers import Edge, TriggerOnsets
 from opmlive.files.reader import Recording
 from opmlive.files.triggers import find_events, trigger_columns
@@ -169,6 +169,8 @@ def _offer(found: Sequence[EventSeries], event: str) -> str:
 
 
 def _is_stray(series: EventSeries, most: int) -> bool:
+    if series.source == NOTES:  # they are remarks, however often they are repeated
+        return len(series) < most
     few = min(_FEW * most, _STRAY_PULSES) if series.is_trigger else _FEW * most
     return len(series) < most and len(series) <= max(few, 1)
 

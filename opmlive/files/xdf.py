@@ -21,7 +21,7 @@ from opmlive.core.chunk import Channel
 from opmlive.core.errors import OpmliveError, listing, reading
 from opmlive.core.events import log
 from opmlive.core.helmet import QUSPIN_COIL
-from opmlive.core.markers import Marker, event_name
+from opmlive.core.markers import NOTES, Marker, event_name
 from opmlive.core.quality import BadSpans, is_bad
 from opmlive.core.triggers import find_onsets
 from opmlive.files.live import HANDS, Action, Live, judge_outages, moment_of, parse_event, read_live
@@ -297,7 +297,7 @@ class XdfRecording(Recording):
             for marker in self._markers
             if marker.event is None and not (marker.outside or marker.in_gap)
         ]
-        return outside + self._as_markers(self._history.annotations, "notes")
+        return outside + self._as_markers(self._history.annotations, NOTES)
 
     def marker_warnings(self) -> list[str]:
         others = [marker for marker in self._markers if marker.event is None]

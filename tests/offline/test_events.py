@@ -1,6 +1,8 @@
 """Trigger codes, markers and annotations are events alike, and every average keeps the same trials."""
 
+import csv
 import re
+from collections import Counter
 from pathlib import Path
 
 import mne
@@ -260,3 +262,14 @@ def test_runs_that_do_not_belong_together_are_named_and_an_event_picks_a_conditi
     left.comment, right.comment, right.nave = "left", "right", 7
     mne.write_evokeds("both-ave.fif", [left, right], verbose="error")
     assert merge("both-ave.fif", "--event", "right").nave == 7
+
+
+def test_bids_lists_the_events_that_are_named_whatever_their_source(cli, run):
+    markers = [(100, "badge"), (200, "right"), (300, "left")]
+    path = run.xdf("run.xdf", run.samples, slice(2000, 2010), Markers=markers)
+    export = ["export", path, "--bids", "--subject", "01", "--task", "t", "--line-frequency", 50, "--out", "bids"]
+    assert "Did you mean 'left'" in cli.error(*export, "--event", "lfet")
+    cli(*export, "--event", "left", "--event", "badge", "--event", 1)
+    with next(Path("bids").rglob("*_events.tsv")).open(encoding="utf-8-sig") as file:
+        listed = Counter(row["trial_type"] for row in csv.DictReader(file, delimiter="\t"))
+    assert listed == {"STI/1": TONES, "left": 1, "marker/badge": 1, "BAD_gap 10 samples": 1, "EDGE boundary": 1}

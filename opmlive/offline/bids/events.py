@@ -5,9 +5,11 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from opmlive.core.annotations import as_plain_text
+from opmlive.core.annotations import Annotation, as_plain_text
 from opmlive.core.errors import listing
 from opmlive.core.events import log
+from opmlive.core.markers import event_name
+from opmlive.files.events import choose_events, read_events
 from opmlive.files.output import is_formula
 from opmlive.files.reader import Recording
 from opmlive.files.triggers import find_events
@@ -34,6 +36,19 @@ def annotate_triggers(raw: Any, recording: Recording) -> dict[str, int]:
         raw.annotations.append(raw.first_time + events.samples / raw.info["sfreq"], [0.0] * len(texts), texts)
         codes |= dict(zip(texts, events.codes.tolist(), strict=True))
     return codes
+
+
+def keep_only(raw: Any, recording: Recording, codes: dict[str, int], wanted: Collection[str]) -> None:
+    """Drop the annotations of all other events than the `wanted`. Bad spans stay. `codes` are the triggers'."""
+    found, names = read_events(recording), set(map(event_name, wanted))
+    for name in names - {series.name for series in found}:
+        choose_events(found, name, recording.path.name)  # which refuses, and lists what there is
+    others = []
+    for index, (text, duration) in enumerate(zip(raw.annotations.description, raw.annotations.duration, strict=True)):
+        event = codes.get(str(text), Annotation(0.0, duration, str(text), raw.annotations.ch_names[index]).event)
+        if event is not None and event_name(event) not in names:
+            others.append(index)
+    raw.annotations.delete(others)
 
 
 def make_texts_fit(raw: Any) -> dict[str, str]:

@@ -41,6 +41,7 @@ class BidsOptions:
     task: str | None = None
     session: str | None = None
     run: str | None = None
+    events: tuple[str, ...] = ()  # the only ones to list; by default all
     daysback: int = 0
     keep_identity: bool = False
     keep_notes: bool = False
@@ -131,7 +132,7 @@ def _add_empty_room(recording: Recording, source: SourceInfo, root: Path, staged
         raise OpmliveError(f"--empty-room: {recording.path.name} holds processed data. Give the raw recording.")
     if recording.path.resolve().is_relative_to(root.resolve() / f"sub-{EMPTY_ROOM}"):
         return recording.path.resolve().relative_to(root.resolve()).as_posix()
-    options = _completed(replace(linked, subject=EMPTY_ROOM, task=None, session=None, run=None), recording)
+    options = _completed(replace(linked, subject=EMPTY_ROOM, task=None, session=None, run=None, events=()), recording)
     parts = [path for path in dataset.files_of(_path(root, options, None)) if path.suffix == ".fif"]
     if not parts:
         written = _write(recording, source, staged, options, {}, staged.with_name("empty_raw.fif"))
@@ -157,6 +158,8 @@ def _write(
     if renamed := _make_names_fit(raw):
         more = more | {"OriginalChannelNames": renamed}
     codes = events.annotate_triggers(raw, recording)
+    if options.events:
+        events.keep_only(raw, recording, codes, options.events)
     originals = events.make_texts_fit(raw)
 
     target = _path(root, options, facts)
