@@ -51,7 +51,9 @@ class Output:
 
 
 def output_streams(chain: Described) -> dict[str, Stream]:
-    return {name: stream for name, output in OUTPUTS.items() if (stream := output.describe(chain))}
+    streams = {name: stream for name, output in OUTPUTS.items() if (stream := output.describe(chain))}
+    timing = {"sensor_delay": chain.array.delay} if chain.array.delay else {}
+    return {name: replace(stream, facts={**stream.facts, **timing}) for name, stream in streams.items()}
 
 
 def field_channels(chain: Described) -> dict[str, dict[str, Any]]:

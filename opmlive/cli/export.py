@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 @click.option("--task")
 @click.option("--session", help="BIDS's session label.")
 @click.option("--run")
+@click.option("--event", "events", multiple=True, metavar="NAME", help="List only these events in BIDS. Default: all.")
 @click.option(
     "--empty-room", type=options.PATH, metavar="RECORDING", help="Export this empty room too, and link to it."
 )
@@ -49,8 +50,8 @@ def export(
     from opmlive.offline.export import to_fif
 
     if not bids:
-        if empty_room or of_bids["daysback"]:
-            name = "--empty-room" if empty_room else "--daysback"
+        if empty_room or of_bids["daysback"] or of_bids["events"]:
+            name = "--empty-room" if empty_room else "--event" if of_bids["events"] else "--daysback"
             raise OpmliveError(f"{name} is for BIDS. Add --bids, or leave it out.")
         options.require_fif(out)
         opened, source, positions = _open(recording, geometry, line_frequency)

@@ -27,7 +27,8 @@ V1, V2 = RELEASES = [Path(__file__).with_name(name) for name in ("v1", "v2")]
 SHAPE_ALONE = {
     # The advised moves and the wiring check's R² were wrong and have been corrected; the machine's state is its own.
     V1: {"advise move", "evaluate", "plan", "design", "check", "doctor"},
-    V2: {"design", "doctor", "doctor device"},
+    # Advice from a run now leaves out the trials that the quality marks, which that release kept.
+    V2: {"advise from", "design", "doctor", "doctor device"},
 }
 WORDS = {"warnings", "notes", "instructions", "message", "events", "findings", "error"}  # for people, not programs
 
