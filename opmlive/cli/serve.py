@@ -12,7 +12,7 @@ from opmlive.core.errors import OpmliveError
 from opmlive.core.priority import share_one_heap
 from opmlive.dashboard.launch import check_access, launch
 from opmlive.service.service import Service
-from opmlive.service.state import Role
+from opmlive.service.streaming.pipeline import Role
 from opmlive.session.schema import Session
 
 

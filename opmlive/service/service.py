@@ -22,9 +22,10 @@ from opmlive.driver import Driver, SourceLost
 from opmlive.geometry.cache import cache_directory
 from opmlive.service.commands.dispatch import Dispatcher
 from opmlive.service.recording.recorder import Recorder
-from opmlive.service.state import Role, ServiceState
+from opmlive.service.state import ServiceState
 from opmlive.service.streaming.notify import notify
 from opmlive.service.streaming.outlets import Outlets
+from opmlive.service.streaming.pipeline import Role
 from opmlive.service.visit.journal import Journal
 from opmlive.service.visit.visit import Visit
 from opmlive.session.drivers import make_context, raw_stream_driver
@@ -111,7 +112,7 @@ class Service:
         self.state = ServiceState(
             setup, driver, role, self._recorder, outlets, journal, visit, self.report, self.stopping
         )
-        on_exit(self.state.close)
+        on_exit(self.state.pipeline.close)
         if self._recorder:
             self._recorder.check_disk(self.state.wiring.source)
         if self._recorder and session.tables.record.directory:
@@ -184,10 +185,10 @@ class Service:
         sys.setswitchinterval(0.0002)  # how long another thread may keep the loop from the interpreter
         try:
             with threadpool_limits(1):  # the matrices are too small to share, and idle BLAS threads spin
-                self.state.loop.run(duration)
+                self.state.pipeline.loop.run(duration)
         finally:
             sys.setswitchinterval(interval)
-        samples = self.state.acquisition.samples
+        samples = self.state.pipeline.acquisition.samples
         self.report("stopped", f"{self.name} is stopping, after {samples} samples.", samples=samples)
         if self._recorder:
             self.stopping.set()

@@ -3,20 +3,17 @@
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import wait
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any
 
 from pylsl import local_clock
 
 from opmlive.chain.chain import Chain
 from opmlive.chain.controls import Controls
 from opmlive.chain.saved import SavedOperators
-from opmlive.core.chunk import SourceInfo
-from opmlive.core.errors import OpmliveError, reason_of
+from opmlive.core.errors import OpmliveError
 from opmlive.core.events import Event, EventLog
 from opmlive.core.version import VERSION
 from opmlive.driver import Driver
@@ -24,26 +21,16 @@ from opmlive.service.checking import WiringChecker
 from opmlive.service.planner import ArrayChange, ArrayPlanner
 from opmlive.service.recording.recorder import Recorder
 from opmlive.service.recording.writer import RunWriter
-from opmlive.service.streaming.acquisition import Acquisition
-from opmlive.service.streaming.loop import Loop
 from opmlive.service.streaming.outlets import Outlets
-from opmlive.service.streaming.plausibility import Plausibility
-from opmlive.service.streaming.runner import ChainRunner
-from opmlive.service.streaming.switch import ChainSwitch
+from opmlive.service.streaming.pipeline import Pipeline, Role
 from opmlive.service.visit.advice import AdviceKeeper
 from opmlive.service.visit.hands import Hands
-from opmlive.service.visit.journal import Journal, JournalEntry, PendingMoves
+from opmlive.service.visit.journal import Journal, JournalEntry
 from opmlive.service.visit.saving import SessionSaver
 from opmlive.service.visit.visit import Visit
-from opmlive.service.wiring import Wiring, channels_called, fingerprint, is_same_source, wire, wire_anyhow
+from opmlive.service.wiring import Wiring, channels_called, fingerprint, wire
 from opmlive.session.edit import Rearrangement
-from opmlive.session.schema import Session
 from opmlive.session.setup import Setup
-from opmlive.transport.stalls import StallWatch
-
-Answer = TypeVar("Answer")
-Role = Literal["run", "acquire", "process"]
-_PATIENCE = 2.0  # s that a command waits for the chain's thread. What it asked for is done later all the same.
 
 
 class ServiceState:
@@ -66,12 +53,12 @@ class ServiceState:
     ) -> None:
         assert setup.source
         self.role, self.recorder, self.report, self.stopping = role, recorder, report, stopping
-        self.wiring = wire(setup, setup.source, role == "process")
+        wiring = wire(setup, setup.source, role == "process")
         self.visit, self.advice, self._journal, self._saver = visit, AdviceKeeper(), journal, SessionSaver(report)
-        channels = {channel.name for channel in self.wiring.array.channels}
+        channels = {channel.name for channel in wiring.array.channels}
         self._marks = visit.resume_marks(journal.earlier, journal.age, channels)  # by channel: whether called bad
         self._freezing = Controls(frozen=role != "acquire" and setup.operators is not None)
-        unfinished = visit.resume_moves(journal.earlier, journal.age, self.wiring.stated)
+        unfinished = visit.resume_moves(journal.earlier, journal.age, wiring.stated)
         self._hands = Hands(unfinished) if unfinished else None
         self._taken_out: list[str] = []
         self._changing_array = threading.RLock()  # held to change the array, or the checklist that starts from it
@@ -79,31 +66,24 @@ class ServiceState:
         self._zeroing_since = 0.0
         self._run_or_zeroing = threading.Lock()  # held while either begins, since each rules out the other
 
-        self._outlets, self._stalls = outlets, StallWatch(report)
-        self._plausibility = Plausibility(report, setup.tables.source.get("driver"))
-        runner = None if role == "acquire" else ChainRunner(self.wiring, self._controls(), outlets, report, recorder)
-        self._runner = runner
-        self._describe_source(None)
-        self.acquisition = Acquisition(driver, setup.source, report, self._reopened)
-        self.loop = Loop(self.acquisition, recorder, runner, outlets, report, stopping)
-        self._chains = runner and ChainSwitch(runner, self.loop, self._controls, report, stopping)
-        self.checker = WiringChecker(self.loop, runner is not None, report, stopping)
+        self.pipeline = Pipeline(
+            wiring, driver, role, recorder, outlets, self._controls, self._on_switch, report, stopping
+        )
+        self.checker = WiringChecker(self.pipeline.loop, role != "acquire", report, stopping)
         report.sinks.append(self._follow_zeroing)
 
     now = staticmethod(local_clock)  # the clock of samples and events
 
-    def close(self) -> None:
-        self.loop.close()
-        self.acquisition.close()
-        if self._runner:
-            self._runner.close()
-
     # The array
+
+    @property
+    def wiring(self) -> Wiring:
+        return self.pipeline.wiring
 
     @property
     def spare(self) -> list[str]:
         """The sensors that could be put in. A simulated one has no channels until it is."""
-        wiring, driver = self.wiring, self.acquisition.driver
+        wiring, driver = self.wiring, self.pipeline.acquisition.driver
         simulated = [*getattr(driver.settings, "spares", ()), *self._taken_out] if driver.follows_array else []
         return [sensor for sensor in dict.fromkeys([*wiring.spare, *simulated]) if sensor not in wiring.array.slots]
 
@@ -112,14 +92,14 @@ class ServiceState:
         wiring = self.wiring
         if array not in (None, wiring.id):
             raise OpmliveError("The array has changed since you looked, so nothing was done. Look at it as it is now.")
-        return ArrayPlanner(wiring, self.role == "process", self.acquisition.driver.follows_array)
+        return ArrayPlanner(wiring, self.role == "process", self.pipeline.acquisition.driver.follows_array)
 
     def change_array(self, change: ArrayChange, whole: bool = False) -> dict[str, Any]:
         """Put a change to work, save it in the session file, and tell of it. If this raises, nothing has changed.
 
         With `whole` the operator has said where every sensor is, which overrules the ticks of a checklist.
         """
-        if change.by_hand and self.acquisition.state == "lost":
+        if change.by_hand and self.pipeline.acquisition.state == "lost":
             raise OpmliveError("The source is lost. Change the array once it is back.")
         summary, saved = change.summary(), False
         with self._changing_array:
@@ -127,7 +107,7 @@ class ServiceState:
                 self._hands.require_no_ticks()
             if change.changes or change.factors or change.settings:
                 edit = Rearrangement(change.wiring.setup, change.after, change.renames, change.factors, change.settings)
-                self.rewire(change.wiring, edit.session(), reopen=change.by_hand)
+                self.pipeline.rewire(change.wiring, edit.session(), reopen=change.by_hand)
                 saved = self._saver.save(change, edit)
                 self._taken_out += [sensor for sensor in change.before if sensor not in change.after]
             slots = self.wiring.array.slots
@@ -138,70 +118,23 @@ class ServiceState:
             self.report("arranged", message, measured=self.wiring.measured, **summary)
         return summary | {"sensors": slots, "saved": saved}
 
-    def rewire(self, old: Wiring, session: Session, reopen: bool) -> None:
-        """Go on under an edited session. All that is slow or may fail is done here, before `_install` switches.
-
-        With `reopen`, a driver that makes its channels from the session is opened anew.
-        """
-        source, driver = old.source, None
-        try:
-            if reopen and self.acquisition.driver.follows_array:
-                driver = old.setup.rearranged(session, source).make_driver(self.report, self.stopping)
-                source = driver.open()
-            new = wire(old.setup.rearranged(session, source), source, self.role == "process", strict=False)
-            chain = self._runner.build(new) if self._runner else None
-            self.loop.between_reads(partial(self._install, old, new, chain, driver))
-        except BaseException:
-            if driver and driver is not self.acquisition.driver:
-                driver.close()
-            raise
-        wait([self.loop.between_chunks(lambda: None)], _PATIENCE)  # so that the reply finds the new chain at work
-
-    def _reopened(self, source: SourceInfo) -> None:
-        """Recording resumes first. The chain follows once it is built, if it can be."""
-        old = self.wiring
-        if not is_same_source(source, old.source):
-            new = wire_anyhow(old.setup, source, self.role == "process")
-            self.loop.between_reads(partial(self._install, old, new, None, None))
-
-    def _install(self, old: Wiring, new: Wiring, chain: Chain | None, driver: Driver | None) -> None:
-        """Switch between two reads. A run has one array, so one that is under way goes on in a new file."""
-        if self.wiring is not old or (driver and self.acquisition.state == "lost"):
-            raise OpmliveError("The source has changed meanwhile. See `status`, and try again.")
-        if driver:
-            self.acquisition.replace(driver)
-        self.wiring = new
+    def _on_switch(self, chain: Chain | None) -> None:
+        """A run has one array, so one that is under way goes on in a new file."""
         if chain:  # without one the source has changed by itself, and its channels may come back
-            names = {channel.name for channel in new.array.channels}
+            names = {channel.name for channel in chain.array.channels}
             self._marks = {name: bad for name, bad in self._marks.items() if name in names}
-        self.acquisition.expect(new.source)
-        self.loop.forget_backlog()
-        if self.recorder and self.recorder.run:
-            self._begin_run(self.recorder.run.label, self.recorder.run.participant, chain)
-        if self._chains:
-            self._chains.switch(new, chain)
-        try:
-            self._describe_source(old)
-        except Exception as error:
-            self.report("note", f"The raw stream is gone: {reason_of(error)} The recording goes on.", "error")
-
-    def _describe_source(self, old: Wiring | None) -> None:
-        array, now = self.wiring.array, self.wiring.array.source
-        for note in array.notes:
-            if not old or note not in old.array.notes:
-                self.report("note", note, "warning")
-        if self.role != "process" and not (old and is_same_source(now, old.array.source)):
-            self._outlets.open_raw(now)
+        if self.recorder and (run := self.recorder.run):
+            self._begin_run(run.label, run.participant, chain)
 
     # The run
 
     def _begin_run(self, label: str, participant: str, chain: Chain | None = None) -> RunWriter:
         assert self.recorder
-        wiring, controls = self.wiring, self._controls()
+        wiring, controls = self.wiring, self._controls(self.wiring)
         state: dict[str, Any] = {"hands": self._hands_are_in}
-        if self._runner:
+        if self.pipeline.runner:
             names = set(wiring.source.names)
-            bad = {name: reason for name, reason in (chain or self._runner.chain).bad.items() if name in names}
+            bad = {name: reason for name, reason in (chain or self.pipeline.runner.chain).bad.items() if name in names}
             state |= {"channels": bad, "marked": sorted(controls.marked), "frozen": controls.frozen}
         return self.recorder.start(wiring.setup.session, wiring.array.source, label, participant, state)
 
@@ -236,7 +169,7 @@ class ServiceState:
             earlier = recorder.run
             if earlier and not earlier.has_failed:
                 raise OpmliveError("A run is being recorded already. Stop it first.")
-            run = self.loop.between_reads(begin)
+            run = self.pipeline.loop.between_reads(begin)
         visit.change(participant)
         visit.notices = {}
         return recorder.await_file(run, follows_another=earlier is not None)
@@ -253,51 +186,28 @@ class ServiceState:
             act(run)
             return run
 
-        return self.loop.between_reads(job)
+        return self.pipeline.loop.between_reads(job)
 
     # The chain, its marks and freezing
 
     @property
     def chain(self) -> Chain:
         """Raises while processing is off."""
-        assert self._runner
-        return self._runner.working_chain()
+        assert self.pipeline.runner
+        return self.pipeline.runner.working_chain()
 
-    def _controls(self) -> Controls:
-        marked = frozenset(c.name for c in self.wiring.array.channels if self._marks.get(c.name, c.bad))
+    def _controls(self, wiring: Wiring) -> Controls:
+        marked = frozenset(c.name for c in wiring.array.channels if self._marks.get(c.name, c.bad))
         return replace(self._freezing, marked=marked, held=self._hands_are_in or bool(self._zeroing))
-
-    def tell_chain(self, order: Callable[[Chain], object]) -> float | None:
-        """Returns the timestamp of the last sample before the order takes effect, so that `apply` can repeat it."""
-        if self._runner:
-            future = self.loop.between_chunks(partial(self._runner.carry_out, order))
-            if wait([future], _PATIENCE).done:
-                return future.result()
-        return self.acquisition.last_time
-
-    def ask_chain(self, question: Callable[[Chain], Answer]) -> Answer:
-        """Between two chunks. Raises if the chain does not get to it, and it is then never put."""
-        lock = threading.Lock()  # whoever takes it decides whether the question is put
-
-        def put() -> Any:
-            assert self._runner
-            self._runner.flush()
-            return question(self.chain) if lock.acquire(blocking=False) else None
-
-        future = self.loop.between_chunks(put)
-        if not wait([future], _PATIENCE).done and lock.acquire(blocking=False):
-            raise OpmliveError("Processing does not answer, so nothing was done. See `status`, and try again.")
-        answer: Answer = future.result()
-        return answer
 
     def load_operators(self, saved: SavedOperators) -> dict[str, Any]:
         def load(chain: Chain) -> dict[str, Any]:
-            assert self._runner
-            done = self._runner.load(saved)
+            assert self.pipeline.runner
+            done = self.pipeline.runner.load(saved)
             self._freezing = self._freezing.with_frozen(True)
             return done
 
-        done = self.ask_chain(load)
+        done = self.pipeline.ask_chain(load)
         when = done["sample_time"]
         self.report("frozen", "The operators are frozen.", frozen=True, sample_time=when)
         self.report(
@@ -306,14 +216,14 @@ class ServiceState:
         return done
 
     def _send_controls(self) -> float | None:
-        return self.tell_chain(lambda chain: chain.set_controls(self._controls()))
+        return self.pipeline.tell_chain(lambda chain: chain.set_controls(self._controls(self.wiring)))
 
     def mark(self, name: str, bad: bool) -> list[str]:
         """`name` is a channel, a sensor or a slot. Returns its channels."""
         found = channels_called(name, self.chain.array)
         self.visit.withdraw("marks")
         self._marks = self._marks | dict.fromkeys(found, bad)
-        marked = sorted(self._controls().marked)
+        marked = sorted(self._controls(self.wiring).marked)
         message = f"Marked {'bad' if bad else 'good'}: {', '.join(found)}."
         self.report("marked", message, channels=found, bad=bad, marked=marked, sample_time=self._send_controls())
         return found
@@ -352,7 +262,7 @@ class ServiceState:
         """Takes the moves that were made. Within it come zeroing, `hands_out` and the check."""
         with self.hands() as hands:
             reached, taken = hands.array_reached(made, checklist), {"changes": [], "saved": False}
-            if reached is not None:
+            if reached is not None and reached != self.wiring.stated:
                 taken = self.change_array(self.planner().arrange(reached, whole=True), whole=True)
             hands.checklist, hands.stage = None, "zeroing" if zero else "checking"
         self.visit.withdraw("moves")
@@ -374,8 +284,8 @@ class ServiceState:
             self._zeroing_since, self._zeroing = time.monotonic(), {"message": "Zeroing.", "progress": None}
         try:
             self._send_controls()
-            with self.acquisition.planned_pause():
-                self.acquisition.driver.zero()
+            with self.pipeline.acquisition.planned_pause():
+                self.pipeline.acquisition.driver.zero()
             is_told = self._zeroing["progress"] == 1  # a driver's last report says how many sensors succeeded
             outcome = self._zeroing["message"] if is_told else "The sensors were zeroed."
         finally:
@@ -399,18 +309,13 @@ class ServiceState:
     # What it is doing
 
     def run_periodic_checks(self, more_ports: dict[int, str]) -> None:
-        """Those that may wait for the kernel. Call it every second. `more_ports` may have stalled consumers too."""
-        wiring, newest = self.wiring, self.loop.newest
+        """Those that may wait for the kernel. Call it every second."""
         if self.recorder:
-            self.recorder.check_disk(wiring.source)
-        if newest is not None and wiring is self.wiring:
-            self._plausibility.look(wiring.array, newest)
-        if not self.loop.hung and self._outlets.field_can_be_renewed():
-            self.loop.between_chunks(self._outlets.renew_field)
+            self.recorder.check_disk(self.wiring.source)
         self._saver.retry()
         self.visit.expire()
         self.write_journal()
-        self._stalls.check(self._outlets.ports() | more_ports)
+        self.pipeline.run_periodic_checks(more_ports)
 
     def write_journal(self, ended: bool = False) -> None:
         """Leave what the next service must know, should this one end now. With `ended` it does."""
@@ -418,16 +323,7 @@ class ServiceState:
             self._saver.retry(at_once=True)
         with self._journal.lock:
             entry = JournalEntry(ended=ended, marks=self._marks)
-            hands, unsaved = self._hands, self._saver.unsaved
-            checklist = hands.checklist if hands else None
-            if any(change.changes for change in unsaved):
-                now = checklist.array_after(checklist.made) if checklist else self.wiring.stated
-                entry.moves = PendingMoves(before=unsaved[0].before, target=now, made=None)
-            elif checklist:
-                entry.moves = PendingMoves(
-                    before=checklist.before, target=checklist.target, made=sorted(checklist.made)
-                )
-            entry.unsaved = [change.in_words() for change in unsaved if change.factors or not change.changes]
+            entry.note_pending(self._saver.unsaved, hands.checklist if (hands := self._hands) else None)
             if self.recorder and not ended:
                 entry.participant, entry.label, entry.given = self.visit.participant, self.visit.label, self.visit.given
                 entry.open_runs, entry.runs = self.recorder.open_runs(), self.recorder.ended_runs()
@@ -435,31 +331,25 @@ class ServiceState:
 
     def status(self) -> dict[str, Any]:
         wiring, zeroing, hands, visit = self.wiring, self._zeroing, self._hands, self.visit
-        session, processing = wiring.setup.session, self._runner.status() if self._runner else None
-        if processing and self.loop.hung:
-            processing["state"] = "hung"
+        session = wiring.setup.session
         return {
             "name": session.name,
             "session": str(session.path) if session.path else None,
             "opmlive": VERSION,
             "time": local_clock(),
             "role": self.role,
-            "streams": list(self._outlets.ports().values()),
-            "source": {**self.acquisition.status(), "warning": self._plausibility.warning},
+            **self.pipeline.status(),
             "sensors": wiring.array.slots,
             "array": wiring.id,
             "unsaved": self._saver.status(),
             "spare": self.spare,
             "left_out": list(wiring.array.notes),
-            "processing": processing,
             "recording": self.recorder.status(visit.participant) if self.recorder else None,
             "visit": {"id": self.next_run, "participant": visit.participant, "label": visit.label},
             "notices": list(visit.notices.values()),
             "hands": hands and hands.status(),
-            "can_zero": type(self.acquisition.driver).zero is not Driver.zero,
             "zeroing": zeroing | {"seconds": time.monotonic() - self._zeroing_since} if zeroing else None,
             **self.checker.status(wiring),
             **self.advice.status(wiring.array.slots),
-            "stalled": self._stalls.stalled,
             "events": self.report.recent(),
         }

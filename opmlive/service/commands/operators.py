@@ -33,7 +33,7 @@ def save(
         claim(path, overwrite)
     except OSError as error:
         raise OpmliveError(f"{path} cannot be written ({error.strerror}). Choose another place.") from None
-    saved, status = state.ask_chain(lambda chain: (chain.save(), chain.status()))
+    saved, status = state.pipeline.ask_chain(lambda chain: (chain.save(), chain.status()))
     write_operators(path, saved)
     notes = []
     if status["learning"]["state"] != "off" and not status["learning"]["seconds"]:

@@ -104,7 +104,7 @@ def locate(
     search = CoilSearch.of(
         wiring.array, wiring.setup.tables.coils.frequencies, (status["processing"] or {}).get("bad", ())
     )
-    samples = collect(state.loop, wiring, seconds or search.seconds, state.stopping)
+    samples = collect(state.pipeline.loop, wiring, seconds or search.seconds, state.stopping)
     found = ask_worker("opmlive.service.workers.locate", pickle.dumps((search, samples)), state.stopping)
     if state.wiring is not wiring:
         raise OpmliveError("The array changed meanwhile. Locate the head again.")

@@ -58,7 +58,7 @@ def baseline(state: "ServiceState", seconds: Annotated[float, Field(ge=1, le=600
     """
     if not state.chain.settings.bands:
         raise OpmliveError("A baseline is for band power, and this session has none. Add mu = [8, 13] to [bands].")
-    sample_time = state.tell_chain(lambda chain: chain.take_baseline(seconds))
+    sample_time = state.pipeline.tell_chain(lambda chain: chain.take_baseline(seconds))
     state.report("baseline", f"Taking a baseline of {seconds:g} s.", seconds=seconds, sample_time=sample_time)
     return {"seconds": seconds}
 
@@ -72,7 +72,7 @@ def recalibrate(state: "ServiceState") -> Reply:
     currents = state.chain.settings.currents
     if currents.method == "mne":
         raise OpmliveError('Minimum-norm currents need no calibration. Set method = "lcmv" under [currents].')
-    sample_time = state.tell_chain(lambda chain: chain.recalibrate())
+    sample_time = state.pipeline.tell_chain(lambda chain: chain.recalibrate())
     state.report("recalibrating", f"Calibrating on the next {currents.calibration:g} s.", sample_time=sample_time)
     return {"seconds": currents.calibration}
 

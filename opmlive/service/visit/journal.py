@@ -10,6 +10,8 @@ from pydantic import BaseModel
 
 from opmlive.core.events import log
 from opmlive.geometry.cache import cache_directory
+from opmlive.service.planner import ArrayChange
+from opmlive.service.visit.checklist import Checklist
 from opmlive.session.schema import Session
 
 
@@ -32,6 +34,15 @@ class JournalEntry(BaseModel):
     marks: dict[str, bool] = {}
     moves: PendingMoves | None = None
     unsaved: list[str] = []  # in words, the other changes that the session file lacks
+
+    def note_pending(self, unsaved: list[ArrayChange], checklist: Checklist | None) -> None:
+        """Enter all by which the helmet may differ from the session file."""
+        self.unsaved = [change.in_words() for change in unsaved if change.factors or not change.changes]
+        if any(change.changes for change in unsaved):
+            now = checklist.array_after(checklist.made) if checklist else unsaved[-1].after
+            self.moves = PendingMoves(before=unsaved[0].before, target=now, made=None)
+        elif checklist:
+            self.moves = PendingMoves(before=checklist.before, target=checklist.target, made=sorted(checklist.made))
 
 
 class Journal:
