@@ -17,7 +17,7 @@ from opmlive.operators.components import Components
 from opmlive.operators.prior import Prior, SourceSample, focused, sample_chances, sample_sources, source_prior
 
 _LOST = 0.7  # of a projected pattern's power: with more of it on an array's channels, the array cannot see it
-_GONE = 0.01  # of a field's size
+_REMOVED = 0.01  # of a field's size: if projectors leave less of it, they have removed it
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +143,7 @@ def _projected_basis(basis: Floats, patterns: Floats) -> Floats:
     """What projectors leave of distant fields. One that they took whole leaves zeros, and not rounding errors."""
     left = basis - patterns @ (patterns.T @ basis)
     touched = patterns.any(axis=1)
-    gone = np.linalg.norm(left[touched], axis=0) < _GONE * np.linalg.norm(basis[touched], axis=0)
+    gone = np.linalg.norm(left[touched], axis=0) < _REMOVED * np.linalg.norm(basis[touched], axis=0)
     left[np.ix_(touched, gone)] = 0
     return left
 

@@ -19,6 +19,7 @@ from opmlive.operators.components import split_empty_room
 from opmlive.session.sensors import Sensors
 
 _LONGEST = 30.0  # s that are read of a recording
+_SHORTEST = 0.25  # s: one window of learning; less gives no covariance
 _LOUDEST = 1e-6  # T; beyond it the values cannot be in tesla
 
 
@@ -71,6 +72,8 @@ def _from_recording(
     recording: Recording, settings: ChainSettings, sensors: Sensors, priors: Priors
 ) -> tuple[Array, Bools, Floats]:
     """The covariance after the chain's own repair and filter, over the channels that it found good."""
+    if recording.samples < _SHORTEST * recording.info.sfreq:
+        raise OpmliveError(f"learn.noise: {recording.path} is shorter than {_SHORTEST:g} s. Record half a minute.")
     array = _bind(recording.info, sensors, recording.path)
     plain = ChainSettings(clean=settings.clean, health=settings.health, suppress=SuppressTable(enabled=False))
 
