@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, NoReturn
 
 import numpy as np
+import psutil
 from pylsl import local_clock
 
 from opmlive.driver import OpmliveError
@@ -179,7 +180,9 @@ def main() -> None:
     nowhere = os.open(os.devnull, os.O_RDWR)
     os.dup2(nowhere, 0)
     os.dup2(2, 1)  # the SDK prints
-    if sys.platform != "win32":
+    if sys.platform == "win32":  # it is on the sample path, and does not inherit the service's priority
+        psutil.Process().nice(psutil.ABOVE_NORMAL_PRIORITY_CLASS)
+    else:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         # A child that kept the pipes open would hide this process's death.
         os.register_at_fork(after_in_child=lambda: [os.dup2(nowhere, pipe) for pipe in pipes])

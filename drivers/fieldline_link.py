@@ -23,7 +23,7 @@ class SdkLink:
             "PYTHONWARNINGS": "ignore:resource_tracker",  # it frees the SDK's buffers, and would call that a leak
             "OPENBLAS_NUM_THREADS": "1",
         }
-        self._process = ChildProcess(fieldline_host.__name__, urgent=True, env=environment)
+        self._process = ChildProcess(fieldline_host.__name__, env=environment)
         assert self._process.stdin and self._process.stdout
         self._calls, self._messages = self._process.stdin, self._process.stdout
         self._numbers, self._sending = count(), threading.Lock()

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from ctypes import wintypes
 
+import psutil
+
 CTRL_C, CTRL_BREAK, CLOSE = 0, 1, 2
 _ALL_ACCESS, _FOR_EVER = 0x1FFFFF, 0xFFFFFFFF
 _kernel = ctypes.WinDLL("kernel32", use_last_error=True)
@@ -18,9 +20,15 @@ sys.exit(not (kernel.AttachConsole(int(sys.argv[1])) and kernel.GenerateConsoleC
 """
 
 
+def interpreter(pid):
+    """In a virtual environment, the process that was started is only a launcher, and Python is its child."""
+    process = psutil.Process(pid)
+    return process if sys.prefix == sys.base_prefix else max(process.children(), key=psutil.Process.num_threads)
+
+
 def deliver(pid, event):
     """Run a process's console handlers in a new thread of its own, and return when they have."""
-    process = wintypes.HANDLE(_kernel.OpenProcess(_ALL_ACCESS, False, pid))
+    process = wintypes.HANDLE(_kernel.OpenProcess(_ALL_ACCESS, False, interpreter(pid).pid))
     routine = ctypes.WinDLL("kernelbase").CtrlRoutine  # it has the same address in every process
     thread = wintypes.HANDLE(_kernel.CreateRemoteThread(process, None, 0, routine, ctypes.c_void_p(event), 0, None))
     assert thread, ctypes.WinError(ctypes.get_last_error())

@@ -22,17 +22,16 @@ class ChildProcess(subprocess.Popen[Any]):
 
     It shares neither our console nor our process group, so Ctrl-C and a closing terminal reach us alone, and we can
     finish a file first. On Windows it ends with us, however we end. Elsewhere it must end when its input does.
-    An `urgent` one is on the sample path, and gets the service's priority on Windows.
     """
 
-    def __init__(self, module: str, *, urgent: bool = False, **options: Any) -> None:
+    def __init__(self, module: str, **options: Any) -> None:
         command = [sys.executable, "-P", "-m", module]
         options |= {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         if sys.platform == "win32":
             if sys.stderr is None or sys.stderr.isatty():  # it cannot write to a console that is not its own
                 options.setdefault("stderr", subprocess.DEVNULL)
             flags = subprocess.CREATE_NO_WINDOW | subprocess.CREATE_NEW_PROCESS_GROUP | _CREATE_SUSPENDED
-            super().__init__(command, creationflags=flags | urgent * subprocess.ABOVE_NORMAL_PRIORITY_CLASS, **options)
+            super().__init__(command, creationflags=flags, **options)
             try:
                 self._job = JobObject(self.pid)  # before it can start any process outside the job
                 psutil.Process(self.pid).resume()

@@ -295,9 +295,9 @@ class ServiceState:
         return outcome
 
     def _follow_zeroing(self, event: Event) -> None:
-        """What the driver says while it zeroes is the progress."""
+        """What the driver says while it zeroes is the progress. Its last report of progress is the outcome."""
         zeroing = self._zeroing
-        if zeroing and event["kind"] == "device":
+        if zeroing and event["kind"] == "device" and ("progress" in event or zeroing["progress"] != 1):
             zeroing.update(message=event["message"], progress=event.get("progress", zeroing["progress"]))
 
     def check(self, seconds: float) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from live_tools import load_xdf, until
 from tools import even_slots
 
 if sys.platform == "win32":
-    from windows_tools import close_console, press_ctrl_c
+    from windows_tools import close_console, interpreter, press_ctrl_c
 
     OWN_TERMINAL = {"creationflags": subprocess.CREATE_NO_WINDOW}
 else:
@@ -39,7 +39,7 @@ def test_the_file_is_finished_and_the_sdk_is_not_reached_first(monkeypatch, serv
         process = psutil.Process(service.process.pid)
         family = process.children(recursive=True)
         if sys.platform == "win32":
-            assert process.nice() == psutil.ABOVE_NORMAL_PRIORITY_CLASS
+            assert interpreter(process.pid).nice() == psutil.ABOVE_NORMAL_PRIORITY_CLASS
         end(service.process)
         service.process.wait(30)
         until(lambda: not alive(family), 10)

@@ -2,6 +2,7 @@
 
 import time
 
+import pytest
 from fault_tools import Faulty
 from live_tools import until
 from tools import even_slots
@@ -31,13 +32,18 @@ def test_the_gap_of_zeroing_is_a_pause_and_a_later_one_is_a_loss(tmp_path, monke
         assert until(lambda: rig.told("gap"))[0]["samples"] == rig.status("source")["lost"]
 
 
-def test_a_move_between_runs_counts_no_loss_and_logs_no_trouble(services):
+@pytest.mark.parametrize("roles", [["run"], ["acquire", "process"]], ids="+".join)
+def test_a_move_between_runs_counts_no_loss_and_logs_no_trouble(services, roles):
     slots = even_slots(9)
     sensors = {"map": {f"S{number}": slot for number, slot in enumerate(slots[:8])}}
-    running = services.start(source={"driver": "simulator"}, sensors=sensors)
+    session = services.session(source={"driver": "simulator"}, sensors=sensors)
+    running = [services.launch(session, role).ready() for role in roles][-1]
     running.advances(50)
+    running.ask("hands", inside=True)
     running.ask("move", sensor="S0", slot=slots[8])
+    until(lambda: running.status()["processing"]["sensors"]["S0"] == slots[8])
+    running.ask("hands", inside=False, check=False)
     running.advances(50)
     status = running.status()
-    assert (status["source"]["lost"], status["processing"]["skipped"]) == (0, 0)
-    assert not [event for event in status["events"] if event["kind"] == "gap"]
+    assert status["source"]["lost"] == 0
+    assert not [event for event in status["events"] if event["kind"] == "gap" or event["level"] == "error"]

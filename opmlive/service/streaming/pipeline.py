@@ -55,9 +55,13 @@ class Pipeline:
             None if role == "acquire" else ChainRunner(wiring, controls(wiring), outlets, report, recorder)
         )
         self._describe_source(None)
-        self.acquisition = Acquisition(driver, wiring.source, report, self._reopened)
+        self.acquisition = Acquisition(driver, wiring.source, report, self._reopened, self._expects_a_pause)
         self.loop = Loop(self.acquisition, recorder, runner, outlets, report, stopping)
         self._chains = runner and ChainSwitch(runner, self.loop, lambda: controls(self.wiring), report, stopping)
+
+    def _expects_a_pause(self) -> bool:
+        """While hands are in the helmet, the acquiring half replaces the raw stream. It counts any real loss itself."""
+        return self._role == "process" and self.runner is not None and self.runner.chain.controls.held
 
     def close(self) -> None:
         self.loop.close()
