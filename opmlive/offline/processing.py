@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from opmlive.chain.chain import Chain, Wanted
+from opmlive.chain.chain import Chain
 from opmlive.chain.learning.learner import SHORT
 from opmlive.chain.monitors.projectors import WARNING
 from opmlive.chain.outputs import field_channels, output_streams
+from opmlive.chain.sample_path import Wanted
 from opmlive.chain.settings import ChainSettings
 from opmlive.core.annotations import Annotation, gap_annotations
 from opmlive.core.chunk import Chunk

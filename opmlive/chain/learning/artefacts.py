@@ -49,7 +49,8 @@ class ArtefactFinder:
         windows, references = self._without_references(windows, channels)
         count = int(channels.sum())
         taps = TAPS if has_taps(len(channels), rate) else 0
-        found = Artefacts(*np.zeros((3, count, count)), references, np.zeros((taps, count, taps, count)))
+        strong, eyes, heart = np.zeros((3, count, count))
+        found = Artefacts(strong, eyes, heart, references, np.zeros((taps, count, taps, count)))
         if count < 2 or sum(window.samples[:, np.flatnonzero(channels)].any() for window in windows) < _FEWEST:
             return windows, found
         samples = _Samples(windows, channels)
@@ -135,7 +136,7 @@ class ArtefactFinder:
             return None
         found.heart[:] = beat.patterns @ beat.patterns.T
         cleaned, start = list(windows), 0
-        for index in np.flatnonzero(calm):
+        for index in np.flatnonzero(calm).tolist():
             samples = windows[index].samples.copy()
             samples[:, columns] -= beat.courses[start : start + len(samples)] @ beat.to_field
             cleaned[index], start = replace(windows[index], samples=samples), start + len(samples)
@@ -169,7 +170,8 @@ class _Samples:
 
 
 def _some(windows: Sequence[Window], kept: Bools) -> list[Window]:
-    return [windows[i] if i and kept[i - 1] else replace(windows[i], follows=False) for i in np.flatnonzero(kept)]
+    indices = np.flatnonzero(kept).tolist()
+    return [windows[i] if i and kept[i - 1] else replace(windows[i], follows=False) for i in indices]
 
 
 def _lasting_since(quiet: Bools) -> int:

@@ -23,7 +23,7 @@ class AuxiliaryStage:
     def restart(self) -> None:
         self._last = np.full(len(self._columns), np.nan)
         self.level = np.zeros(len(self._columns))  # the last sample that `run` gave
-        self._state = np.zeros((self._filter.order, len(self._columns)))
+        self._state: Floats = np.zeros((self._filter.order, len(self._columns)))
 
     def read(self, chunk: Chunk) -> Floats:
         """The next samples, (samples, auxiliary channels)."""

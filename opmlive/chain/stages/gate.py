@@ -145,7 +145,8 @@ class Gate:
     def _cause(self, burst: Burst) -> str:
         frequency = mean_frequency(np.concatenate(self._recent).dot(burst.loudest), self._hop_rate)
         named = burst.kind if burst.fit > _FITS or not burst.suspect else None
-        if frequency < (_FAST if burst.beyond_brain else _ABOVE_ALPHA):
+        rings_on = self._now is not None and CAUSES[self._now.quality[1]] == "knock"
+        if frequency < (_FAST if burst.beyond_brain or rings_on else _ABOVE_ALPHA):
             return "eyes" if named == "eyes" else "movement"
         return "muscle" if named == "muscle" else "knock" if burst.suspect else "movement"
 
