@@ -34,7 +34,7 @@ def causes_in(quality: Floats) -> tuple[str, ...]:
 class BadSpan(NamedTuple):
     start: int  # its first sample
     stop: int  # the sample after its last
-    cause: str  # of its worst sample
+    cause: str  # the one with the most error in it
 
     def annotation(self, sfreq: float) -> Annotation:
         return Annotation(self.start / sfreq, (self.stop - self.start) / sfreq, f"BAD_{self.cause}")
@@ -45,7 +45,8 @@ class BadSpans:
 
     def __init__(self, sfreq: float) -> None:
         self.spans: list[BadSpan] = []
-        self._sfreq, self._worst = sfreq, 0.0
+        self._sfreq = sfreq
+        self._errors = np.zeros(len(CAUSES))  # in the last span, summed by cause
         self._lead, self._join = round(_LEAD * sfreq), round(_JOIN * sfreq)
 
     def add(self, first: int, quality: Floats) -> None:
@@ -54,14 +55,12 @@ class BadSpans:
         if not bad.any():
             return
         for begin, end in np.flatnonzero(np.diff(bad, prepend=False, append=False)).reshape(-1, 2).tolist():
-            error, code = quality[begin + int(quality[begin:end, 0].argmax())]
-            span = BadSpan(max(first + begin - self._lead, 0), first + end, CAUSES[int(code)])
+            errors = np.bincount(quality[begin:end, 1].astype(int), quality[begin:end, 0], len(CAUSES))
+            start = max(first + begin - self._lead, 0)
             if self.spans and first + begin - self.spans[-1].stop < self._join:
-                last = self.spans.pop()
-                span = BadSpan(last.start, span.stop, span.cause if error > self._worst else last.cause)
-                error = max(error, self._worst)
-            self.spans.append(span)
-            self._worst = float(error)
+                start, errors = self.spans.pop().start, errors + self._errors
+            self.spans.append(BadSpan(start, first + end, CAUSES[int(errors.argmax())]))
+            self._errors = errors
 
     def annotations(self) -> list[Annotation]:
         """`BAD_` and the cause, counted from sample 0."""
