@@ -22,11 +22,13 @@ from opmlive.files.mne_info import to_mne_info
 from opmlive.files.recordings import open_recording
 from opmlive.files.xdf_writer import XdfWriter
 from opmlive.operators.averaging import Averager, TrialSelection
+from opmlive.simulation.behaviour import behaviour_of
 from opmlive.simulation.lab import LabWorld
 from opmlive.transport.description import header, marker_header
 
 SFREQ, TONES = 200.0, 30
 ROIS = {"pre": "precentral-lh"}
+FIXED = {"learn": {"enabled": False}}  # so that no burst is marked, and only the rule for loud trials is at work
 
 
 class ToneRun:
@@ -72,7 +74,7 @@ def run():
 
 @pytest.fixture
 def merge(cli, run):
-    session = write_session("s.toml", rois=ROIS, sensors={"slots": run.slots}, clean={"hfc_order": 1})
+    session = write_session("s.toml", rois=ROIS, sensors={"slots": run.slots}, **FIXED)
 
     def merged(source, *options):
         if isinstance(source, mne.io.BaseRaw):
@@ -171,7 +173,7 @@ def test_loud_trials_are_left_out_and_counted(cli, run, merge, sensors, trials):
 
 def test_a_threshold_keeps_the_trials_that_mne_keeps(cli, run, merge):
     run.raw(run.samples).save("in_raw.fif", verbose="error")
-    plain = write_session("p.toml", sensors={"slots": run.slots}, learn={"enabled": False}, clean={"hfc_order": 1})
+    plain = write_session("p.toml", sensors={"slots": run.slots}, **FIXED)
     cli("apply", plain, "in_raw.fif", "--out", "out")
     clean = read_fif(next(Path("out").glob("*clean*"))).set_annotations(None)
     events = mne.find_events(clean, verbose="error")
@@ -198,13 +200,13 @@ def test_the_running_average_drops_a_loud_first_trial(held):
 
 
 def test_advice_takes_words_for_events_on_the_command_line_and_in_python(cli, run):
-    session, samples = write_session("s.toml", rois=ROIS, sensors={"slots": run.slots}), run.without_triggers()
+    session, samples = write_session("s.toml", rois=ROIS, sensors={"slots": run.slots}, **FIXED), run.without_triggers()
     samples[run.onsets[9] + 20 : run.onsets[9] + 24, 3] += 5e-11
     advice = cli.json("advise", session, "--from", run.xdf("a.xdf", samples, Markers=run.named("beep")))
     activity = advice["activity"]
     assert (activity["reliable"], activity["trials"], activity["sources"][0]["event"]) == (True, TONES - 1, "beep")
     assert any("29 kept" in note for note in advice["notes"])
-    in_python = opmlive.advise(None, run.slots, ROIS, runs=run.raw(samples, "beep"), event="beep")
+    in_python = opmlive.advise(None, run.slots, ROIS, runs=run.raw(samples, "beep"), event="beep", settings=FIXED)
     assert (in_python.activity["trials"], in_python.after) == (TONES - 1, advice["array"])
 
 
@@ -213,10 +215,10 @@ def test_the_sensors_delay_is_allowed_for_once(cli, run, merge):
     late[:2] = late[2]
     right = merge(run.raw(run.samples))
     assert relative(merge(run.raw(late)).data, right.data) > 0.3
-    write_session("s.toml", rois=ROIS, sensors={"slots": run.slots, "delay": 0.01}, clean={"hfc_order": 1})
+    write_session("s.toml", rois=ROIS, sensors={"slots": run.slots, "delay": 0.01}, **FIXED)
     assert relative(merge(run.raw(late)).data, right.data) < 0.01
     run.raw(late, "tone").save("late_raw.fif", verbose="error")
-    fixed = write_session("f.toml", sensors={"slots": run.slots, "delay": 0.01}, learn={"enabled": False})
+    fixed = write_session("f.toml", sensors={"slots": run.slots, "delay": 0.01}, **FIXED)
     for source, folder in ("late_raw.fif", "once"), ("once/clean_raw.fif", "twice"):
         cli("apply", fixed, source, "--out", folder)
         clean = read_fif(f"{folder}/clean_raw.fif")
@@ -273,3 +275,25 @@ def test_bids_lists_the_events_that_are_named_whatever_their_source(cli, run):
     with next(Path("bids").rglob("*_events.tsv")).open(encoding="utf-8-sig") as file:
         listed = Counter(row["trial_type"] for row in csv.DictReader(file, delimiter="\t"))
     assert listed == {"STI/1": TONES, "left": 1, "marker/badge": 1, "BAD_gap 10 samples": 1, "EDGE boundary": 1}
+
+
+def test_merge_and_advice_leave_out_the_trials_in_the_spans_that_apply_marks(cli, run):
+    geometry = setup_of(rois=ROIS).geometry
+    fidgeting = LabWorld(geometry, 500, evoked_regions=["pre"]).run(
+        run.slots, SFREQ, person=behaviour_of("fidgets", knocks=10)
+    )
+    block = fidgeting.next(round(45 * SFREQ))
+    run.raw(np.c_[block.measured, block.triggers]).save("run_raw.fif", verbose="error")
+    session = write_session("s.toml", rois=ROIS, sensors={"slots": run.slots}, trials={"reject": "off"})
+    cli("apply", session, "run_raw.fif", "--out", "out")
+    clean = read_fif("out/clean_raw.fif")
+    clean.annotations.delete(np.flatnonzero(clean.annotations.description == "BAD_startup"))
+    events = mne.find_events(clean, verbose="error")
+    kept = len(mne.Epochs(clean, events, 1, -0.1, 0.4, preload=True, verbose="error"))
+    assert 30 < kept < 58
+    assert re.search(
+        rf"{kept} trials on .* \d+ knock", cli("merge", session, "run_raw.fif", "--event", 1, "--out", "m-ave.fif")
+    )
+    advice = cli.json("advise", session, "--from", "run_raw.fif", "--event", 1)
+    assert kept - 6 <= advice["activity"]["trials"] <= kept + 2  # its window differs, and it needs 2 s between spans
+    assert any("knock" in note for note in advice["notes"])
