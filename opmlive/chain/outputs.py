@@ -89,8 +89,10 @@ def _field(chain: Described) -> Stream:
     helmet, absent = chain.priors.helmet, _absent_from_field(chain)
     places = zip(helmet.names, helmet.slots, helmet.axes, strict=True)
     slots = [Channel(name, sensor=slot, axis=axis, slot=slot) for name, slot, axis in places]
-    rank = _field_rank(chain)
-    return _filtered(chain, slots, field_channels(chain), absent, method=chain.settings.reconstruct.method, rank=rank)
+    null_space = _null_space(chain)
+    rank = len(helmet) - len(null_space)
+    stream = _filtered(chain, slots, field_channels(chain), absent, method=chain.settings.reconstruct.method, rank=rank)
+    return replace(stream, null_space=Projectors(helmet.names, null_space) if rank and len(null_space) else None)
 
 
 OUTPUTS = {
@@ -150,14 +152,16 @@ def _lacking_in_input(chain: Described) -> Floats:
 
 
 def _absent_from_field(chain: Described) -> Projectors | None:
-    """The source's projectors, if they hold for the field. Its rank gets none: they would spoil a pick of channels."""
+    """The source's projectors, if they hold for the field."""
     projectors = chain.priors.projectors
     if not (projectors and projectors.absent.size):
         return None
     return Projectors(tuple(chain.priors.helmet.names), projectors.absent.T)
 
 
-def _field_rank(chain: Described) -> int:
+def _null_space(chain: Described) -> Floats:
+    """The patterns (some, helmet channels) that no mixture of the measured channels gives."""
     lost = chain.priors.lost(chain.array.rows)
     matrix = chain.operators.field(np.eye(len(lost)) - lost @ lost.T).astype(float)
-    return int(np.linalg.matrix_rank(matrix, rtol=1e-5))
+    _, strengths, vectors = np.linalg.svd(matrix)
+    return vectors[np.count_nonzero(strengths > 1e-5 * strengths[0]) :]

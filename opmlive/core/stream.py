@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from opmlive.core.chunk import SourceInfo
+from opmlive.core.chunk import Projectors, SourceInfo
 
 
 @dataclass(frozen=True)
@@ -13,3 +13,4 @@ class Stream:
     info: SourceInfo
     per_channel: Mapping[str, Mapping[str, object]] = field(default_factory=dict)
     facts: Mapping[str, object] = field(default_factory=dict)
+    null_space: Projectors | None = None  # for a live stream's description alone: in MNE it would spoil a pick

@@ -22,6 +22,7 @@ VERSION = 1
 _LOC = [f"{vector}{axis}" for vector in ("R0", "Ex", "Ey", "Ez") for axis in "xyz"]
 _FIFF_KINDS = {"mag": 1, "stim": 3, "misc": 502}
 _FIFF_FIELD_PROJECTOR = 1
+_MOST_NULL_VECTORS = 32  # of the field; hundreds would take megabytes, and its rank is told in any case
 _TRIGGER_TYPES = re.compile(r"stim(ulus|uli)?|sti|trg|trig(gers?)?|markers?|events?|ttl")
 _MAGNETOMETER_TYPES = re.compile(r"(opm|meg|mag(netometers?|netic(field)?)?)+")
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -75,12 +76,10 @@ def describe(stream: Stream) -> Element:
         ours["head_coils"] = _points(helmet.head_coils)
     if helmet and helmet.coil_lines:
         ours["coil_lines"] = _numbers(np.array(helmet.coil_lines))
-    if info.projectors:
-        _add_projectors(desc, info.projectors)
-        ours["applied_projectors"] = {
-            "names": "\n".join(info.projectors.names),
-            "vectors": _numbers(info.projectors.vectors),
-        }
+    null_space = stream.null_space
+    if projectors := null_space if null_space and len(null_space.vectors) <= _MOST_NULL_VECTORS else info.projectors:
+        _add_projectors(desc, projectors)
+        ours["applied_projectors"] = {"names": "\n".join(projectors.names), "vectors": _numbers(projectors.vectors)}
     # Without this, pyxdf fits one line to the timestamps, and so spreads a short gap over the whole run.
     add_fields(desc, {"synchronization": {"can_drop_samples": "true"}})
     facts = dict(stream.facts)
