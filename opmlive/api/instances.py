@@ -172,6 +172,8 @@ def _mode(inst: Any, zero_phase: bool, live: bool) -> Mode:
 def _process(inst: Any, recording: Recording, setup: Setup, outputs: list[str], mode: Mode) -> Any:
     """The outputs side by side, in an object like `inst`."""
     array = bind_recording(setup, recording)
+    if all(channel.bad for channel in array.channels):
+        raise OpmliveError('Every magnetometer is marked as bad. Take the good ones out of info["bads"].')
     for note in dict.fromkeys([*recording.warnings(), *array.notes, *setup.geometry.notes, *_notes(recording, setup)]):
         log.warning(note)
     processing = OfflineChain(setup, recording, array=array, mode=mode)

@@ -18,7 +18,8 @@ _ABSENT = 1e-3  # of the data's amplitude: what rounding may leave of a pattern 
 
 def event_rate(epochs: Any) -> float:
     """The rate at which `epochs.events` count, Hz. It is not the epochs' own once they are resampled."""
-    return float(getattr(epochs, "_raw_sfreq", None) or epochs.info["sfreq"])  # MNE takes it, but has no getter
+    rate = getattr(epochs, "_raw_sfreq", epochs.info["sfreq"])  # MNE takes it as an argument, but has no getter
+    return float(np.ravel(rate)[0])
 
 
 def epoch_onsets(epochs: Any) -> Floats:

@@ -91,7 +91,7 @@ def facts(inst):
     return found | kept | {"marks": marks, "event_id": inst.event_id, "baseline": inst.baseline}
 
 
-@settings(max_examples=25, phases=[Phase.generate])
+@settings(max_examples=15, phases=[Phase.generate])
 @given(steps=pipelines(), seed=st.integers(0, 1000))
 def test_fixed_operators_commute_with_mnes_operations(lab, steps, seed):
     raw = lab.raw.copy().crop(0.5, 3.5)

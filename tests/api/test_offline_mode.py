@@ -51,6 +51,12 @@ def test_real_data_are_explained_alike_as_raw_and_as_epochs_and_better_than_by_i
     assert min(shares) > explained(interpolated.interpolate_bads(origin=(0, 0, 0.04)))
 
 
+def test_epochs_of_a_quarter_of_a_second_from_a_file_still_show_the_movement(lab, tmp_path):
+    in_epochs(lab.raw, 0.25).save(tmp_path / "short-epo.fif")
+    field = opmlive.reconstruct(mne.read_epochs(tmp_path / "short-epo.fif", preload=False))
+    assert lab.explained(field) > 0.8 * lab.explained(opmlive.reconstruct(lab.raw))
+
+
 def test_the_first_seconds_are_as_good_as_the_rest_and_live_they_are_marked(lab):
     offline, live = opmlive.reconstruct(lab.raw), opmlive.reconstruct(lab.raw, live=True)
     assert lab.explained(offline, 0, 500) > lab.explained(offline, 500) - 0.1 > lab.explained(live, 0, 500)

@@ -78,8 +78,12 @@ class WindowBuffer:
         return window
 
     def rest(self, good: Bools) -> Window | None:
-        """End the present window early, and begin afresh. It is too short to show movement or the mains."""
-        rest = self._window(np.zeros_like(self._sums), good) if self._kept and not self._skipping else None
+        """End the present window early, and begin afresh. It has a mean, but is too short to show the mains."""
+        rest = None
+        if self._kept and not self._skipping:
+            sums = np.zeros_like(self._sums)
+            sums[0] = self._sums[0] / self._probes[: self._filled, 0].sum()
+            rest = self._window(sums, good)
         self._skipping = 0
         self._begin(follows=False)
         return replace(rest, follows=False) if rest else None

@@ -30,14 +30,14 @@ class WholeLearner(Learner):
         self._is_average = is_average
         self._good = np.ones(len(array), dtype=bool)
         self._held: list[Window] = []
-        self._in_stretch = False  # whether the last of those belongs to the present stretch
+        self._in_stretch = 0  # how many of those the present stretch has given
         self._sums: dict[bytes, Moments] = {}  # by their channels
 
     def feed(self, data: Floats, filtered: Floats, good: Bools) -> None:
         self._good &= good
         if window := self._buffer.feed(data, filtered, self._good.copy()):
             self._hold(window)
-            self._in_stretch = True
+            self._in_stretch += 1
 
     def review(self, good: Bools) -> None:
         if (failed := self._good & ~good).any():
@@ -52,7 +52,10 @@ class WholeLearner(Learner):
             self._held[-1] = replace(last, samples=np.r_[last.samples, rest.samples], good=last.good & rest.good)
         elif rest:
             self._hold(rest)
-        self._in_stretch = False
+            self._in_stretch = 1
+        if self._in_stretch == 1:  # a lone window shows movement only against those of other stretches
+            self._held[-1] = replace(self._held[-1], follows=True)
+        self._in_stretch = 0
 
     def moments(self) -> Moments | None:
         """Of all the data, once they have ended. None if no channel was ever good."""
