@@ -21,6 +21,7 @@ from opmlive.core.names import split_axis
 from opmlive.files.fif import recording_of
 from opmlive.files.recordings import Recording, open_recording
 from opmlive.geometry.flat import flatten
+from opmlive.offline.run_places import as_during
 from opmlive.session.setup import Setup
 
 if TYPE_CHECKING:
@@ -199,7 +200,7 @@ def advise(
         None, helmet, forward, rois, settings, {"clean.band": clean, **_array_keys(filled, helmet, settings or {})}
     )
     _tell_of_unused_axes(setup)
-    site = Site(setup.with_places_of([recording.info for recording in recordings]) if recordings else setup)
+    site = Site(as_during(setup, recordings))
     advisor = Advisor(site, site.sensors(), request, study_recordings(site, recordings, request) if names else None)
     result = advisor.advise()
     before, after, benefit = site.array_of(advisor.before), result["array"], result["benefit"] or {}

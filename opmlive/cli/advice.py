@@ -26,11 +26,11 @@ _orders = click.option(
 def _site(path: Path, runs: Sequence[str] = ()) -> "Site":
     from opmlive.advisor.site import Site
     from opmlive.files.recordings import open_recording
+    from opmlive.offline.run_places import as_during
     from opmlive.session.schema import load_session
     from opmlive.session.setup import Setup
 
-    setup = Setup.offline(load_session(path))
-    return Site(setup.with_places_of([open_recording(Path(run)).info for run in runs]) if runs else setup)
+    return Site(as_during(Setup.offline(load_session(path)), [open_recording(Path(run)) for run in runs]))
 
 
 def _check_page(path: Path | None) -> None:

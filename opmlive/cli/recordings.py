@@ -81,6 +81,7 @@ def merge(
     from opmlive.core.events import log
     from opmlive.files.output import claim
     from opmlive.offline import merge as job
+    from opmlive.offline.run_places import with_usual_head
     from opmlive.offline.runs import Epochs, array_of, average, open_run, take_average
     from opmlive.session.schema import load_session
     from opmlive.session.setup import Setup
@@ -110,7 +111,7 @@ def merge(
             runs.append(average(own, recording, array, epochs))
         run = runs[-1]
         click.echo(f"{run.name}: {run.trials} trials on {len(run.rows)} channels. {run.account}".strip())
-        places.append(array.source if arrays else recording.info)
+        places.append(with_usual_head(array.source if arrays else recording.info, own, recording))
         told.update(own.place_notes)
     setup = setup.with_places_of(places)
     for note in setup.place_notes:

@@ -112,7 +112,7 @@ class Helmet:
 
     def located(self, to_head: Floats) -> "Helmet":
         """The helmet with the head where its coils show it."""
-        return replace(self, to_head=to_head, placed_by="coils", digitisation=self.head_coils)
+        return replace(self, to_head=to_head, placed_by="coils", digitisation=self.head_coils or self.digitisation)
 
     def take(self, rows: Sequence[int] | Ints) -> "Helmet":
         """The helmet with only these channels."""

@@ -18,7 +18,10 @@ def write_positions(path: Path, positions: Sequence["HeadPosition"], sfreq: floa
 
     transforms = np.array([position.to_head for position in positions])
     # Rounded up, because MNE refuses a position from before the first sample.
-    times = np.ceil(np.array([first_sample + position.sample for position in positions]) / sfreq * 1e3 - 1e-6) / 1e3
+    times = (
+        np.ceil(np.array([first_sample + position.sample for position in positions]) / sfreq * 1e3 - 1e-6).clip(0) / 1e3
+        + 0.0
+    )
     speeds = np.r_[0, np.linalg.norm(np.diff(transforms[:, :3, 3], axis=0), axis=1) / np.diff(times)]
     fits = [(position.goodness, position.uncertainty) for position in positions]
     quaternions = mne.transforms.rot_to_quat(transforms[:, :3, :3])

@@ -60,7 +60,10 @@ def locate(
     if trans:
         write_transform(trans, location.to_head)
     if save:
-        edit = Rearrangement(setup, setup.sensors.slots, settings={"coils.located": result["helmet_to_head"]})
+        settings = {"coils.located": result["helmet_to_head"]}
+        if recording and recording.mne_info and not (table.positions or session.tables.helmet.landmarks):
+            settings["coils.positions"] = recording.path.resolve().as_posix()  # they give the head's size too
+        edit = Rearrangement(setup, setup.sensors.slots, settings=settings)
         result["saved"] = edit.save() is not None
     return result
 

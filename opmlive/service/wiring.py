@@ -63,8 +63,9 @@ def wire(setup: Setup, source: SourceInfo, source_knows_slots: bool, strict: boo
 
 def wire_anyhow(old: Setup, source: SourceInfo, source_knows_slots: bool) -> Wiring:
     """For a source that has come back with other channels. It is recorded even if none of them finds a slot."""
-    setup = old.rearranged(old.session, source)
+    setup = Setup(old.session, source, old.geometry)
     try:
+        setup = old.rearranged(old.session, source)
         return wire(setup, source, source_knows_slots, strict=False)
     except Exception as error:
         log.debug("The channels could not be placed", exc_info=True)

@@ -132,9 +132,8 @@ def _mean(helmet: Helmet, runs: list[Places]) -> Places:
 
 def _have_slid(helmet: Helmet, places: Places) -> bool:
     """Whether the sensors are off their slots' positions along the axes, and not by a calibration's small errors."""
-    return bool(
-        places and np.quantile(np.abs([*measured_depths(places.put_in(helmet), helmet).values()]), 0.75) > _SLID
-    )
+    depths = list(measured_depths(places.put_in(helmet), helmet).values()) if places else [0.0]
+    return bool(np.quantile(np.abs(depths), 0.75) > _SLID)
 
 
 def _with_best_head(
@@ -148,13 +147,26 @@ def _with_best_head(
         for own, places in zip(helmets, of_sources, strict=True)
         if own.to_head is not None and own.head_is_measured and places.to_own is not None
     ]
-    own, to_head = measured[0] if measured else (None, None)
-    if own and own.placed_by == "coils" and own.head_coils and (sources_first or not tables.coils.located):
-        return replace(helmet, head_coils=own.head_coils).located(to_head)
+    helmet = replace(helmet, notes=(*helmet.notes, *_moved_between([to_head for _, to_head in measured], tables)))
+    by_coils = [(own, to_head) for own, to_head in measured if own.placed_by == "coils"]
+    if by_coils and (sources_first or not tables.coils.located):
+        return replace(helmet, head_coils=by_coils[0][0].head_coils or coils).located(by_coils[0][1])
     if tables.coils.located:
         return helmet.located(np.array(tables.coils.located))
-    if own is None or to_head is None or tables.helmet.transform or tables.helmet.landmarks:
+    if not measured or tables.helmet.transform or tables.helmet.landmarks:
         return helmet
+    own, to_head = measured[0]
     if helmet.to_head is not None and np.allclose(to_head, helmet.to_head, atol=_SAME_POSE):
         return helmet
     return replace(helmet, to_head=to_head, placed_by="transform", digitisation=own.digitisation)
+
+
+def _moved_between(transforms: list[Floats], tables: Tables) -> list[str]:
+    """A note if runs have the head in different places."""
+    if len(transforms) < 2:
+        return []
+    from opmlive.geometry.head_coils import distance_between  # SciPy loads slowly
+
+    furthest = max(distance_between(to_head, transforms[0]) for to_head in transforms)
+    note = f"The runs have the head in places up to {furthest * 1e3:.0f} mm apart. One place stands for all of them."
+    return [note] if furthest > tables.coils.distance else []
