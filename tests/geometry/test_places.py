@@ -9,18 +9,23 @@ import pytest
 from place_tools import SCALE, SHIFT, filled, slid_helmet, write_scan
 from scipy.spatial import ConvexHull
 from scipy.spatial.transform import Rotation
-from tools import bem_surface, relative, setup_of, source_space, toml, write_forward, write_helmet
+from tools import bem_surface, relative, setup_of, source_space, toml, write_forward, write_helmet, write_session
 
+import opmlive
+from opmlive.advisor.site import Site
 from opmlive.core.arrays import transform
 from opmlive.core.chunk import Channel, SourceInfo
 from opmlive.core.errors import OpmliveError
 from opmlive.core.stream import Stream
+from opmlive.files.mne_info import to_mne_info
+from opmlive.files.recordings import open_recording
 from opmlive.files.scan import read_depths, read_scan
 from opmlive.geometry.conductor import Conductor
-from opmlive.geometry.info import info_from_helmet
+from opmlive.geometry.info import helmet_from_info, info_from_helmet
 from opmlive.geometry.places import places_from
 from opmlive.geometry.template import builtin_helmet, template
 from opmlive.geometry.view import head_view
+from opmlive.offline.run_places import as_during
 from opmlive.session.schema import parse_session
 from opmlive.session.setup import Setup
 from opmlive.transport.description import header, parse
@@ -132,6 +137,24 @@ def test_a_scan_or_depths_say_what_a_recording_does(placed, tmp_path):
     )
     assert f"s1 in {truth.slots[0]}, not L102" in " ".join(moved.sensors.bind(unlocalised).notes)
     assert moved.rearranged(moved.session, unlocalised).geometry is moved.geometry
+
+
+def test_merge_advice_and_the_api_follow_the_recordings(placed, cli):
+    """Two runs have half of the sensors each, and a few in common."""
+    truth, rng, raws = filled(), np.random.default_rng(0), []
+    for number, rows in enumerate((range(11), range(5, 16))):
+        info = to_mne_info(source_with(truth.take(rows)))
+        mne.EvokedArray(1e-13 * rng.standard_normal((11, 20)), info, nave=9).save(f"{number}-ave.fif")
+        raws.append(mne.io.RawArray(1e-13 * rng.standard_normal((11, 20)), info, verbose="error"))
+    session = write_session("session.toml")
+    cli("merge", session, "0-ave.fif", "1-ave.fif", "--out", "merged-ave.fif")
+    merged = helmet_from_info(mne.io.read_info("merged-ave.fif", verbose="error"))
+    np.testing.assert_allclose(merged.positions, placed.geometry.helmet.positions, atol=1e-5)
+
+    advised = as_during(setup_of(), [open_recording(Path(f"{number}-ave.fif")) for number in (0, 1)])
+    assert relative(Site(advised).problem.gain, placed.geometry.head.gain) < 1e-3
+    field = helmet_from_info(opmlive.reconstruct(raws[0], settings={"learn": {"enabled": False}}).info)
+    np.testing.assert_allclose(field.positions, placed.geometry.helmet.positions, atol=0.003)
 
 
 def test_a_scan_turns_all_three_axes(tmp_path):

@@ -1,4 +1,4 @@
-"""A running service takes a new scan and the head's place, and its runs keep them."""
+"""Both halves of a running service take a new scan and the head's place, and its runs keep them."""
 
 import numpy as np
 import pytest
@@ -11,20 +11,26 @@ from opmlive.files.recordings import open_recording
 from opmlive.session.schema import load_session
 
 
+def head_of(processor):
+    """Nothing, while its chain is being built."""
+    try:
+        return processor.ask("layout")["head"]
+    except OpmliveError:
+        return {}
+
+
 def test_a_scan_and_the_coils_are_taken_live_and_saved(services, tmp_path):
     slots, run = even_slots(16), seated_run()
     source = {"driver": "simulator", "world": "lab", "seed": sliding_world().seed, "sliding": True, "sfreq": 250.0}
-    running = services.start(
-        source=source,
-        sensors={"slots": slots},
-        coils={"frequencies": FREQUENCIES},
-        record={"directory": "."},
-    )
-    assert not running.ask("layout")["head"]["measured"]
+    tables = {"sensors": {"slots": slots}, "coils": {"frequencies": FREQUENCIES}, "record": {"directory": "."}}
+    path = services.session(source=source, **tables)
+    processor, running = services.launch(path, "process"), services.launch(path, "acquire").ready()
+    processor.ready()
+    assert head_of(processor)["placed_by"] == "depths"
     found = running.ask("locate", seconds=1.5)
     assert found["saved"] and error_of(found["helmet_to_head"], run) < found["uncertainty"] < 0.005
     assert load_session(running.path).tables.coils.located == found["helmet_to_head"]
-    assert until(lambda: running.ask("layout")["head"]["placed_by"] == "coils")
+    assert until(lambda: head_of(processor).get("placed_by") == "coils")
 
     with pytest.raises(OpmliveError, match="no file that ends in _helmetscan"):
         running.ask("scan", file=".")
@@ -35,6 +41,7 @@ def test_a_scan_and_the_coils_are_taken_live_and_saved(services, tmp_path):
     reply = running.ask("scan", file=".")
     assert reply["saved"] and not reply["changes"] and reply["depths"].keys() == set(slots)
     assert load_session(running.path).tables.sensors.scan.name.startswith("20250101_0930")
+    assert until(lambda: head_of(processor).get("depths") == reply["depths"])
 
     until(lambda: running.ask("status")["recording"]["samples"] > 50)
     recorded = open_recording(tmp_path / running.ask("stop")["file"]).info.helmet
