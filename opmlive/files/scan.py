@@ -20,7 +20,7 @@ SCAN_ENDING = "_helmetscan_locations.csv"
 _SCAN = "a helmet scan (Channel, Coil Name, sensor_x, sensor_y, sensor_z)"
 _POSITION = [f"sensor{axis}" for axis in "xyz"]
 _FRAME = [f"e{vector}{part}" for vector in "xyz" for part in "ijk"]
-_SCAN_COLUMNS = {name: (name,) for name in ("channel", "coilname", *_POSITION, *_FRAME)}
+_SCAN_COLUMNS: dict[str, tuple[str, ...]] = {name: (name,) for name in ("channel", "coilname", *_POSITION, *_FRAME)}
 _DEPTHS = "a table with the columns slot and depth"
 _UNIT_IN_CELL = re.compile(r"(?<=\d) *([cm]?m)$")
 _DEPTH_COLUMNS = {

@@ -68,7 +68,7 @@ class HeadFollower:
 
     @pose.setter
     def pose(self, to_head: Floats | None) -> None:
-        if to_head is not None and not np.array_equal(to_head, self.priors.helmet.to_head):
+        if to_head is not None and (self.pose is None or not np.array_equal(to_head, self.pose)):
             self.priors = moved_priors(self.given, to_head)
         self._in_use, self._clear_since = to_head, self._windows + 1
 
