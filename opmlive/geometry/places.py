@@ -125,7 +125,8 @@ def places_from(helmet: Helmet, own: Helmet, whose: str) -> Places:
     slots = matched_slots(helmet, own)
     if not slots:
         return Places()
-    to_own, notes = np.eye(4), []
+    to_own: Floats = np.eye(4)
+    notes = []
     if np.median(_distances_from_axes(helmet, own, slots)) > _OFF_AXIS and not _in_slots(helmet, own, slots):
         to_own = _frame_of(helmet, own, slots)
         back = np.linalg.inv(to_own)

@@ -78,7 +78,7 @@ def find_patterns(
     lines = _Lines(samples, sfreq, tuple(coils_at), orientations)
     length = min(round(shortest_block(frequencies) * sfreq), len(samples))
     starts = np.arange(0, len(samples) - length + 1, length // 2)
-    blocks = [lines.amplitudes(start, start + length) for start in starts]
+    blocks = [lines.amplitudes(start, start + length) for start in starts.tolist()]
     parts, beside = (np.array(each) @ lines.without_room for each in zip(*blocks, strict=True))
     patterns = []
     for line, coils in enumerate(coils_at.values()):
