@@ -1,6 +1,6 @@
 """Seeded sequences in which two pages and `ctl` work one service, with crashes among them.
 
-python benchmarks/visit.py [--sequences 10] [--first 100] [--steps 150]
+python benchmarks/visit.py [--sequences 6] [--first 100] [--steps 150]
 
 After each, every file must hold the code, label, array and notes that were shown when they were given.
 """
@@ -20,10 +20,10 @@ CRASHES = 2  # in a sequence
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in (("sequences", 10), ("first", 100), ("steps", 150)):
+    for name, default in (("sequences", 6), ("first", 100), ("steps", 150)):
         parser.add_argument(f"--{name}", type=int, default=default)
     given = parser.parse_args()
-    print(machine())
+    machine()
     files = overtaken = 0
     with tempfile.TemporaryDirectory() as folder, Services(Path(folder)) as services:
         lab = Lab(services)

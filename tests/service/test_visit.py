@@ -191,3 +191,19 @@ def test_the_fault_of_a_sensor_that_is_named_after_its_slot_follows_it_out_of_th
         data = next(driver.blocks(0.05)).data
         flat = [channel.sensor for column, channel in enumerate(channels) if not data[:, column].any()]
         assert flat == ([faulty] if faulty in array else [])
+
+
+def test_both_halves_follow_a_checklist_and_the_visit(cli, services):
+    path = services.session(source={"driver": "simulator", "sfreq": 200}, sensors={"map": MAP})
+    processor, acquirer = services.launch(path, "process"), services.launch(path, "acquire").ready()
+    processor.ready()
+    cli("ctl", path, "visit", "--participant", "P07")
+    cli("ctl", path, "hands", "in")
+    acquirer.ask("arrange", slots=MAP | {"S1": SLOTS[10], "S2": SLOTS[11]}, as_checklist=True)
+    cli("ctl", path, "tick", 2)
+    assert "--made 2" in cli.error("ctl", path, "hands", "out")
+    assert "Participant: P07" in cli("ctl", path, "status")
+    assert processor.status()["processing"]["held"]
+    cli("ctl", path, "hands", "out", "--made", 2, "--no-check")
+    until(lambda: processor.status()["processing"]["sensors"] == MAP | {"S2": SLOTS[11]})
+    assert not processor.status()["processing"]["held"]
