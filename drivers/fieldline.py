@@ -10,7 +10,7 @@ from pydantic import Field
 from opmlive import driver
 from opmlive.driver import Channel, OpmliveError, SourceInfo, SourceLost, listing
 
-from .fieldline_blocks import SFREQ, TICKS_PER_SAMPLE, Decoder
+from .fieldline_blocks import SFREQ, TICKS_PER_SAMPLE, BlockDecoder
 from .fieldline_host import STEPS, service_class
 from .fieldline_link import SdkLink
 from .pumped import Pumped
@@ -38,7 +38,7 @@ class FieldLine(Pumped):
     def __init__(self, settings: Settings, context: driver.Context) -> None:
         super().__init__(settings, context)
         self._link: SdkLink | None = None
-        self._decoder: Decoder | None = None
+        self._decoder: BlockDecoder | None = None
         self._channels: tuple[Channel, ...] = ()
         self._sensors = set[Sensor]()
         self._outcomes: dict[Sensor | None, str] = {}  # of the step under way; None stands for the whole step
@@ -130,7 +130,7 @@ class FieldLine(Pumped):
                 self.context.capture("block", json.dumps({**block, "counts": block["counts"].tolist()}).encode())
             if self._decoder is None:
                 self._describe(list(block["calibration"]))
-                self._decoder = Decoder(self._channels, self.settings.calibration, self.report)
+                self._decoder = BlockDecoder(self._channels, self.settings.calibration, self.report)
             self._decoder.take(block)
             self.feed = self._decoder.feed
         if self._out_of_step and not self.is_interrupted:  # opening the SDK anew aligns them

@@ -20,7 +20,7 @@ _LAG_REPORTS = 30.0  # s between two
 _MOST_DRIFT = 2e-4  # between the chassis' clock and ours
 
 
-class Decoder:
+class BlockDecoder:
     """Puts the host's blocks into a feed. `calibration` is the user's, in T per count by sensor, for open loop."""
 
     def __init__(

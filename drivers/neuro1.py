@@ -13,7 +13,7 @@ from opmlive import driver
 from opmlive.driver import Channel, OpmliveError, SourceInfo, SourceLost, listing
 
 from .neuro1_protocol import Frame, FrameCounter, FrameParser, command
-from .neuro1_steps import AUTO_START, CALIBRATE, FIELD_ZERO, Progress, Step
+from .neuro1_steps import AUTO_START, CALIBRATE, FIELD_ZERO, Progress, StartupStep
 from .pumped import Feed, Pumped
 
 SATURATION = 32_700e-12  # saturated channels sit at about 32768.5 pT
@@ -173,7 +173,7 @@ class Neuro1(Pumped):
             number: int(state.get("STS", 0)) for number, state in numbered if state.get("ACT") and not state.get("DIS")
         }
 
-    def _run_steps(self, steps: list[Step]) -> None:
+    def _run_steps(self, steps: list[StartupStep]) -> None:
         if len(self._sockets) < 2:
             raise OpmliveError("Start-up and zeroing watch the status port, which is closed. Check source.status_port.")
         deadline = time.monotonic() + self.settings.timeout
@@ -207,7 +207,7 @@ class Neuro1(Pumped):
             self.report(f"Sensors {listing(bad)} have no laser lock or a bad calibration. The others go on.", "warning")
         return good
 
-    def _run_step(self, step: Step, sensors: set[int]) -> set[int]:
+    def _run_step(self, step: StartupStep, sensors: set[int]) -> set[int]:
         """Returns the sensors that finished it."""
         settings, active = self.settings, self._active()
         self._progress = progress = Progress(

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Step:
+class StartupStep:
     command: str
     running: int  # the bit of STS that says so; the next one says that the step is done
     may_stay_running: bool = False  # `running` is not known to clear by itself
     may_be_needless: bool = False  # whether a sensor that has done it before may ignore it
 
 
-AUTO_START = Step("Sensor|Auto Start", 2, may_be_needless=True)
-FIELD_ZERO = Step("Sensor|Field Zero ON", 4, may_stay_running=True)
-CALIBRATE = Step("Sensor|Ortho & Calibrate", 6)
+AUTO_START = StartupStep("Sensor|Auto Start", 2, may_be_needless=True)
+FIELD_ZERO = StartupStep("Sensor|Field Zero ON", 4, may_stay_running=True)
+CALIBRATE = StartupStep("Sensor|Ortho & Calibrate", 6)
 _RUNNING, _DONE = 1, 2
 
 
@@ -25,7 +25,7 @@ class Progress:
     `settle` seconds.
     """
 
-    def __init__(self, step: Step, before: Mapping[int, int], settle: float) -> None:
+    def __init__(self, step: StartupStep, before: Mapping[int, int], settle: float) -> None:
         self._step, self._settle = step, settle
         self._before = {sensor: self._bits(status) for sensor, status in before.items()}
         self._cleared = set[int]()

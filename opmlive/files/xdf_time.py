@@ -73,7 +73,7 @@ def _fit(times: Floats, offsets: Floats) -> _ClockSegment:
     return _ClockSegment(float(times[0]), float(times[-1]), float(level + line[0]), float(line[1]))
 
 
-class Places(NamedTuple):
+class MarkerPlaces(NamedTuple):
     """Where some moments fall in a recording."""
 
     samples: Ints  # the nearest sample; in a gap the next one; after the end, the number of samples
@@ -103,7 +103,7 @@ class _Run:
         return self.start + mean - period * middle, self.start + mean + period * middle
 
 
-def locate(moments: Floats, chunks: Iterable[Chunk], sfreq: float, dejitter: bool) -> Places:
+def locate(moments: Floats, chunks: Iterable[Chunk], sfreq: float, dejitter: bool) -> MarkerPlaces:
     """`dejitter` spaces the samples evenly between gaps, for a sender that stamps them on arrival."""
     half = 0.5 / sfreq
     runs: list[_Run] = []
@@ -121,4 +121,4 @@ def locate(moments: Floats, chunks: Iterable[Chunk], sfreq: float, dejitter: boo
         evenly += np.clip(np.rint((moments - start) / period), 0, run.count).astype(int)
         inside |= (moments >= start - period / 2) & (moments < end + period / 2)
     outside = ~inside & ((moments < spans[0][0]) | (moments > spans[-1][1]))
-    return Places(evenly if dejitter else earlier, outside, ~inside & ~outside)
+    return MarkerPlaces(evenly if dejitter else earlier, outside, ~inside & ~outside)

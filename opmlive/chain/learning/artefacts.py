@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from opmlive.chain.auxiliary import AuxiliaryColumns
-from opmlive.chain.learning.history import LASTING, Window
+from opmlive.chain.learning.history import LASTING, LearningWindow
 from opmlive.core.arrays import Bools, Floats
 from opmlive.geometry.array import Array
 from opmlive.geometry.priors import Priors
@@ -39,8 +39,8 @@ class ArtefactFinder:
         self._rows, self._priors, self._auxiliary = array.rows, priors, auxiliary
 
     def split(
-        self, windows: Sequence[Window], channels: Bools, rate: float, ongoing: bool
-    ) -> tuple[list[Window], Artefacts]:
+        self, windows: Sequence[LearningWindow], channels: Bools, rate: float, ongoing: bool
+    ) -> tuple[list[LearningWindow], Artefacts]:
         """The windows without bursts, less the heart and what the references explain; and what was found.
 
         The windows' samples come at `rate`. With `ongoing`, a change that has lasted up to their end makes all
@@ -65,7 +65,9 @@ class ArtefactFinder:
             _add_taps(windows, channels, rate, found)
         return windows, found
 
-    def _without_references(self, windows: Sequence[Window], channels: Bools) -> tuple[list[Window], Floats]:
+    def _without_references(
+        self, windows: Sequence[LearningWindow], channels: Bools
+    ) -> tuple[list[LearningWindow], Floats]:
         columns = len(channels) + self._auxiliary.references
         if not len(columns):
             return list(windows), np.zeros((0, int(channels.sum())))
@@ -108,7 +110,7 @@ class ArtefactFinder:
         found.eyes[:] = patterns.T @ eyes @ patterns / len(free)
         return free
 
-    def _add_eog(self, windows: Sequence[Window], channels: Bools, rate: float, found: Artefacts) -> None:
+    def _add_eog(self, windows: Sequence[LearningWindow], channels: Bools, rate: float, found: Artefacts) -> None:
         """What follows an EOG is the eyes'. The smaller blinks and saccades, which were kept, show that."""
         columns = len(channels) + self._auxiliary.eog
         if not len(columns):
@@ -121,8 +123,8 @@ class ArtefactFinder:
         found.eyes[:] += shape * (found.eyes.trace() / shape.trace() if found.eyes.any() and shape.any() else 1.0)
 
     def _without_heart(
-        self, windows: Sequence[Window], calm: Bools, channels: Bools, rate: float, found: Artefacts
-    ) -> list[Window] | None:
+        self, windows: Sequence[LearningWindow], calm: Bools, channels: Bools, rate: float, found: Artefacts
+    ) -> list[LearningWindow] | None:
         """The same windows, the `calm` ones less their heartbeats. None if there are none to be seen."""
         rows, columns, leads = self._rows[channels], np.flatnonzero(channels), len(channels) + self._auxiliary.ecg
         chest = self._priors.body.chest[:, rows] if self._priors.body.chest.size else self._priors.basis[rows, :3].T
@@ -146,7 +148,7 @@ class ArtefactFinder:
 class _Samples:
     """Some windows, whitened by the quiet ones among them. A large array keeps only its strongest components."""
 
-    def __init__(self, windows: Sequence[Window], channels: Bools) -> None:
+    def __init__(self, windows: Sequence[LearningWindow], channels: Bools) -> None:
         self.channels, columns = channels, np.flatnonzero(channels)
         total = np.zeros((len(columns), len(columns)))
         for window in windows:
@@ -169,7 +171,7 @@ class _Samples:
         self.calm = self.quiet | (excess < BEYOND_BRAIN[0] ** 2)  # with at most a blink or a heartbeat
 
 
-def _some(windows: Sequence[Window], kept: Bools) -> list[Window]:
+def _some(windows: Sequence[LearningWindow], kept: Bools) -> list[LearningWindow]:
     indices = np.flatnonzero(kept).tolist()
     return [windows[i] if i and kept[i - 1] else replace(windows[i], follows=False) for i in indices]
 
@@ -182,13 +184,13 @@ def _lasting_since(quiet: Bools) -> int:
     return len(quiet) - max(int(backwards.argmax()) + 1, _FEWEST)
 
 
-def _stretches(windows: Sequence[Window]) -> list[Floats]:
+def _stretches(windows: Sequence[LearningWindow]) -> list[Floats]:
     """The samples between one break and the next."""
     starts = [index for index, window in enumerate(windows) if not (index and window.follows)]
     return [np.concatenate([w.samples for w in windows[a:b]]) for a, b in zip(starts, [*starts[1:], None], strict=True)]
 
 
-def _add_taps(windows: Sequence[Window], channels: Bools, rate: float, found: Artefacts) -> None:
+def _add_taps(windows: Sequence[LearningWindow], channels: Bools, rate: float, found: Artefacts) -> None:
     low_passes, settling = LowPasses(rate), len(windows[0].samples)
     stretches = (stretch[:, np.flatnonzero(channels)].astype(float) for stretch in _stretches(windows))
     taps = np.concatenate([low_passes.run(each, low_passes.steady(each[0]))[0][settling:] for each in stretches])

@@ -7,7 +7,7 @@ import numpy as np
 
 from opmlive.chain.auxiliary import find_auxiliary
 from opmlive.chain.learning.artefacts import ArtefactFinder
-from opmlive.chain.learning.history import Moments, Statistics, Window
+from opmlive.chain.learning.history import LearningWindow, Moments, Statistics
 from opmlive.chain.settings import ChainSettings
 from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.geometry.array import Array
@@ -88,7 +88,13 @@ class Fitter:
         return Learnt(np.ones(len(self._rows), dtype=bool), components, components.disturbance, 0.0)
 
     def moments(
-        self, windows: Sequence[Window], channels: Bools, rate: float, *, ongoing: bool, is_average: bool = False
+        self,
+        windows: Sequence[LearningWindow],
+        channels: Bools,
+        rate: float,
+        *,
+        ongoing: bool,
+        is_average: bool = False,
     ) -> Moments:
         """Of some windows, whose samples come at `rate`, without their artefacts. An average has none."""
         artefacts = None
@@ -98,7 +104,9 @@ class Fitter:
         moments = Statistics(windows, channels, ongoing, is_average).moments(self._settings.clean.band, rate, seconds)
         return replace(moments, artefacts=artefacts)
 
-    def follow(self, windows: Sequence[Window], channels: Bools, rate: float, calibrated: bool) -> Learnt | None:
+    def follow(
+        self, windows: Sequence[LearningWindow], channels: Bools, rate: float, calibrated: bool
+    ) -> Learnt | None:
         """From the latest windows, whose samples come at `rate`, for the data to come."""
         data = self.moments(windows, channels, rate, ongoing=True)
         learnt = self._fit(data)

@@ -26,7 +26,7 @@ _EDGES = (4.0, 8.0, 14.0)  # Hz: between movement, theta, alpha and the rest
 
 
 @dataclass(frozen=True, eq=False)
-class Window:
+class LearningWindow:
     """A quarter of a second. It never changes, so any thread may read it."""
 
     samples: Floats  # (a few dozen, channels and then auxiliary channels), filtered, T
@@ -35,7 +35,7 @@ class Window:
     follows: bool  # whether the window before it was kept too
     power: float  # of the samples, summed over the channels, T²
 
-    def rearranged(self, origins: Ints) -> "Window":
+    def rearranged(self, origins: Ints) -> "LearningWindow":
         """For another array, whose channels were these ones here, or -1."""
         good = self.good[origins] & (origins >= 0)
         columns = np.r_[origins, len(self.good) : self.sums.shape[1]]
@@ -64,7 +64,7 @@ class WindowBuffer:
         """Leave out so many windows, the present one first."""
         self._skipping = max(self._skipping, windows)
 
-    def feed(self, data: Floats, filtered: Floats, good: Bools) -> Window | None:
+    def feed(self, data: Floats, filtered: Floats, good: Bools) -> LearningWindow | None:
         """Take up to a window of samples, unfiltered and filtered. Returns the window that they end, if it is kept."""
         space = self._length - self._filled
         if len(data) < space:
@@ -77,7 +77,7 @@ class WindowBuffer:
         self._add(data[space:], filtered[space:])
         return window
 
-    def rest(self, good: Bools) -> Window | None:
+    def rest(self, good: Bools) -> LearningWindow | None:
         """End the present window early, and begin afresh. It has a mean, but is too short to show the mains."""
         rest = None
         if self._kept and not self._skipping:
@@ -88,10 +88,10 @@ class WindowBuffer:
         self._begin(follows=False)
         return replace(rest, follows=False) if rest else None
 
-    def _window(self, sums: Floats, good: Bools) -> Window:
+    def _window(self, sums: Floats, good: Bools) -> LearningWindow:
         samples = self._samples[: self._kept]
         values = samples[:, : len(good)].astype(float)  # tesla squared would underflow
-        return Window(samples, sums, good, self._follows, float(np.vdot(values, values)) / len(values))
+        return LearningWindow(samples, sums, good, self._follows, float(np.vdot(values, values)) / len(values))
 
     def _add(self, data: Floats, filtered: Floats) -> None:
         self._sums += self._probes[self._filled : self._filled + len(data)].T.dot(data)
@@ -149,7 +149,9 @@ class Statistics:
     It goes through the windows a few at a time: a copy of all would double the memory of a large array.
     """
 
-    def __init__(self, windows: Sequence[Window], channels: Bools, ongoing: bool, is_average: bool = False) -> None:
+    def __init__(
+        self, windows: Sequence[LearningWindow], channels: Bools, ongoing: bool, is_average: bool = False
+    ) -> None:
         """`ongoing` says that more data will follow these, and be more like the last than the first."""
         self._windows, self._channels, self._columns = windows, channels, np.flatnonzero(channels)
         sizes = np.array([len(window.samples) for window in windows])
@@ -184,7 +186,7 @@ class Statistics:
             spectrum = self.spectrum(band, rate)
         return Moments(self._channels, spectrum, self.out_of_band, seconds, min(seconds, self.worth * WINDOW))
 
-    def _samples(self, window: Window) -> Floats:
+    def _samples(self, window: LearningWindow) -> Floats:
         return window.samples[:, self._columns].astype(float)
 
     def _weighted(self, part: slice) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 
 from opmlive.chain.job import Job, Submit
 from opmlive.chain.learning.fit import Fitter, Learnt
-from opmlive.chain.learning.history import LASTING, RECENT, UNUSUAL, Window, WindowBuffer, lasting
+from opmlive.chain.learning.history import LASTING, RECENT, UNUSUAL, LearningWindow, WindowBuffer, lasting
 from opmlive.chain.settings import ChainSettings
 from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.core.events import Report
@@ -48,7 +48,7 @@ class Learner:
         self._keeping = False  # whether the old operators stay until the calibration is over
         self._frozen = False
         self._settled = False  # whether learning has come to its end by itself
-        self._windows: tuple[Window, ...] = ()
+        self._windows: tuple[LearningWindow, ...] = ()
         self._since, self._wait = 0, _FIRST  # windows of data since the last fit, and from that to the next
         self._job: Job[Learnt] = Job(submit, report, "Learning failed ({}); it will be tried again.")
         self._reviews = 0
@@ -145,7 +145,7 @@ class Learner:
         self.learnt, self._settled = learnt or self.learnt, True
         self.calibrating &= learnt is None
 
-    def _choose(self, good: Bools) -> tuple[list[Window], Bools]:
+    def _choose(self, good: Bools) -> tuple[list[LearningWindow], Bools]:
         """The windows to fit, and channels that are good in all of them."""
         if not (self._windows and good.any()):
             return [], good

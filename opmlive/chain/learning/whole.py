@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from opmlive.chain.job import at_once
-from opmlive.chain.learning.history import Moments, Window, WindowBuffer
+from opmlive.chain.learning.history import LearningWindow, Moments, WindowBuffer
 from opmlive.chain.learning.learner import Learner
 from opmlive.chain.settings import ChainSettings
 from opmlive.core.arrays import Bools, Floats
@@ -29,7 +29,7 @@ class WholeLearner(Learner):
         self._settled = True
         self._is_average = is_average
         self._good = np.ones(len(array), dtype=bool)
-        self._held: list[Window] = []
+        self._held: list[LearningWindow] = []
         self._in_stretch = 0  # how many of those the present stretch has given
         self._sums: dict[bytes, Moments] = {}  # by their channels
 
@@ -68,7 +68,7 @@ class WholeLearner(Learner):
         first, *others = [part.take(channels) for part in sums if part.channels[channels].all()]
         return sum(others, first)
 
-    def _hold(self, window: Window) -> None:
+    def _hold(self, window: LearningWindow) -> None:
         self._held.append(window)
         if len(self._held) >= 1.5 * _BLOCK:  # so that the last block is not a short one
             self._add_up(_BLOCK)
