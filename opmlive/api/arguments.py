@@ -160,10 +160,10 @@ def noise_like(noise: NoiseLike, info: Any) -> NoiseLike:
     own = noise.info
     low = info["highpass"] if info["highpass"] > own["highpass"] else None
     high = info["lowpass"] if info["lowpass"] < min(own["lowpass"], info["sfreq"] / 2) else None
-    noise = noise.copy().crop(tmax=min(_NOISE_SECONDS, noise.times[-1]), verbose="error")
+    room: Any = noise.copy().crop(tmax=min(_NOISE_SECONDS, noise.times[-1]), verbose="error")
     if low or high:
-        noise.load_data(verbose="error").filter(low, high, picks="meg", method="iir", verbose="error")
-    return noise
+        room.load_data(verbose="error").filter(low, high, picks="meg", method="iir", verbose="error")
+    return room
 
 
 def band_edges(band: Sequence[float | None] | None) -> list[float] | None:

@@ -12,6 +12,8 @@ from opmlive.files.fif_writer import annotation_fields
 from opmlive.files.instances import epoch_onsets, event_rate
 from opmlive.offline.processing import OfflineChain
 
+_AT_ZERO = 1e-4  # of the signal: what rounding to single precision leaves of a baseline
+
 
 class ResultBuilder:
     """Puts the `outputs` side by side, before one set of triggers, in the very array that the result will own."""
@@ -23,6 +25,7 @@ class ResultBuilder:
         firsts = np.cumsum([0, *(info["nchan"] - triggers for info in infos)]).tolist()
         self._rows = {output: slice(*firsts[index : index + 2]) for index, output in enumerate(outputs)}
         self._rows[outputs[-1]] = slice(firsts[-2], firsts[-1] + triggers)
+        self._signals = firsts[1]  # rows of the field or the currents; envelopes have no baseline
         epochs = len(inst) if isinstance(inst, mne.BaseEpochs) else 1
         self._data = np.zeros((epochs, firsts[-1] + triggers, processing.recording.samples // epochs))
 
@@ -47,11 +50,24 @@ class ResultBuilder:
         if isinstance(inst, mne.Evoked):
             result = mne.EvokedArray(self._data[0], info, inst.times[0], inst.comment, inst.nave, verbose="error")
         else:
+            self._restore_baseline()
             result = self._epochs(info)
         if result.times[0] != inst.times[0]:  # MNE rounds a new object's to a whole sample
             result.shift_time(inst.times[0], relative=False)
         result.baseline = inst.baseline  # the correction is in the data already
         return result
+
+    def _restore_baseline(self) -> None:
+        """Filters and suppression move a trial's baseline. Where the input's is at zero, so is the result's."""
+        inst, processing = self._inst, self._processing
+        if inst.baseline is None:
+            return
+        margin = 0.5 / inst.info["sfreq"]
+        within = (inst.baseline[0] - margin < inst.times) & (inst.times < inst.baseline[1] + margin)
+        trial = next(processing.recording.chunks()).data[:, processing.chain.array.columns]
+        if within.any() and np.linalg.norm(trial[within].mean(axis=0)) < _AT_ZERO * np.linalg.norm(trial.std(axis=0)):
+            for epoch in self._data[:, : self._signals]:
+                epoch -= epoch[:, within].mean(axis=1, keepdims=True)
 
     def _info(self) -> Any:
         infos = [self._processing.info(output) for output in self._outputs]

@@ -57,6 +57,15 @@ def test_epochs_of_a_quarter_of_a_second_from_a_file_still_show_the_movement(lab
     assert lab.explained(field) > 0.8 * lab.explained(opmlive.reconstruct(lab.raw))
 
 
+def test_a_baseline_that_is_at_zero_stays_there(lab):
+    epochs = in_epochs(lab.raw.copy().crop(0, 6), 0.5).apply_baseline((0, 0.1))
+    current, envelope = (
+        opmlive.currents(epochs, HAND, band=(1, 40), bands={"mu": (8, 13)}).get_data()[:, :2].swapaxes(0, 1)
+    )
+    assert np.abs(current[:, :21].mean(axis=1)).max() < 1e-9 * current.std()
+    assert envelope.min() > 0
+
+
 def test_the_first_seconds_are_as_good_as_the_rest_and_live_they_are_marked(lab):
     offline, live = opmlive.reconstruct(lab.raw), opmlive.reconstruct(lab.raw, live=True)
     assert lab.explained(offline, 0, 500) > lab.explained(offline, 500) - 0.1 > lab.explained(live, 0, 500)

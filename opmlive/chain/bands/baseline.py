@@ -19,9 +19,10 @@ class Baseline:
 
     def __init__(self, shape: tuple[int, int], report: Report) -> None:
         self._report = report
-        self.mean = np.zeros(shape)  # (bands, regions), A·m; zero until there is one
+        self.mean: Floats = np.zeros(shape)  # (bands, regions), A·m; zero until there is one
         self._state = "start"
-        self._sum, self._count, self._length = np.zeros(shape), 0, _AT_START
+        self._sum: Floats = np.zeros(shape)
+        self._count, self._length = 0, _AT_START
         self._asked: int | None = None
 
     @property
