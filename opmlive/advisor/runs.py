@@ -10,7 +10,7 @@ from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.core.chunk import Chunk
 from opmlive.core.errors import OpmliveError, listing
 from opmlive.core.trial_settings import Reject
-from opmlive.core.trials import Span, Window, cut_trials
+from opmlive.core.trials import Span, TrialWindow, cut_trials
 from opmlive.core.triggers import find_onsets
 from opmlive.files.events import EventSeries, trigger_series
 from opmlive.files.triggers import trigger_columns
@@ -54,7 +54,7 @@ class FilteredRun:
         step = max(int(self.sfreq / (2.5 * self.band[1])), 1)  # the band needs no more
         length = max(round((windows[0][1] - windows[0][0]) * self.sfreq), 1)
         offsets = np.array([round(start * self.sfreq) + np.arange(0, length, step) for start, _ in windows])
-        window, selection, cut = Window(int(offsets.min()), int(offsets.max())), TrialSelection(reject), {}
+        window, selection, cut = TrialWindow(int(offsets.min()), int(offsets.max())), TrialSelection(reject), {}
         whole_run = Chunk(self.samples, np.arange(len(self.samples), dtype=float))
         trials = cut_trials([whole_run], {"": onsets}, window, self.spans)
         for trial in islice(trials, _MOST_EPOCH_VALUES // (offsets.size * len(self.rows))):

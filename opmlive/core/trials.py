@@ -18,7 +18,7 @@ from opmlive.core.quality import causes_in
 GAP = "gap"  # why a trial with missing samples is bad
 
 
-class Window(NamedTuple):
+class TrialWindow(NamedTuple):
     """The first and the last sample of a trial, counted from its event."""
 
     first: int
@@ -79,7 +79,7 @@ class TrialCutter:
 
     Parameters
     ----------
-    window : Window
+    window : TrialWindow
         What to cut around each event.
     sfreq : float
         Samples for each unit of the chunks' times.
@@ -87,7 +87,7 @@ class TrialCutter:
         By how much an event may be later than the end of its trial, in that unit. So much more is kept.
     """
 
-    def __init__(self, window: Window, sfreq: float, patience: float = 0.0) -> None:
+    def __init__(self, window: TrialWindow, sfreq: float, patience: float = 0.0) -> None:
         self._window, self._sfreq = window, sfreq
         self._memory = max(window.last, 0) - min(window.first, 0) + 1 + round(patience * sfreq)
         self._chunks: list[Chunk] = []
@@ -154,7 +154,7 @@ class RecordingCutter:
     """`cut_trials` for chunks that are pushed rather than pulled, as when one pass serves several outputs."""
 
     def __init__(
-        self, onsets: Mapping[str, Ints], window: Window, spoilt: Iterable[tuple[int, int] | Span] = ()
+        self, onsets: Mapping[str, Ints], window: TrialWindow, spoilt: Iterable[tuple[int, int] | Span] = ()
     ) -> None:
         self._cutter, self._count = TrialCutter(window, 1.0), 0
         self._cutter.mark_bad(Span(*span) for span in spoilt)
@@ -172,7 +172,10 @@ class RecordingCutter:
 
 
 def cut_trials(
-    chunks: Iterable[Chunk], onsets: Mapping[str, Ints], window: Window, spoilt: Iterable[tuple[int, int] | Span] = ()
+    chunks: Iterable[Chunk],
+    onsets: Mapping[str, Ints],
+    window: TrialWindow,
+    spoilt: Iterable[tuple[int, int] | Span] = (),
 ) -> Iterator[Trial]:
     """Cut all the trials of a recording, in bounded memory.
 
@@ -182,7 +185,7 @@ def cut_trials(
         Its samples. They are counted from 0, without those that were lost, and such numbers stand in for all times.
     onsets : dict of str to ndarray of int, shape (events,)
         The samples of the events, by their name.
-    window : Window
+    window : TrialWindow
         What to cut around each.
     spoilt : iterable of Span or of (int, int)
         The first and the next sample of each bad span.

@@ -11,7 +11,7 @@ from opmlive.core.arrays import Floats
 from opmlive.core.chunk import Channel, Chunk, SourceInfo
 from opmlive.core.markers import Marker, TriggerMarkers, as_code
 from opmlive.core.trial_settings import Reject
-from opmlive.core.trials import GAP, Span, Trial, TrialCutter, Window
+from opmlive.core.trials import GAP, Span, Trial, TrialCutter, TrialWindow
 from opmlive.operators.averaging import Averager, TrialSelection, count_in_words
 
 BEFORE, AFTER = 0.1, 0.5  # s of a trial around its event
@@ -56,7 +56,7 @@ class _StreamAverages:
 
     def __init__(self, info: SourceInfo) -> None:
         before, after = round(BEFORE * info.sfreq), round(AFTER * info.sfreq)
-        self.info, self.cutter = info, TrialCutter(Window(-before, after - 1), info.sfreq, _PATIENCE)
+        self.info, self.cutter = info, TrialCutter(TrialWindow(-before, after - 1), info.sfreq, _PATIENCE)
         self.averagers: dict[str, Averager] = {}
         self._bounds = np.linspace(0, before + after, min(_POINTS, before + after) + 1).round().astype(int)
         self._baseline = int(np.abs(self._bounds - before).argmin())

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from opmlive.core.arrays import transform
 from opmlive.core.errors import OpmliveError, listing
 from opmlive.core.trial_settings import Reject
-from opmlive.core.trials import Window
+from opmlive.core.trials import TrialWindow
 from opmlive.core.version import VERSION
 from opmlive.files.events import EventSeries, choose_events, read_events, without_repeats
 from opmlive.files.reader import Recording
@@ -51,7 +51,7 @@ def write_report(
     counted = list(dict.fromkeys([*averaged, *counted]))
     if len(found) > len(counted):
         notes.append(f"{len(found) - len(counted)} rarer kinds of events are not shown. `opmlive inspect` lists them.")
-    window = Window.between(*times, recording.info.sfreq)
+    window = TrialWindow.between(*times, recording.info.sfreq)
     summary = summarise(setup, recording, counted, averaged, window, reject, notes, advance)
 
     # Names come from users' files: none may be read as mathematics, or as markup.

@@ -14,7 +14,7 @@ from opmlive.core.chunk import Chunk
 from opmlive.core.errors import OpmliveError
 from opmlive.core.quality import BadSpans
 from opmlive.core.trial_settings import Reject
-from opmlive.core.trials import RecordingCutter, Span, Window, cut_trials
+from opmlive.core.trials import RecordingCutter, Span, TrialWindow, cut_trials
 from opmlive.files.events import EventSeries
 from opmlive.files.reader import Recording
 from opmlive.geometry.array import Array
@@ -89,7 +89,7 @@ class EventTrials:
 class RunSummary:
     recording: Recording
     array: Array
-    window: Window
+    window: TrialWindow
     frequencies: Floats  # Hz
     before: Floats  # (frequencies, channels), T/√Hz: as measured
     after: Floats  # likewise, of the clean output
@@ -106,7 +106,7 @@ def summarise(
     recording: Recording,
     counted: Sequence[EventSeries],
     averaged: Sequence[EventSeries],
-    window: Window,
+    window: TrialWindow,
     reject: Reject,
     notes: list[str],
     advance: Callable[[int], None],
@@ -135,7 +135,7 @@ def summarise(
             {key: event.series.samples for key, event in events.items() if event.averagers}, window
         ),
     }
-    segment = Window(0, min(round(_SEGMENT * sfreq), recording.samples) - 1)
+    segment = TrialWindow(0, min(round(_SEGMENT * sfreq), recording.samples) - 1)
     starts = np.unique(np.linspace(0, recording.samples - segment.samples, _MOST_SEGMENTS).astype(int))
     segments, after = RecordingCutter({"": starts}, segment), []
     found, judged, marked = BadSpans(sfreq), 0, recording.bad_spans()
@@ -190,7 +190,7 @@ def summarise(
 
 
 def _as_measured(
-    setup: Setup, recording: Recording, array: Array, starts: Ints, segment: Window
+    setup: Setup, recording: Recording, array: Array, starts: Ints, segment: TrialWindow
 ) -> tuple[list[tuple[Floats, Floats]], list[Floats]]:
     """Of each segment of the raw data: its spectrum, and each channel's own noise."""
     sfreq, fields = recording.info.sfreq, setup.priors.basis[array.rows, : hfc_cost(1)]

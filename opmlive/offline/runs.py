@@ -12,7 +12,7 @@ from opmlive.core.chunk import Chunk
 from opmlive.core.errors import OpmliveError, listing
 from opmlive.core.events import log
 from opmlive.core.trial_settings import Reject
-from opmlive.core.trials import Window, cut_trials
+from opmlive.core.trials import TrialWindow, cut_trials
 from opmlive.core.triggers import Edge
 from opmlive.files.events import choose_events, read_events
 from opmlive.files.reader import Recording
@@ -88,7 +88,7 @@ def average(setup: Setup, recording: Recording, array: Array, epochs: Epochs) ->
     events = choose_events(read_events(recording, epochs.trigger, epochs.edge, array.delay), epochs.event, name)
     processing = OfflineChain(setup, recording, array=array, settings=_plain_hfc(setup.tables, recording))
     window, selection, good = (
-        Window(epochs.first, epochs.last),
+        TrialWindow(epochs.first, epochs.last),
         TrialSelection(epochs.reject),
         np.ones(len(array), bool),
     )

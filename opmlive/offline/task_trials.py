@@ -10,7 +10,7 @@ from opmlive.chain.chain import Chain
 from opmlive.core.arrays import Bools, Floats, Ints
 from opmlive.core.chunk import Chunk
 from opmlive.core.errors import OpmliveError
-from opmlive.core.trials import Trial, Window, cut_trials
+from opmlive.core.trials import Trial, TrialWindow, cut_trials
 from opmlive.offline.processing import OfflineChain
 from opmlive.operators.analytic import Resonators
 from opmlive.tuning.spectra import Spectra, resolves
@@ -49,9 +49,9 @@ class TaskTrials:
     def __init__(self, chain: Chain, events: Sequence[str], window: tuple[float, float]) -> None:
         sfreq, settings = chain.array.source.sfreq, chain.settings
         self.events, self._sfreq, self._channels = list(events), sfreq, len(chain.array)
-        self._window = Window.between(*window, sfreq)
+        self._window = TrialWindow.between(*window, sfreq)
         lead = self._window.samples + max(self._window.first, 0) if len(events) == 1 else 0
-        self._cut = Window(self._window.first - lead, self._window.last)
+        self._cut = TrialWindow(self._window.first - lead, self._window.last)
         highest = settings.clean.band[1] if settings.clean.band else _LEAST_RATE
         self._stride = max(int(sfreq / max(_LEAST_RATE, _OVERSAMPLING * highest)), 1)
         self._has_drift = not (settings.clean.band and settings.clean.band[0])

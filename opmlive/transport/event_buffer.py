@@ -11,7 +11,7 @@ from opmlive.core.arrays import Floats
 from opmlive.core.chunk import Channel, Chunk
 from opmlive.core.errors import listing
 from opmlive.core.markers import MARKER_LAG, Marker, TriggerMarkers
-from opmlive.core.trials import Trial, TrialCutter, Window
+from opmlive.core.trials import Trial, TrialCutter, TrialWindow
 from opmlive.transport.receivers import Columns
 
 _log = logging.getLogger("opmlive.client")
@@ -76,7 +76,7 @@ class TrialBuffer:
         """Take the next samples, without their trigger channels, and the events up to their end."""
         if self._cutting is None or self._cutting[0] != columns:
             self.ready += self._cutting[1].completed(ended=True) if self._cutting else ()
-            window = Window.between(self.request.tmin, self.request.tmax, columns.sfreq)
+            window = TrialWindow.between(self.request.tmin, self.request.tmax, columns.sfreq)
             self._cutting = columns, TrialCutter(window, columns.sfreq, PATIENCE)
         cutter = self._cutting[1]
         cutter.add(chunk)

@@ -6,7 +6,7 @@ import pytest
 from tools import chunks_of
 
 from opmlive.core.chunk import Chunk
-from opmlive.core.trials import TrialCutter, Window, cut_trials
+from opmlive.core.trials import TrialCutter, TrialWindow, cut_trials
 
 SFREQ = 100.0
 
@@ -21,7 +21,7 @@ def test_trials_are_mnes_epochs_however_the_data_are_chunked(tmin, tmax, sizes):
     events = np.c_[onsets, 0 * onsets, 1 + 0 * onsets]
     epochs = mne.Epochs(raw, events, 1, tmin, tmax, None, preload=True, verbose="error")
 
-    window = Window.between(tmin, tmax, SFREQ)
+    window = TrialWindow.between(tmin, tmax, SFREQ)
     trials = list(cut_trials(chunks_of(data, SFREQ, sizes), {"a": onsets}, window, [(1000, 1101)]))
     assert [trial.time for trial in trials] == onsets.tolist()
     good = [trial for trial in trials if not trial.bad]
@@ -30,7 +30,7 @@ def test_trials_are_mnes_epochs_however_the_data_are_chunked(tmin, tmax, sizes):
 
 
 def test_a_gap_keeps_its_place_in_the_trial_and_is_said():
-    cutter, numbers = TrialCutter(Window(-2, 5), SFREQ), np.arange(40.0)
+    cutter, numbers = TrialCutter(TrialWindow(-2, 5), SFREQ), np.arange(40.0)
     for name, sample in ("before", 8), ("inside", 11.2), ("after", 15):
         cutter.expect(name, sample / SFREQ)
     cutter.add(Chunk(numbers[:10, None], numbers[:10] / SFREQ))
@@ -43,7 +43,7 @@ def test_a_gap_keeps_its_place_in_the_trial_and_is_said():
 
 
 def test_a_late_event_gets_its_trial_and_one_that_is_too_late_a_gap():
-    cutter, numbers = TrialCutter(Window(0, 9), SFREQ, patience=1.0), np.arange(500.0)[:, None]
+    cutter, numbers = TrialCutter(TrialWindow(0, 9), SFREQ, patience=1.0), np.arange(500.0)[:, None]
     for chunk in chunks_of(numbers, SFREQ, [5]):
         cutter.add(chunk)
     cutter.expect("late", 3.9)

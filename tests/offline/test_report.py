@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from tools import ROOT, even_slots, simulated
 
-from opmlive.core.trials import Window
+from opmlive.core.trials import TrialWindow
 from opmlive.files.events import read_events
 from opmlive.files.fif import recording_of
 from opmlive.files.mne_info import to_mne_info
@@ -33,7 +33,7 @@ def raw():
 def test_the_summary_has_each_sensors_noise_the_spectrum_and_the_trials_that_mne_keeps(raw):
     recording = recording_of(raw)
     tones = [series for series in read_events(recording) if series.name == "1"]
-    window, setup = Window.between(-0.1, 0.5, 250), setup_for(recording, [])
+    window, setup = TrialWindow.between(-0.1, 0.5, 250), setup_for(recording, [])
     summary = summarise(setup, recording, tones, tones, window, "off", [], lambda samples: None)
     assert summary.noise[3] == pytest.approx(60e-15, rel=0.15, abs=0)
     assert np.median(summary.noise) == pytest.approx(15e-15, rel=0.2, abs=0)
