@@ -59,7 +59,9 @@ class Geometry:
         helmet = replace(self.helmet, coil_lines=()) if self.helmet.coil_lines else self.helmet
         if helmet.to_head is not None or not self.head.front_known:
             return helmet
-        return replace(helmet, to_head=self.head.to_head, placed_by="assumed" if self.is_adjustable else "transform")
+        # A forward solution that was computed without a coregistration has the identity.
+        is_assumed = self.is_adjustable or np.allclose(self.head.to_head, np.eye(4), atol=1e-6)
+        return replace(helmet, to_head=self.head.to_head, placed_by="assumed" if is_assumed else "transform")
 
     @cached_property
     def basis(self) -> Floats:

@@ -36,7 +36,7 @@ def head_view(geometry: Geometry) -> dict[str, Any]:
     return {
         "method": method,
         "measured": measured,
-        "placed_by": geometry.placed_helmet.placed_by if helmet.to_head is not None or measured else "assumed",
+        "placed_by": geometry.placed_helmet.placed_by if head.front_known else "assumed",
         "depths": measured_depths(helmet, geometry.design.helmet),
         "coils": _plain(helmet.head_coils.coils) if helmet.head_coils else [],
         "warnings": seating.warnings + ([] if head.front_known else [ASK_FRONT]),
@@ -59,7 +59,7 @@ def _method(geometry: Geometry) -> tuple[bool, str]:
     """Whether the head's place is known rather than guessed, and how, in words."""
     helmet, anatomy = geometry.helmet, geometry.anatomy
     if not isinstance(anatomy, Anatomy) or anatomy.forward:
-        return True, "The head and its place come from the forward solution."
+        return geometry.placed_helmet.head_is_measured, "The head and its place come from the forward solution."
     model = "participant's head" if anatomy.bem else "template head"
     if helmet.placed_by == "coils":
         fitted = "" if anatomy.bem or not helmet.digitisation else f" is scaled to {geometry.head.scale:.0%}, and"

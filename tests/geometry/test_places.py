@@ -197,7 +197,7 @@ def test_a_forward_solution_is_not_moved_and_says_so(tmp_path):
     write_forward(tmp_path / "own-fwd.fif", builtin_helmet().take(range(20)), source_space(200))
     geometry = setup_of(head={"forward": tmp_path / "own-fwd.fif"}, sensors={"depth": {"L101": 0.008}}).geometry
     np.testing.assert_allclose(geometry.helmet.positions, builtin_helmet().positions[:20], atol=1e-6)
-    assert "cannot change it" in " ".join(geometry.helmet.notes)
+    assert "cannot change it" in " ".join(geometry.helmet.notes) and not head_view(geometry)["measured"]
 
 
 def test_ones_own_head_is_moved_to_the_depths_and_never_scaled(tmp_path):
