@@ -1,7 +1,7 @@
 """Real-time cleaning, whole-head reconstruction and sensor advice for OPM-MEG.
 
-The stable Python interface is the names below, and those in `__all__` of `opmlive.client`, `opmlive.driver`,
-`opmlive.placement` and `opmlive.realtime`. Every other module is internal.
+The stable Python interface is the names below, and those in `__all__` of `opmlive.client`, `opmlive.decoding`,
+`opmlive.driver`, `opmlive.placement` and `opmlive.realtime`. Every other module is internal.
 """
 
 import importlib

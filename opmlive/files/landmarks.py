@@ -68,8 +68,8 @@ def with_landmarks(helmet: Helmet, path: Path, transform_file: Path | None = Non
         from_helmet, note = read_transform(transform_file, helmet.slot_positions, onward)
         notes.append(note)
     elif measured.in_own_frame and measured.from_helmet is None:
-        from_helmet, note = _place_by_other_means(path, helmet, onward)
-        notes += [note] if note else []
+        from_helmet, told = _place_by_other_means(path, helmet, onward)
+        notes += [told] if told else []
         if helmet.to_head is not None or np.array_equal(from_helmet, np.eye(4)):
             placed_by = "assumed" if helmet.to_head is None else helmet.placed_by
 

@@ -18,7 +18,7 @@ from opmlive.geometry.helmet import METRES
 WHAT = "a table of landmarks (name x y z)"
 MAX_POINTS, MAX_BYTES = 200_000, 20_000_000
 _NAME_HEADINGS = ("name", "label", "landmark", "fiducial", "point", "slot", "id")
-_AXES = {
+_AXES: dict[str, dict[str, tuple[str, ...]]] = {
     "xyz": POSITION_HEADINGS,
     **{
         axes: {axis: (letter,) for axis, letter in zip(POSITION_HEADINGS, axes, strict=True)} for axes in ("ras", "lps")
@@ -107,7 +107,7 @@ def _index_or_side(name: str) -> int | None:
 
 def _placed(path: Path, points: Points) -> Points:
     """The points that have a position, with `left` and `right` named as the ear points if they stand for those."""
-    placed = np.isfinite(points.positions).all(axis=1)
+    placed = np.asarray(np.isfinite(points.positions).all(axis=1))
     names = [name for name, is_placed in zip(points.names, placed, strict=True) if is_placed]
     found = set(map(landmark_index, set(names)))
     names = [f"{name} ear" if name.lower() in _SIDES and _SIDES[name.lower()] not in found else name for name in names]
