@@ -178,7 +178,9 @@ def _responses(
         for series in _events_to_study(run, request.event, notes):
             epochs, causes = run.epochs(series.samples, windows, reject)
             if causes:
-                notes.append(f"{run.name}: {series}, and {len(epochs[0])} kept. Left out: {count_in_words(causes)}.")
+                notes.append(
+                    f"{run.name}: {series}, and {len(epochs[0])} kept. Trials left out: {count_in_words(causes)}."
+                )
             if len(epochs[0]) < LEAST_TRIALS:
                 continue
             if request.band:

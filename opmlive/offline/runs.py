@@ -103,7 +103,7 @@ def average(setup: Setup, recording: Recording, array: Array, epochs: Epochs) ->
         selection.add(trial, slice(len(array)))
         averager.add(trial.time, trial.data[:, : len(array)])
     (count, mean, noise), causes = averager.result(), list(selection.left_out().values())
-    account = f"Events: {events}." + (f" Left out: {count_in_words(causes)}." if causes else "")
+    account = f"Events: {events}." + (f" Trials left out: {count_in_words(causes)}." if causes else "")
     if not count:
         remedy = "Raise --reject, which is in tesla." if LOUD in causes else "Check --tmin, --tmax."
         raise OpmliveError(f"{name} has no whole epoch to average. {account} {remedy}")

@@ -10,11 +10,11 @@ from opmlive.core.trial_settings import Reject
 from opmlive.core.trials import GAP, Span, Trial
 
 LOUD = "too loud"
-# A trial's peak-to-peak values over the median trial's. In trials of 0.5 s or more, a resting person's heart and
-# alpha reach about half of each.
-_ONE_CHANNEL = 5.0
-_ALL_CHANNELS = 2.5  # as a root mean square
-_USUAL_FROM = 2000  # the latest trials, whose median is the usual one
+_USUAL = 0.25  # the quantile of the trials' peak-to-peak values that counts as usual: over half of them may be loud
+_USUAL_FROM = 2000  # the latest trials
+# Limits, as multiples of the usual value. In trials of 0.5 s or more, a resting person's heart and alpha reach half.
+_ONE_CHANNEL = 6.0
+_ALL_CHANNELS = 3.0  # as a root mean square
 
 
 def too_loud(peak_to_peak: Floats, reject: Reject = "auto") -> Bools:
@@ -25,7 +25,7 @@ def too_loud(peak_to_peak: Floats, reject: Reject = "auto") -> Bools:
     peak_to_peak : ndarray, shape (trials, channels)
         Of cleaned trials of one kind, in T.
     reject : float | "auto" | "off"
-        A threshold in T, or "auto" for one that follows the median trial.
+        A threshold in T, or "auto" for one that follows the quieter trials.
 
     Returns
     -------
@@ -35,7 +35,7 @@ def too_loud(peak_to_peak: Floats, reject: Reject = "auto") -> Bools:
         return np.zeros(len(peak_to_peak), dtype=bool)
     if reject != "auto":
         return np.asarray((peak_to_peak > reject).any(axis=1))
-    usual = np.quantile(peak_to_peak[-_USUAL_FROM:], 0.5, axis=0, method="lower")
+    usual = np.quantile(peak_to_peak[-_USUAL_FROM:], _USUAL, axis=0, method="lower")
     if not usual.any():
         return np.zeros(len(peak_to_peak), dtype=bool)
     # A channel that is nearly flat in most trials must not make all the others loud.

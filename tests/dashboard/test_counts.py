@@ -31,7 +31,7 @@ def test_a_late_page_shows_the_runs_counts_and_trials_and_they_end_with_it(cli, 
     task.push_sample(["<b>left"])
     until(lambda: tones() >= 4)
     page.goto(f"http://127.0.0.1:{port}/")
-    page.get_by_role("link", name="Record").click()
+    page.get_by_role("link", name="Record", exact=True).click()
     page.get_by_role("button", name=re.compile("STI = 1")).click()
     running.ask("hands", inside=True)
     until(lambda: page.locator("#traces").evaluate(HAS_SHADE))
@@ -46,7 +46,8 @@ def test_a_late_page_shows_the_runs_counts_and_trials_and_they_end_with_it(cli, 
         button = page.get_by_role("button", name=re.compile("STI = 1"))
         button.click()
         expect(button.locator("b")).to_have_text(str(count))
-        expect(page.locator("#trials")).to_have_text(re.compile(rf"^[1-9]\d* trials? of {count}, \d+ %$"))
+        judged = f"({count}|{count - 1})"  # on a busy machine the streams may skip a pulse, which the file has
+        expect(page.locator("#trials")).to_have_text(re.compile(rf"^[1-9]\d* trials? of {judged}, \d+ %$"))
         expect(page.get_by_role("button", name=f"{stream} = <b>left").locator("> b")).to_have_text("1")
         expect(page.locator("#usable")).to_have_text(re.compile(r"^\d\d % of the time usable$"))
         page.locator("#averaged").get_by_text("Regions").click()

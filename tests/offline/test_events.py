@@ -21,7 +21,7 @@ from opmlive.files.events import EventSeries, choose_events, count_events, read_
 from opmlive.files.mne_info import to_mne_info
 from opmlive.files.recordings import open_recording
 from opmlive.files.xdf_writer import XdfWriter
-from opmlive.operators.averaging import Averager, TrialSelection
+from opmlive.operators.averaging import Averager, TrialSelection, too_loud
 from opmlive.simulation.behaviour import behaviour_of
 from opmlive.simulation.lab import LabWorld
 from opmlive.transport.description import header, marker_header
@@ -168,7 +168,7 @@ def test_loud_trials_are_left_out_and_counted(cli, run, merge, sensors, trials):
     right, got = merge(run.raw(quiet)), merge(run.raw(samples))
     assert got.nave == right.nave == TONES - len(trials)
     assert relative(got.data, right.data) < 0.05
-    assert f"{got.nave} trials" in cli.out and "Left out: " in cli.out
+    assert f"{got.nave} trials" in cli.out and "Trials left out: " in cli.out
 
 
 def test_a_threshold_keeps_the_trials_that_mne_keeps(cli, run, merge):
@@ -197,6 +197,14 @@ def test_the_running_average_drops_a_loud_first_trial(held):
     count, mean, _ = averager.result()
     assert count == 28
     np.testing.assert_allclose(mean, np.delete(trials, [0, 17], axis=0).mean(axis=0), atol=1e-6)
+
+
+def test_loud_trials_are_found_when_they_are_the_most_and_a_resting_persons_are_not(data):
+    real = read_fif(data / "continuous" / "sample_24s_raw.fif").pick("mag").filter(1, 40, verbose="error")
+    sizes = np.ptp(mne.make_fixed_length_epochs(real, 0.5, verbose="error").get_data(verbose="error"), axis=2)
+    assert not too_loud(sizes).any()
+    moved = np.arange(len(sizes)) % 3 > 0
+    assert too_loud(sizes * np.where(moved, 5, 1)[:, None]).tolist() == moved.tolist()
 
 
 def test_advice_takes_words_for_events_on_the_command_line_and_in_python(cli, run):
