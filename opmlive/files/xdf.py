@@ -85,7 +85,7 @@ class _Stream:
         rows, times = (np.concatenate(part) for part in zip(*parts, strict=True))
         if self.period and len(times) > 1 and np.ptp(times) < 2 * self.period * len(times):
             (samples, codes), _ = find_onsets(rows[:, 0].astype(float), Channel("line", "stim", ""), 1 / self.period)
-            rows, times = codes[:, None], times[samples]
+            rows, times = codes[:, None].astype(float), times[samples]
         return list(zip(times.tolist(), (" ".join(f"{value:.10g}" for value in row) for row in rows), strict=True))
 
 
