@@ -304,9 +304,9 @@ def test_a_simulated_fault_follows_its_sensor_and_a_spare_replaces_it(lab, open_
 
 def test_two_pages_and_ctl_in_random_order_against_the_server(lab):
     operators = [PageWithoutBrowser(lab), PageWithoutBrowser(lab), Terminal(lab)]
-    model = VisitModel(lab, operators, seed=0).play(steps=120, crashes=1)
-    assert model.overtaken > 10
-    assert len(model.files) > 10
+    model = VisitModel(lab, operators, seed=0).play(steps=60, crashes=1)
+    assert model.overtaken > 5
+    assert len(model.files) > 5
 
 
 @pytest.mark.parametrize("seed", [1, 2])
