@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -18,7 +19,7 @@ from opmlive.geometry.helmet import METRES
 WHAT = "a table of landmarks (name x y z)"
 MAX_POINTS, MAX_BYTES = 200_000, 20_000_000
 _NAME_HEADINGS = ("name", "label", "landmark", "fiducial", "point", "slot", "id")
-_AXES: dict[str, dict[str, tuple[str, ...]]] = {
+_AXES: dict[str, Mapping[str, tuple[str, ...]]] = {
     "xyz": POSITION_HEADINGS,
     **{
         axes: {axis: (letter,) for axis, letter in zip(POSITION_HEADINGS, axes, strict=True)} for axes in ("ras", "lps")
@@ -59,7 +60,7 @@ def has_landmarks(rows: list[Row]) -> bool:
 
 def names_only_landmarks(rows: list[Row]) -> bool:
     """Whether they are Slicer's table, lines that name the nasion, or columns that do. No helmet is written so."""
-    is_slicers = any(find_header(rows, _AXES[axes], list(POSITION_HEADINGS))[0] >= 0 for axes in ("ras", "lps"))
+    is_slicers = any(find_header(rows, {**_AXES[axes]}, list(POSITION_HEADINGS))[0] >= 0 for axes in ("ras", "lps"))
     return is_slicers or _has_named_lines("\n".join(" ".join(row.cells) for row in rows)) or _transposed(rows) != rows
 
 
