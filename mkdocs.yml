@@ -45,6 +45,7 @@ nav:
       - client.md
       - python.md
       - learning.md
+      - artefacts.md
       - bands.md
       - decoding.md
       - advice.md
@@ -72,6 +73,7 @@ nav:
   - Methods and figures:
       - methods/operators.md
       - methods/learning.md
+      - methods/artefacts.md
       - methods/bands.md
       - methods/decoding.md
       - methods/advice.md

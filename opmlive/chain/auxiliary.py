@@ -13,14 +13,17 @@ from opmlive.core.errors import OpmliveError, suggest
 from opmlive.core.names import key
 from opmlive.geometry.array import Array
 
-MOST_OF_A_KIND = 48
-
 
 class AuxiliaryColumns(NamedTuple):
     columns: Ints  # in the source: the references, then EOG, then ECG
     references: Ints  # these three are indices into `columns`
     eog: Ints
     ecg: Ints
+
+    def names(self, array: Array) -> dict[str, list[str]]:
+        """By kind."""
+        names = np.array(array.source.names)[self.columns]
+        return {kind: names[getattr(self, kind)].tolist() for kind in ("references", "eog", "ecg")}
 
 
 def find_auxiliary(array: Array, settings: ChainSettings) -> AuxiliaryColumns:
@@ -38,7 +41,7 @@ def find_auxiliary(array: Array, settings: ChainSettings) -> AuxiliaryColumns:
                 hint = suggest(name, [channel.name for channel in outside.values()]) if outside else ""
                 raise OpmliveError(f"suppress.{kind}: the source has no channel {name!r} outside the array. {hint}")
             found += named
-        return [column for column in found if not channels[column].bad][:MOST_OF_A_KIND] if settings.suppresses else []
+        return [column for column in found if not channels[column].bad] if settings.suppresses else []
 
     references = columns("references", lambda channel: channel.kind == "misc" and channel.unit == "T")
     eog = columns("eog", lambda channel: re.search("eog", channel.name, re.IGNORECASE))

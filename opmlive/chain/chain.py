@@ -223,9 +223,17 @@ class Chain:
             "frozen": learning["state"] == "frozen" or loaded is not None,
             "operators": loaded and {"file": loaded.name, "tuned": list(loaded.tuned)},
             "learning": learning,
+            "suppression": self._suppression_status(),
             "head": self.head.status() if self.head else None,
             "bands": self.bands.status() if self.bands else None,
         }
+
+    def _suppression_status(self) -> dict[str, Any] | None:
+        learner, model = self.updater.learner, self.operators.suppression
+        if not (learner and self.settings.suppresses):
+            return None
+        heart = model is not None and model.heart.size > 0
+        return {"ready": model is not None, "heart": heart, **learner.fitter.auxiliary.names(self.array)}
 
     def learn_from(self, chunks: Iterable[Chunk], trials: int | None = None) -> None:
         """Learn from the whole of an input, which may be an average of `trials`, and keep to that."""

@@ -46,7 +46,7 @@ class BadSpans:
     def __init__(self, sfreq: float) -> None:
         self.spans: list[BadSpan] = []
         self._sfreq = sfreq
-        self._errors = np.zeros(len(CAUSES))  # in the last span, summed by cause
+        self._errors: Floats = np.zeros(len(CAUSES))  # in the last span, summed by cause
         self._lead, self._join = round(_LEAD * sfreq), round(_JOIN * sfreq)
 
     def add(self, first: int, quality: Floats) -> None:
@@ -55,7 +55,8 @@ class BadSpans:
         if not bad.any():
             return
         for begin, end in np.flatnonzero(np.diff(bad, prepend=False, append=False)).reshape(-1, 2).tolist():
-            errors = np.bincount(quality[begin:end, 1].astype(int), quality[begin:end, 0], len(CAUSES))
+            codes = quality[begin:end, 1].astype(int)
+            errors: Floats = np.bincount(codes, quality[begin:end, 0], len(CAUSES)).astype(float)
             start = max(first + begin - self._lead, 0)
             if self.spans and first + begin - self.spans[-1].stop < self._join:
                 start, errors = self.spans.pop().start, errors + self._errors

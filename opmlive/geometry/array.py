@@ -132,7 +132,7 @@ def bind(
     other_fields = [channel.name for channel in channels if channel.kind == "misc" and channel.unit in ("T", "T/m")]
     notes += left_out(list(dict.fromkeys(unplaced)), "having no slot (sensors.slots or sensors.map gives one)")
     notes += left_out(lacking_axis, "measuring an axis that the helmet lacks")
-    notes += left_out(other_fields, "being reference sensors or planar gradiometers")
+    notes += left_out(other_fields, "being reference sensors, which serve the suppression, or planar gradiometers")
 
     channels = [
         replace(channel, slot=helmet.slots[row_of[column]] if column in row_of else "")

@@ -21,8 +21,8 @@ _MARGIN = 1.1  # times the largest eigenvalue that quiet data give by chance
 _BETTER = (-0.15, 0.05)  # by how much a kind's fit (a squared cosine) beats the best dipole's: not at all, to fully
 _ANY_KIND = 0.25  # the fit that a direction is granted whatever it is like, so that one unlike any dipole counts
 BEYOND_BRAIN = (1.5e-12, 3e-12)  # T over the channels and `MEMORY`, likewise; a spike of 300 nAm gives about 1 pT
-_VERY_LOUD = (3.0, 5.0)  # times the threshold, likewise; steady sway reaches 3 now and then
-_ABOVE_HEART = (0.4e-12, 0.7e-12)  # T, as `BEYOND_BRAIN`; a heartbeat that has not been learnt yet gives less
+_LOUD, _ABOVE_SWAY = (2.0, 4.0), (3.0, 5.0)  # times the threshold, likewise; steady sway reaches 3 now and then
+_ABOVE_HEART = (0.3e-12, 0.6e-12)  # T, as `BEYOND_BRAIN`; a heartbeat that has not been learnt yet gives less
 _NO_DIPOLE = (0.97, 0.89)  # the best dipole's fit, likewise
 _STEADY = 1e-12  # T; a component counts for no more, or its chance share in a spike would make that seem strong
 _PATTERNS = (5, 3, 4)  # of each kind, but no more than half of the components
@@ -111,8 +111,9 @@ def find_burst(model: BurstModel, covariance: Floats) -> Burst | None:
     beyond = float(ramp(size, BEYOND_BRAIN))
     recognised = np.maximum(ramp(lead, _BETTER), beyond)
     taken = recognised * (1 - (least / powers) ** 2)
-    very_loud = min(float(ramp(powers[-1] / least, _VERY_LOUD)), float(ramp(size, _ABOVE_HEART)))
-    suspect = very_loud * max(beyond, float(ramp(by_dipole[-1], _NO_DIPOLE)))
+    excess = powers[-1] / least
+    no_dipole = np.minimum(ramp(excess, _LOUD), ramp(size, _ABOVE_HEART)) * ramp(by_dipole[-1], _NO_DIPOLE)
+    suspect = float(np.maximum(no_dipole, beyond * ramp(excess, _ABOVE_SWAY)))
     if not (suspect or taken.any()):
         return None
     removed = (directions * taken) @ directions.T

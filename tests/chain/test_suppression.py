@@ -209,6 +209,13 @@ def test_an_ecg_finds_a_heart_that_the_sensors_alone_do_not_and_an_eog_teaches_t
     play(told, visit.samples(extra=np.c_[body["ecg"], body["eog"]]))
     play(untold, visit.samples())
     assert not untold.updater.learner.learnt.artefacts.heart.any()
+    assert told.status()["suppression"] == {
+        "ready": True,
+        "heart": True,
+        "references": [],
+        "eog": ["VEOG", "HEOG"],
+        "ecg": ["ECG063"],
+    }
     found = told.updater.learner.learnt.artefacts
     for learnt, true in ((found.heart, artefacts["heart"]), (found.eyes, artefacts["eyes"])):
         assert abs(np.linalg.eigh(learnt)[1][:, -1] @ np.linalg.svd(true, full_matrices=False)[2][0]) > 0.85
