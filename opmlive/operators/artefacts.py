@@ -16,6 +16,7 @@ class Artefacts:
     heart: Floats  # (channels, channels), T²: the heartbeat's patterns
     references: Floats  # (reference sensors, channels): the regression of the channels on them
     taps: Floats  # (taps, channels, taps, channels), T²: see `slow.LowPasses`. A large array has no taps
+    strong_share: float = 0.0  # of the time, in which there were strong bursts
 
     def heart_patterns(self) -> Floats:
         """(channels, some), T."""
@@ -30,12 +31,14 @@ class Artefacts:
         both = np.outer(known, known)
         strong, eyes, heart = (matrix[np.ix_(kept, kept)] * both for matrix in (self.strong, self.eyes, self.heart))
         taps = self.taps[:, kept][..., kept] * known.all()
-        return Artefacts(strong, eyes, heart, self.references[:, kept] * known, taps)
+        return Artefacts(strong, eyes, heart, self.references[:, kept] * known, taps, self.strong_share)
 
     def blended(self, other: "Artefacts", share: float) -> "Artefacts":
         """The average over two stretches of data, of which the `other` makes this share."""
         pairs = ((getattr(self, field.name), getattr(other, field.name)) for field in fields(self))
-        strong, eyes, heart, references, taps = ((1 - share) * own + share * others for own, others in pairs)
+        strong, eyes, heart, references, taps, strong_share = (
+            (1 - share) * own + share * others for own, others in pairs
+        )
         if not (self.taps.any() and other.taps.any()):
             taps = self.taps + other.taps
-        return Artefacts(strong, eyes, heart, references, taps)
+        return Artefacts(strong, eyes, heart, references, taps, strong_share)

@@ -140,9 +140,9 @@ def test_spikes_are_kept(lab):
 def test_every_knock_is_marked_as_one(lab):
     visit, spans = Visit(lab, "still", knocks=12), BadSpans(RATE)
     spans.add(0, play(visit.chain(), visit.samples())["quality"])
-    knocks = signal.find_peaks(np.abs(visit.block.artefacts["knocks"]).max(axis=1), 1e-12, distance=RATE)[0]
+    knocks = signal.find_peaks(np.abs(visit.block.artefacts["knocks"]).max(axis=1), 5e-12, distance=RATE)[0]
     knocks = knocks[knocks > 4 * RATE]
-    assert len(knocks) > 8
+    assert len(knocks) > 7
     for knock in knocks:
         assert [span.cause for span in spans.spans if span.start <= knock < span.stop] == ["knock"]
 

@@ -11,7 +11,7 @@ from opmlive.core.arrays import Bools, Floats
 from opmlive.geometry.array import Array
 from opmlive.geometry.priors import Priors
 from opmlive.operators.artefacts import Artefacts
-from opmlive.operators.bursts import BEYOND_BRAIN, BurstModel, find_burst, leading, mean_frequency, size_form
+from opmlive.operators.bursts import BEYOND_BRAIN, BurstModel, find_burst, leading, mean_frequency, size_form, threshold
 from opmlive.operators.heart import find_heartbeat
 from opmlive.operators.hfc import make_hfc
 from opmlive.operators.slow import TAPS, LowPasses, has_taps
@@ -23,6 +23,7 @@ _LOUD = 1.6  # times the median quiet window's largest eigenvalue, from which a 
 _ROUNDS = 4  # of whitening by the quiet windows, and choosing them again
 _MOSTLY = 0.85  # share of the last windows that must be loud for a change to be lasting
 _CERTAIN = 0.5  # of a burst, from which its window is left out
+_SWELL = 8.0  # times the gate's threshold, below which movement is a swell of the sway, and is learnt with that
 _BRAIN_VARIES = 2.0  # times the quiet power that a direction must have in strong bursts to count as theirs
 _HOMOGENEOUS = 0.8  # share of a principal component's power, from which it is taken for sway
 _EYES_BELOW = 7.0  # Hz, a blink's or a saccade's root mean square frequency; a spike's is twice that
@@ -59,6 +60,7 @@ class ArtefactFinder:
             samples = _Samples(windows, channels)
         if cleaned := self._without_heart(windows, samples.calm, channels, rate, found):
             windows, samples = cleaned, _Samples(cleaned, channels)
+        found = replace(found, strong_share=float(np.mean(~samples.calm)))
         windows = _some(windows, self._find_bursts(samples, rate, found) | samples.quiet)
         self._add_eog(windows, channels, rate, found)
         if taps:
@@ -99,6 +101,8 @@ class ArtefactFinder:
             covariance = white.T @ white / len(white)
             burst = find_burst(model, covariance)
             if burst is None or burst.certainty < _CERTAIN:
+                continue
+            if burst.kind == "movement" and burst.loudest @ covariance @ burst.loudest < _SWELL * threshold(count):
                 continue
             free[index] = False
             if burst.beyond_brain > _CERTAIN:

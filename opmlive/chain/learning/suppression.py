@@ -24,7 +24,8 @@ class Suppression:
     """Its channels are all of the array's, with zeros for the bad ones."""
 
     bursts: BurstModel
-    error: Floats  # (components, components): the quadratic form for the field's squared error over the usual one
+    error: Floats  # (components, components): the quadratic form for the field's squared error over the quiet one
+    usual: float  # this participant's usual squared error, over the quiet one
     references: Floats | None  # (reference sensors, channels): the part of the channels that they explain
     heart: Floats  # (channels, patterns), T, for the bands; the other operators allow for it themselves
     regain: Regain | None  # for the field
@@ -78,4 +79,5 @@ def build_suppression(
         to_field = found.patterns @ np.linalg.solve(quiet.modelled - sway, quiet.modelled) @ quiet.field.T
         regain = Regain(np.kron(np.eye(TAPS), spread.T) @ found.filters, to_field)
     references = artefacts.references @ spread if artefacts.references.any() else None
-    return Suppression(model, error, references, spread.T @ artefacts.heart_patterns(), regain)
+    usual = 1 + artefacts.strong_share  # a strong burst about doubles it
+    return Suppression(model, error, usual, references, spread.T @ artefacts.heart_patterns(), regain)

@@ -18,6 +18,7 @@ from opmlive.operators.bursts import MEMORY, Burst, find_burst, mean_frequency
 _HOP = 0.01  # s: often enough for the usual band, and as long as the usual chunk
 _LEAK_MEMORY = 0.1  # s over which the power that has passed the gate is averaged
 _BRAIN_VARIES = 2.0  # times its usual power that the brain may have in that time
+_GROWTH = 1.2  # a burst that outruns the gate leaks so much more in the hops to come than in the last
 _RECENT = 5  # decisions over which a burst's frequency is taken: one cycle of alpha
 _FAST = 8.0  # Hz, above which a strong burst is a knock or muscle
 _ABOVE_ALPHA = 12.5  # Hz, the same for one that the brain could have made
@@ -69,7 +70,7 @@ class Gate:
         identity = np.eye(len(to_new))
         self._covariance = np.eye(len(to_new.T)) + to_new.T @ (self._covariance - identity) @ to_new
         self._recent = [each @ to_new for each in self._recent]
-        self._now = self._next = self._decide(model)
+        self._now = self._next = self._decide(model, None)
 
     def ahead(self, skipped: int) -> Schedule:
         """The known decisions for the samples to come, after the first `skipped` ones."""
@@ -126,16 +127,20 @@ class Gate:
         self._passed = self._keep_leak * self._passed + (1 - self._keep_leak) / 2 * np.vdot(
             white.dot(model.error), white
         )
-        self._next = self._decide(model)
+        self._next = self._decide(model, white)
 
-    def _decide(self, model: Suppression) -> Decision | None:
+    def _decide(self, model: Suppression, passed: Floats | None) -> Decision | None:
+        """`passed` are the last hops' components, as they left the gate."""
         burst = find_burst(model.bursts, self._covariance)
         if burst is None or not self._recent:
             return None
         # The brain's field is lost in the directions that are removed, and some of the burst has passed.
         lost = np.vdot(model.error, burst.removed)
         leaked = burst.certainty * max(self._passed - _BRAIN_VARIES * model.error.trace(), 0.0)
-        error, cause = float(np.sqrt(1 + lost + leaked)), self._cause(burst)
+        if passed is not None:
+            missed = passed.dot(burst.removed)
+            leaked = max(leaked, _GROWTH * np.vdot(missed.dot(model.error), missed) / len(missed))
+        error, cause = float(np.sqrt(max((1 + lost + leaked) / model.usual, 1.0))), self._cause(burst)
         if cause == "knock":  # it is over before the gate has closed, and a sensor may have shifted
             error = max(error, 1 + 2 * (UNTRUSTED - 1) * burst.suspect)
         elif not burst.certainty:

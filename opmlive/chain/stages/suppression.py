@@ -95,7 +95,12 @@ class Suppressor:
                 unfiltered = self.less_references(data, levels) - self._offsets
                 sensed = self.less_references(filtered, passed)
         suppressed, schedule = self.gate.run(sensed)
-        return Step(filtered, suppressed, self._with_taps(suppressed), unfiltered, schedule, observed)
+        taps, start = self._with_taps(suppressed), 0
+        for stop, decision in schedule:
+            if decision and taps is not None:  # what a strong burst leaves is not the sway that they were fitted to
+                taps[start:stop] *= 1 - decision.burst.beyond_brain
+            start = stop
+        return Step(filtered, suppressed, taps, unfiltered, schedule, observed)
 
     def _with_taps(self, suppressed: Floats) -> Floats | None:
         if self._low_passes is None:
