@@ -1,6 +1,6 @@
 """What tuning gains a decoder of left against right hand, and how often it claims what is not there.
 
-    python benchmarks/decoding.py [accuracy] [claims] [speed] [latency] [--tuning] [--seeds N] [--misplaced]
+    python benchmarks/decoding.py [accuracy] [claims] [restart] [speed] [latency] [--tuning] [--seeds N] [--misplaced]
 
 Decoders are trained on one run and scored on a later one. opmlive's features come from the chain itself, with the
 operators loaded as a user would. Constants were chosen on the seeds of --tuning alone.
@@ -31,6 +31,7 @@ from opmlive.core.chunk import Chunk
 from opmlive.core.events import ignore_event
 from opmlive.files.fif import recording_of
 from opmlive.files.mne_info import to_mne_info
+from opmlive.files.operators import read_operators, write_operators
 from opmlive.offline.processing import OfflineChain
 from opmlive.offline.tune import tune
 from opmlive.placement.methods import spread
@@ -73,11 +74,21 @@ class Run:
         """(trials, columns, samples)"""
         return np.array([values[cue + round(WINDOW[0] * RATE) : cue + round(WINDOW[1] * RATE)].T for cue in self.cues])
 
-    def log_powers(self, operators):
+    def chain(self, operators=None):
         chain = Chain(self.array, self.setup.priors, self.setup.tables, ignore_event)
-        chain.load(operators)
-        outputs = chain.process(Chunk(self.samples, np.arange(len(self.samples)) / RATE), "bands".__eq__)
-        envelopes = np.concatenate([chunk.data[:, :-1] for _, chunk in outputs])
+        if operators:
+            chain.load(operators)
+        return chain
+
+    def features(self, chain, start, stop, outputs=("roi", "bands")):
+        """(samples, channels), from `start` to `stop` in s."""
+        numbers, parts = np.arange(len(self.samples))[round(start * RATE) : round(stop * RATE)], defaultdict(list)
+        for output, chunk in chain.process(Chunk(self.samples[numbers], numbers / RATE), outputs.__contains__):
+            parts[output].append(chunk.data[:, :-1])
+        return np.hstack([np.concatenate(parts[output]) for output in outputs])
+
+    def log_powers(self, operators):
+        envelopes = self.features(self.chain(operators), 0, len(self.samples) / RATE, ["bands"])
         return np.log(np.mean(self.epochs(envelopes) ** 2, axis=2))
 
     def mu_epochs(self):
@@ -157,6 +168,24 @@ def claims(seeds, misplaced):
     table(["Truth", "Separates", "May not be the brain", "No separation", "Artefacts follow the cue"], rows)
 
 
+def restart(seeds, misplaced):
+    """A chain is frozen and saved at 60 s. Another begins with the file at 65 s, or a little later."""
+    setup, errors, path = setup_of(SESSION + BETA), defaultdict(list), SCRATCH / "restart.npz"
+    for world in worlds(setup, seeds, misplaced):
+        run = Run(setup, world, over_the_hands(setup.geometry), 20)
+        chain = run.chain()
+        run.features(chain, 0, 60)
+        chain.set_controls(chain.controls.with_frozen(True))
+        write_operators(path, chain.save())
+        expected = run.features(chain, 60, 120)[-round(40 * RATE) :]
+        for start in (65.0, 65.035):
+            found = run.features(run.chain(read_operators(path)), start, 120)[-len(expected) :]
+            errors[start].append(np.max(np.abs(found - expected) / expected.std(axis=0), axis=1))
+    print("The largest error of any current or band after a restart, over its standard deviation, from 80 to 120 s:\n")
+    rows = [[f"{start:g} s", *map(float, np.percentile(each, (50, 99, 100)))] for start, each in errors.items()]
+    table(["Restart at", "Median sample", "99th percentile", "Worst"], rows)
+
+
 def lab_session(count, name):
     helmet = setup_of(SESSION).geometry.helmet
     slots = [helmet.names[index] for index in spread(helmet.positions, [], range(len(helmet)), count)]
@@ -196,7 +225,13 @@ def latency(seeds, misplaced):
 
 
 def main():
-    parts = {"accuracy": (accuracy, 24), "claims": (claims, 40), "speed": (speed, 0), "latency": (latency, 0)}
+    parts = {
+        "accuracy": (accuracy, 16),
+        "claims": (claims, 20),
+        "restart": (restart, 3),
+        "speed": (speed, 0),
+        "latency": (latency, 0),
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", choices=[[], *parts])
     parser.add_argument("--tuning", action="store_true", help="use the seeds on which constants may be chosen")

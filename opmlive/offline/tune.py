@@ -282,7 +282,9 @@ def _tuners(
         )
         untuned = saved.bands.spatial[saved.purpose.bands.index(name)].for_channels(channels)[channels]
         tuners.append((name, RegionTuner(PowerContrast(covariances(index, stretches), usual, flanks), fields, untuned)))
-    evoked = EvokedContrast(np.array([stretch.filtered for stretch in stretches]))
+    evoked = EvokedContrast(
+        np.array([stretch.filtered for stretch in stretches]), [each.filtered for each in background]
+    )
     return [*tuners, (EVOKED, RegionTuner(evoked, fields, saved.currents.for_channels(channels)[channels]))]
 
 

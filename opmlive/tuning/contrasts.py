@@ -3,6 +3,7 @@
 Each class holds all trials. Its methods learn from those that `train` picks, so that folds can share the rest.
 """
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -14,6 +15,7 @@ _LOUD = 1.3  # times the median power, beyond which a stretch counts for less
 _EFFECT = 0.5  # the share by which a task is expected to change its source's power
 _LEAST_VARIANCE = 0.05  # of a trial's log power: real rhythms vary from trial to trial, however long the window
 _SILENT = 1e-6  # of the mean power: a short window of many channels has patterns that hold nothing but rounding
+_LOADING = 4.0  # times the channels per independent sample: a covariance from few samples has patterns that seem quiet
 _PEAK_WEIGHT = 38.0  # nats in favour of a source that stands out fully from the band's flanks
 _FULL_PEAK = 0.55  # the logarithm of the ratio at which it does; a taller peak is no likelier to be the task's
 
@@ -77,11 +79,17 @@ class PowerContrast:
 
 
 class EvokedContrast:
-    """`trials` are (trials, samples, channels)."""
+    """`trials` are (trials, samples, channels). So are the stretches of `background`, which add to the covariance."""
 
-    def __init__(self, trials: Floats) -> None:
+    def __init__(self, trials: Floats, background: Sequence[Floats] = ()) -> None:
         self.trials = trials - np.median(trials, axis=0)
-        self.usual = usual_covariance(self.trials.mT @ self.trials / trials.shape[1])[0]
+        every = np.array([*self.trials, *background])
+        covariance = usual_covariance(every.mT @ every / trials.shape[1])[0]
+        white = every @ Whitening(covariance).forward.T
+        in_time = np.tensordot(white, white, ((0, 2), (0, 2)))
+        self._independent = np.trace(in_time) ** 2 / np.sum(in_time**2) / len(in_time)  # share of a trial's samples
+        doubt = _LOADING * len(covariance) / (self._independent * len(every) * len(in_time))
+        self.usual = covariance + doubt * np.percentile(np.linalg.eigvalsh(covariance), 75) * np.eye(len(covariance))
         self.whitening = Whitening(self.usual)
         self._white = self.trials @ self.whitening.forward.T
         self._powers = np.mean(self._white**2, axis=(1, 2))
@@ -92,10 +100,10 @@ class EvokedContrast:
         return np.array([_signed(weights, own) for own in _one_against_the_rest(labels[train])])
 
     def evidence(self, labels: Ints, train: Bools) -> list[Floats]:
-        """The log likelihood, with every other sample taken to be independent."""
+        """The log likelihood."""
         averaging = self._averaging(labels, train)
         waves = np.tensordot(averaging / np.linalg.norm(averaging, axis=1, keepdims=True), self._white[train], 1)
-        return [np.sum(waves.mT @ waves, axis=0) / 4]
+        return [np.sum(waves.mT @ waves, axis=0) * self._independent / 2]
 
     def features(self, weights: Floats, labels: Ints, train: Bools) -> Floats:
         """Each trial's likeness to the differences. A training trial is left out of those that it is compared with."""

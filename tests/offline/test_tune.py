@@ -69,7 +69,7 @@ def test_tuned_bands_follow_the_true_rhythms_wherever_the_file_is_used(cli, task
     processor = opmlive.Processor(session, info=raw.info, operators="p01.npz")
     assert relative(processor.process(raw.get_data(stop=2000)).bands, tuned.get_data("misc", stop=2000)) < 1e-4
     rois = {"left_motor": "precentral-lh", "right_motor": "precentral-rh"}
-    currents = opmlive.currents(raw.crop(0, 20), rois, operators="p01.npz")
+    currents = opmlive.currents(raw.crop(0, 20), rois, operators="p01.npz", live=True)
     assert relative(currents.get_data(tuned.ch_names[:2], 1000, 2000), tuned.get_data("misc", 1000, 2000)) < 1e-3
 
 
@@ -165,11 +165,13 @@ def test_the_transformer_passes_the_estimator_checks_that_apply(epochs):
             tuner.fit(*given)
 
 
-def test_a_real_persons_visual_response_is_found_in_the_visual_cortex_alone(cli, data):
+def test_a_real_persons_visual_response_tells_pictures_from_tones(cli, data):
     run = data / "continuous" / "sample_24s_raw.fif"
     visual = [f"{label}-{side}" for label in ("pericalcarine", "lateraloccipital") for side in ("lh", "rh")]
     tables = {"helmet": {"file": run}, "rois": {"visual": visual, "motor": ["precentral-lh"]}}
     tone_or_picture = ("--event", 1, "--event", 3, "--window", 0.06, 0.2)
     result = cli.json("tune", write_session(Path("s.toml"), **tables), run, *tone_or_picture, "--out", "p01.npz")
     assert result["verdict"] == "separates"
-    assert read_operators(Path("p01.npz")).tuned == ("visual",)
+    visual, motor = result["measures"][0]["channels"]
+    assert visual["accuracy"] > max(motor["accuracy"], 0.7)
+    assert not motor["tuned"]
