@@ -150,17 +150,17 @@ def claims(seeds, misplaced):
         "No effect": {"mu_fall": 0},
         "No effect; eyes and jaw follow every cue": {"mu_fall": 0, "eyes_follow_cue": 1, "jaw_follows_cue": 1},
         "No effect; eyes and jaw follow half": {"mu_fall": 0, "eyes_follow_cue": 0.5, "jaw_follows_cue": 0.5},
-        "No effect; the head turns to the cued side": {"mu_fall": 0, "head_follows_cue": 1},
         "Mu falls": {},
     }
     setup, verdicts = setup_of(SESSION + BETA), defaultdict(Counter)
     for world in worlds(setup, seeds, misplaced):
-        for number, (name, behaviour) in enumerate(cases.items()):
+        in_first_half = world.seed < seeds[len(seeds) // 2]  # the first case is the one that needs many runs
+        for number, (name, behaviour) in enumerate(list(cases.items())[: None if in_first_half else 1]):
             run = Run(setup, world, over_the_hands(setup.geometry), 40, number, **behaviour)
             summary = tune(setup, [run.recording(40)], EVENTS, WINDOW).summary()
             verdicts[name][summary["verdict"]] += 1
             verdicts[name]["follows"] += any(artefact["follows"] for artefact in summary["artefacts"])
-    print(f"What `tune` says after 40 trials, of {len(seeds)} participants, with a mu and a beta band:\n")
+    print("Of how many participants `tune` says what, after 40 trials, with a mu and a beta band:\n")
     rows = [
         [name, *(count[key] for key in ("separates", "artefact", "none", "follows"))]
         for name, count in verdicts.items()

@@ -121,10 +121,18 @@ def tune(
     folds = make_folds(labels, np.arange(len(labels)) // 2 if len(events) == 1 else None)
     artefacts = _artefacts(stretches, labels, folds)
     tuners = _tuners(chain, saved, list(trials.bands), channels, stretches, background)
+    # The chain leaves some of a slow or small movement of the eyes in the channels.
+    eye_like = {
+        tuner: separate_anywhere([tuner.contrast], labels, folds)
+        for _, tuner in tuners
+        if tuner.differs_in_the_eyes(labels)
+    }
+    if eye_like:
+        artefacts["a pattern like the eyes'"] = min(eye_like.values(), key=Separation.p_value)
     measures = []
     for index, (name, tuner) in enumerate(tuners):
         found = assess(tuner, labels, folds)
-        verdict = judge(found.together, artefacts, len(tuners))
+        verdict = judge(found.together, artefacts, len(tuners), eye_like.get(tuner))
         tuned = np.array([source is not None for source in found.sources])
         if index == len(tuners) - 1:  # a band has its rhythm to go by, and a current nothing but the response
             tuned &= [verdict != "none" and each.p_value() < LEVEL for each in found.regions]

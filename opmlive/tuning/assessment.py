@@ -13,6 +13,7 @@ from opmlive.tuning.sources import RegionFields, Source, SourceFinder
 
 LEVEL = 0.04  # the most that the chance of a false claim may be, over all bands and the evoked response together
 _SUSPECT = 0.05  # the p-value below which an artefact is allowed for
+_RIVAL_MARGIN = 0.1  # of accuracy: about its uncertainty with forty trials
 Verdict = Literal["separates", "none", "artefact"]
 
 
@@ -20,7 +21,7 @@ class RegionTuner:
     """One band, or the evoked response. `untuned` (channels, regions) serves where a region shows no source."""
 
     def __init__(self, contrast: Contrast, fields: RegionFields, untuned: Floats) -> None:
-        self.contrast, self.untuned = contrast, untuned
+        self.contrast, self.untuned, self._fields = contrast, untuned, fields
         self._finder = SourceFinder(fields, contrast.whitening)
 
     def sources(self, labels: Ints, train: Bools) -> list[Source | None]:
@@ -28,6 +29,12 @@ class RegionTuner:
         sources = self._finder.find(self.contrast.evidence(labels, train))
         pairs = zip(sources, self.untuned.T, strict=True)
         return [source.flipped() if source and source.pattern @ before < 0 else source for source, before in pairs]
+
+    def differs_in_the_eyes(self, labels: Ints) -> bool:
+        """Whether a pattern in which the conditions differ most, wherever it comes from, looks like the eyes'."""
+        forms = self.contrast.evidence(labels, np.ones(len(labels), dtype=bool))
+        patterns = (self.contrast.whitening.back @ np.linalg.eigh(form)[1][:, -1] for form in forms)
+        return any(map(self._fields.is_of_the_eyes, patterns))
 
     def weights(self, sources: Sequence[Source | None]) -> Floats:
         pairs = zip(sources, self.untuned.T, strict=True)
@@ -72,8 +79,15 @@ def suspects(artefacts: Mapping[str, Separation]) -> dict[str, Separation]:
     return {name: each for name, each in artefacts.items() if each.p_value() < _SUSPECT}
 
 
-def judge(separation: Separation, artefacts: Mapping[str, Separation], tests: int) -> Verdict:
-    """`tests` is the number of separations that are judged at once."""
+def judge(
+    separation: Separation, artefacts: Mapping[str, Separation], tests: int, rival: Separation | None = None
+) -> Verdict:
+    """`tests` is the number of separations that are judged at once.
+
+    `rival` is what an artefact's pattern achieves in the same measure. About as much makes it the likelier cause.
+    """
     if separation.p_value() > LEVEL / tests:
         return "none"
+    if rival and rival.accuracy > separation.accuracy - _RIVAL_MARGIN:
+        return "artefact"
     return "artefact" if separation.p_value(list(suspects(artefacts).values())) > LEVEL else "separates"

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from opmlive.core.arrays import Bools, Floats, Ints, unit
+from opmlive.geometry.body import body_fields
 from opmlive.geometry.priors import Priors
 
 _ELSEWHERE = 0.03  # share of a region's field that is taken to be like the whole cortex's, as the head is not known
@@ -24,6 +25,8 @@ _TRIES = 3  # sources that are looked at for each piece of evidence, the most pr
 _WORST_FIT = 0.45
 _WORSE_THAN_ELSEWHERE = 0.25  # and no more than this beyond what the best dipole anywhere leaves.
 _SAME_SOURCE = 0.6  # correlation of two filters' outputs from which they show one source
+_EYE_PATTERNS = 3  # as many as both eyes give when they move together
+_EYE_MARGIN = 0.15  # share of a pattern by which the eyes may fall short of the cortex, and still be suspected
 _FIT_LOADING = 0.5  # of the mean variance: patterns are compared in their coarse shape, which a template gets right
 _RANK = 1e-9  # of the largest eigenvalue; smaller ones are what a projection has left
 
@@ -55,10 +58,10 @@ class RegionFields:
     """What the head model says of the regions' patterns on some channels.
 
     `gain` is (channels, dipoles) in T per A·m, `members` (regions, dipoles), and `distant` (channels, fields) holds the
-    fields of the room that say nothing of a source's place.
+    fields of the room that say nothing of a source's place. `eyes` (channels, fields) are those they may have.
     """
 
-    def __init__(self, gain: Floats, members: Bools, distant: Floats) -> None:
+    def __init__(self, gain: Floats, members: Bools, distant: Floats, eyes: Floats) -> None:
         self.members = members
         whole = _of_unit_trace(gain @ gain.T)
         shapes = [_of_unit_trace(gain[:, mask] @ gain[:, mask].T) + _ELSEWHERE * whole for mask in members]
@@ -68,11 +71,20 @@ class RegionFields:
         seen = self._view @ gain
         self._sizes = np.linalg.norm(seen, axis=0)
         self._directions = (seen / np.maximum(self._sizes, 1e-300)).T.astype("f4")
+        self._eyes = np.linalg.svd(self._view @ eyes, full_matrices=False)[0][:, :_EYE_PATTERNS]
 
     @classmethod
     def of(cls, priors: Priors, rows: Ints) -> "RegionFields":
         """For these channels of the helmet."""
-        return cls(priors.gain[rows], priors.regions.members, priors.basis[rows, :3])
+        eyes = body_fields(priors.helmet).eyes[:, rows].T
+        return cls(priors.gain[rows], priors.regions.members, priors.basis[rows, :3], eyes)
+
+    def is_of_the_eyes(self, pattern: Floats) -> bool:
+        """Whether the eyes explain a pattern (channels,) about as well as any one dipole in the cortex."""
+        seen = unit(self._view @ pattern)
+        return bool(
+            np.sum((seen @ self._eyes) ** 2) > np.max((self._directions @ seen.astype("f4")) ** 2) - _EYE_MARGIN
+        )
 
     def locate(self, region: int, weights: Floats, pattern: Floats) -> Source | None:
         """The source with this filter and pattern, scaled to A·m; None if it does not look like the region's."""

@@ -94,7 +94,8 @@ def test_eyes_and_jaw_that_follow_the_cue_are_not_taken_for_the_brain(cli, task,
     record(tmp_path / "run_raw.fif", mu_fall=0, eyes_follow_cue=1, jaw_follows_cue=1, jaw=3e-12, gaze=6e-12)
     result = cli.json("tune", task[0], "run_raw.fif", *HANDS, "--out", "p01.npz")
     assert result["verdict"] != "separates"
-    assert all(artefact["follows"] for artefact in result["artefacts"])
+    following = {artefact["name"] for artefact in result["artefacts"] if artefact["follows"]}
+    assert following > {"muscle"}
 
 
 @pytest.mark.parametrize(
