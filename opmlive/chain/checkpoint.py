@@ -118,7 +118,7 @@ class Encoder:
         if id(value) in self._seen:
             return {"again": self._seen[id(value)][0]}
         self._seen[id(value)] = number, _ = len(self._seen), value
-        attributes = value._asdict() if isinstance(value, tuple) else vars(value)
+        attributes = value._asdict() if hasattr(value, "_asdict") else vars(value)
         return {"record": _name(type(value)), "number": number, "attributes": self(dict(attributes))}
 
 
