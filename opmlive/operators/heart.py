@@ -80,7 +80,8 @@ def _sharp(stretches: Sequence[Floats], rate: float) -> Floats:
     narrow, wide = (np.exp(-0.5 * (np.arange(-reach, reach + 1) / (width * rate)) ** 2) for width in _SMOOTHING)
     kernel = narrow / narrow.sum() - wide / wide.sum()
     padded = (np.pad(stretch, ((reach, reach), (0, 0)), "reflect", reflect_type="odd") for stretch in stretches)
-    return np.concatenate([np.lib.stride_tricks.sliding_window_view(p, len(kernel), 0) @ kernel for p in padded])
+    windows = (np.lib.stride_tricks.sliding_window_view(samples, len(kernel), 0) for samples in padded)
+    return np.concatenate([np.einsum("tck,k->tc", each, kernel) for each in windows])  # matmul would copy them all
 
 
 def _is_distant(pattern: Floats, chest: Floats, dipoles: Floats) -> bool:
