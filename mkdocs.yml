@@ -44,6 +44,7 @@ nav:
       - visit.md
       - client.md
       - python.md
+      - recordings.md
       - learning.md
       - artefacts.md
       - bands.md
@@ -73,6 +74,7 @@ nav:
   - Methods and figures:
       - methods/operators.md
       - methods/learning.md
+      - methods/offline.md
       - methods/artefacts.md
       - methods/bands.md
       - methods/decoding.md

@@ -73,20 +73,20 @@ def accuracy(folder):
         table([f"Sensors; {name}", *headings, "Raw, first 3 s", "Raw, the rest", "Live, first 3 s"], cells)
 
 
-def simulated(seconds, sfreq, seed):
+def simulated(seconds, sfreq, seed, truth=False):
     """The session, and the files of the recording and of its truth."""
     paths = session(LAB.format(sfreq, seed)), SCRATCH / f"{seconds}_raw.fif", SCRATCH / "truth_raw.fif"
     arguments = ["simulate", paths[0], "--seconds", seconds, "--out", paths[1], "--overwrite"]
-    subprocess.run(
-        [*OPMLIVE, *map(str, arguments + ["--truth", paths[2]] * (seconds < 60))], check=True, capture_output=True
-    )
+    subprocess.run([*OPMLIVE, *map(str, arguments + ["--truth", paths[2]] * truth)], check=True, capture_output=True)
     return paths
 
 
 def projectors(folder):
     runs = []
     for seed in range(1000, 1004):
-        raw, truth = (mne.io.read_raw_fif(path, preload=True).filter(1, 40) for path in simulated(40, 200, seed)[1:])
+        raw, truth = (
+            mne.io.read_raw_fif(path, preload=True).filter(1, 40) for path in simulated(40, 200, seed, truth=True)[1:]
+        )
         empty = [name for name in truth.copy().pick("mag").ch_names if name not in raw.ch_names]
         true = truth.get_data(empty)
         runs.append([])
@@ -122,18 +122,17 @@ def edges(folder):
 
 
 def growth(folder):
-    """At 1 kHz, with 24 sensors."""
-    lengths, rows = (60, 600), {}
+    """At 500 Hz, with 24 sensors. Tracing the memory makes `reconstruct` slower than it is in use."""
+    lengths, rows = (20, 200), {}
     for seconds in lengths:
-        path, file, _ = simulated(seconds, 1000, 1000)
+        path, file, _ = simulated(seconds, 500, 1000)
         raw = mne.io.read_raw_fif(file, preload=True)
         opmlive.reconstruct(raw.copy().crop(0, 1))  # fills the cache
-        for name, inst in (("`reconstruct`, Raw", raw), ("`reconstruct`, Epochs of 1 s", apart(in_epochs(raw, 1.0)))):
-            start = time.process_time()
-            opmlive.reconstruct(inst, band=(1, 40))
-            cpu = time.process_time() - start
+        for name, inst in (("`reconstruct`, Raw", raw), ("`reconstruct`, Epochs of 2 s", apart(in_epochs(raw, 2.0)))):
             tracemalloc.start()
+            start = time.process_time()
             field = opmlive.reconstruct(inst, band=(1, 40))
+            cpu = time.process_time() - start
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
             rows.setdefault(name, []).append((cpu, f"{peak / (8 * field.info['nchan'] * raw.n_times):.2f} outputs"))
@@ -141,7 +140,7 @@ def growth(folder):
         for flags in ([], ["--offline"], ["--zero-phase"]):
             _, cpu, peak = timed([*OPMLIVE, "apply", path, file, "--out", SCRATCH / "out", "--overwrite", *flags])
             rows.setdefault(f"`{' '.join(['apply', *flags])}`", []).append((cpu, f"{peak:.0f} MB"))
-    headings = [f"{what}, {seconds // 60} min" for what in ("CPU s", "Peak memory") for seconds in lengths]
+    headings = [f"{what}, {seconds} s" for what in ("CPU s", "Peak memory") for seconds in lengths]
     cells = [[name, short[0], long[0], short[1], long[1], long[0] / short[0]] for name, (short, long) in rows.items()]
     table(["", *headings, "Ratio of CPU"], cells)
 
