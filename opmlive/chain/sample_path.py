@@ -74,7 +74,7 @@ class SamplePath:
         self._fast = FastPath(array, self._filter, mixer.operators.roi.shape[1])
         self._usual = False  # whether the samples for which the fast path is armed all have the usual quality
         self._longest_gap, self._batch = BRIDGED_GAP * sfreq, int(batch * sfreq + 1e-6)
-        self._gathered: list[Chunk] = []  # chunks whose currents have gone out, and nothing else
+        self._gathered: list[tuple[Chunk, Floats]] = []  # chunks whose quick outputs have gone, with their readings
         self._gathered_samples = 0
         self.gathering = False  # whether the currents that were yielded last are all that this call yields
         self.use(mixer.operators)
@@ -132,7 +132,7 @@ class SamplePath:
         if currents is None:
             self.gathering = False
             yield from self.flush(wanted, observer)
-            yield from self._run(chunk, wanted, observer, screened=False)
+            yield from self._run(chunk, None, wanted, observer)
             return
         samples, schedule = len(currents), None
         if self._usual:
@@ -140,12 +140,13 @@ class SamplePath:
         else:
             schedule = self._suppressor.gate.ahead(self._gathered_samples)
             quality = self._quality.judge(quality_of(schedule, samples))
-        self._gathered.append(chunk)
         self._gathered_samples += samples
         # Whether another such chunk would fit.
         self.gathering = self._gathered_samples + samples <= self._batch and 2 * samples <= self._fast.samples_left
         yield "roi", Chunk(currents, chunk.times, 0, quality)
-        yield from self._after_currents(self._readings(chunk) if self.bands else None, chunk, quality, schedule, wanted)
+        data = self._readings(chunk)
+        self._gathered.append((chunk, data))
+        yield from self._after_currents(data, chunk, quality, schedule, wanted)
         if self.gathering:
             self._fast.advance(samples)
         else:
@@ -156,13 +157,15 @@ class SamplePath:
         if not self._gathered:
             return
         parts, self._gathered, self._gathered_samples = self._gathered, [], 0
-        chunk = parts[0]
+        chunk, data = parts[0]
         if len(parts) > 1:
-            chunk = Chunk(np.concatenate([p.data for p in parts]), np.concatenate([p.times for p in parts]))
-        yield from self._run(chunk, wanted, observer, screened=True)
+            columns = zip(*((each.data, each.times, readings) for each, readings in parts), strict=True)
+            samples, times, data = map(np.concatenate, columns)
+            chunk = Chunk(samples, times)
+        yield from self._run(chunk, data, wanted, observer)
 
-    def _run(self, chunk: Chunk, wanted: Wanted, observer: Observer, screened: bool) -> Results:
-        """`screened` promises that there is nothing to repair, and that the quick outputs have gone."""
+    def _run(self, chunk: Chunk, screened: Floats | None, wanted: Wanted, observer: Observer) -> Results:
+        """`screened` are the readings of a chunk that came by the fast path: it fits one step, and needs no repair."""
         self._fast.disarm()  # so it stays, if anything below raises
         if chunk.lost > self._longest_gap:
             self._state = None
@@ -170,10 +173,10 @@ class SamplePath:
             observer.interrupt()
         if self._state is None and observer.offline:
             self._prime(chunk)
-        while (step := self._longest_step(observer)) < len(chunk.times):
-            yield from self._step(chunk.part(0, step), wanted, observer, screened)
+        while screened is None and (step := self._longest_step(observer)) < len(chunk.times):
+            yield from self._step(chunk.part(0, step), None, wanted, observer)
             chunk = chunk.part(step)
-        yield from self._step(chunk, wanted, observer, screened)
+        yield from self._step(chunk, screened, wanted, observer)
         assert self._state is not None
         if self._suppressor.regression is None:  # the fast path does not read reference sensors
             mixer, quality = self._mixer, self._quality
@@ -207,16 +210,17 @@ class SamplePath:
             data[:, self._excluded] = 0
         return data
 
-    def _step(self, chunk: Chunk, wanted: Wanted, observer: Observer, screened: bool) -> Results:
-        raw, data, mixer = chunk.data[:, self._columns], self._readings(chunk), self._mixer
+    def _step(self, chunk: Chunk, screened: Floats | None, wanted: Wanted, observer: Observer) -> Results:
+        raw, mixer = chunk.data[:, self._columns], self._mixer
+        data = self._readings(chunk) if screened is None else screened
         if self._state is None:  # as if the first sample had always been there, so that offsets do not ring
             self._repair.anchor(self._repair.usable(data[0]))
             self._state = self._filter.steady * self._repair.last
             self._quality.restart()
-        repaired = None if screened else self._repair.repair(data)
+        repaired = self._repair.repair(data) if screened is None else None
         filtered, self._state = self._filter.run(data, self._state)
         step = self._suppressor.run(chunk, data, filtered)
-        if not screened:
+        if screened is None:
             quality = self._quality.judge(quality_of(step.schedule, len(data)))
             if repaired is not None:
                 quality = self._quality.with_repairs(quality, raw, repaired, mixer.operators.good)
@@ -234,10 +238,10 @@ class SamplePath:
         observer.observe(chunk, raw, repaired, step)
 
     def _after_currents(
-        self, data: Floats | None, chunk: Chunk, quality: Floats, schedule: Schedule | None, wanted: Wanted
+        self, data: Floats, chunk: Chunk, quality: Floats, schedule: Schedule | None, wanted: Wanted
     ) -> Results:
         """The other quick outputs. The bands need every sample, whether they are wanted or not."""
-        if self.bands and data is not None:
+        if self.bands:
             output = self.bands.process(data, chunk, quality, schedule)
             if wanted("bands"):
                 yield "bands", output

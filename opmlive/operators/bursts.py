@@ -95,9 +95,7 @@ def find_burst(model: BurstModel, covariance: Floats) -> Burst | None:
     """The burst in the components' running covariance, if there is one."""
     count = len(covariance)
     least = threshold(count)
-    squared = covariance @ covariance
-    fourth = squared @ squared
-    if np.vdot(fourth, fourth) < least**8:  # it bounds the largest eigenvalue, at a tenth of the cost
+    if _is_below(covariance, least):
         return None
     powers, directions = np.linalg.eigh(covariance)
     first = int(powers.searchsorted(least))
@@ -126,6 +124,16 @@ def find_burst(model: BurstModel, covariance: Floats) -> Burst | None:
     kind = int(fits.argmax())
     certainty, loudest = float(taken.max()), directions[:, -1]
     return Burst(removed, directions[:, taken > 0], KINDS[kind], fits.item(kind), certainty, beyond, suspect, loudest)
+
+
+def _is_below(covariance: Floats, limit: float) -> bool:
+    """Whether all eigenvalues surely are. The 32nd powers' sum tells that at a tenth of the eigenvalues' cost."""
+    if covariance.trace() > len(covariance) * limit:
+        return False
+    power = covariance / limit
+    for _ in range(4):
+        power = power.dot(power)
+    return bool(np.vdot(power, power) < 1)
 
 
 def mean_frequency(signal: Floats, rate: float) -> float:

@@ -79,7 +79,9 @@ class Outlets:
         return output in QUICK or self._outputs[output].has_consumers()
 
     def push(self, output: str, chunk: Chunk) -> None:
-        self._outputs[output].push(chunk.data, chunk.times)
+        outlet = self._outputs[output]
+        if output != "quality" or outlet.has_consumers():  # most get it with the currents, or not at all
+            outlet.push(chunk.data, chunk.times)
         if output in QUICK and self._publisher.wants(output):
             self._publisher.send(chunk, output)
 
