@@ -1,4 +1,4 @@
-"""Tuning as a step of a scikit-learn pipeline. It needs ``pip install opmlive[decoding]``."""
+"""Tuning as a step of a scikit-learn pipeline. It needs ``pip install scikit-learn``."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -22,7 +22,7 @@ try:
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, column_or_1d
 except ImportError as error:
-    raise ImportError("opmlive.decoding needs scikit-learn. Install it with: pip install opmlive[decoding]") from error
+    raise ImportError("opmlive.decoding needs scikit-learn. Install it with: pip install scikit-learn") from error
 
 __all__ = ["Tuner"]
 
