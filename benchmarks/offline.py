@@ -122,17 +122,18 @@ def edges(folder):
 
 
 def growth(folder):
-    """At 500 Hz, with 24 sensors. Tracing the memory makes `reconstruct` slower than it is in use."""
-    lengths, rows = (20, 200), {}
+    """At 1 kHz, with 24 sensors."""
+    lengths, rows = (30, 300), {}
     for seconds in lengths:
-        path, file, _ = simulated(seconds, 500, 1000)
+        path, file, _ = simulated(seconds, 1000, 1000)
         raw = mne.io.read_raw_fif(file, preload=True)
         opmlive.reconstruct(raw.copy().crop(0, 1))  # fills the cache
-        for name, inst in (("`reconstruct`, Raw", raw), ("`reconstruct`, Epochs of 2 s", apart(in_epochs(raw, 2.0)))):
-            tracemalloc.start()
+        for name, inst in (("`reconstruct`, Raw", raw), ("`reconstruct`, Epochs of 1 s", apart(in_epochs(raw, 1.0)))):
             start = time.process_time()
-            field = opmlive.reconstruct(inst, band=(1, 40))
+            opmlive.reconstruct(inst, band=(1, 40))
             cpu = time.process_time() - start
+            tracemalloc.start()
+            field = opmlive.reconstruct(inst, band=(1, 40))
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
             rows.setdefault(name, []).append((cpu, f"{peak / (8 * field.info['nchan'] * raw.n_times):.2f} outputs"))
