@@ -275,7 +275,7 @@ def dipole(helmet_file, worlds):
 
 
 def main():
-    parts = {"places": 8, "coils": 30, "slip": 8, "dipole": 8}  # and how many heads each takes
+    parts = {"places": 8, "coils": 30, "slip": 8, "dipole": 3}  # and how many heads each takes
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
     parser.add_argument("--heads", type=int)
