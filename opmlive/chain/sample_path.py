@@ -189,7 +189,8 @@ class SamplePath:
         sfreq, suppressor = self._array.source.sfreq, self._suppressor
         chunk = chunk.part(0, round(BASIS * sfreq))
         head = self._readings(chunk)
-        self._repair.anchor(self._repair.usable(head[0]))
+        readings = self._repair.usable(head)  # a channel that begins by railing has the level of its first reading
+        self._repair.anchor(readings[(readings != 0).argmax(axis=0), np.arange(head.shape[1])])
         self._repair.repair(head)
         past, references = suppressor.past_of(head, chunk, round(_PAST * sfreq))
         filtered, self._state = self._filter.run(past, self._filter.steady * past[0])

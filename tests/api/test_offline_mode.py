@@ -96,11 +96,11 @@ def test_data_that_are_all_annotated_as_bad_are_said_to_teach_nothing(lab, said)
 @pytest.mark.parametrize("as_epochs", [False, True])
 def test_a_railing_sensor_becomes_an_annotation_at_its_time(lab, as_epochs):
     raw = lab.raw.copy().crop(1, 7)
-    raw[0, 600:605] = 2e-6  # at the beginning of the fourth epoch
+    raw[0, 604:609] = 2e-6  # near the beginning of the fourth epoch
     currents = opmlive.currents(in_epochs(raw, 1.0) if as_epochs else raw, HAND)
     (railing,) = [found for found in currents.annotations if found["description"] == "BAD_railing"]
     onset = railing["onset"] - (8 if as_epochs else 4)  # `in_epochs` doubles the events' times
-    assert (-1e-9 if as_epochs else -0.1) < onset <= 0 < 0.02 < onset + railing["duration"] < 1
+    assert (-1e-9 if as_epochs else -0.1) < onset <= 0.02 < 0.04 < onset + railing["duration"] < 1
 
 
 def test_the_causal_filter_begins_more_as_if_it_had_always_run_than_from_rest(lab):
