@@ -128,12 +128,21 @@ def _against_source(helmet: Helmet, to_head: Floats | None, own: Helmet) -> list
 
 def _stands_in(own: Helmet, builtin: Helmet, tables: Tables) -> bool:
     """Whether the source's geometry should stand in for the built-in helmet."""
-    if is_part_of(builtin, own):
+    if is_part_of(builtin, own) and not _is_larger(own, builtin):
         return False  # it is a part of the built-in one
     names = [slot for _, slot in stated_slots(tables.sensors)]
     in_own = sum(own.find(name) is not None for name in names)
     in_builtin = sum(builtin.find(name) is not None for name in names)
     return in_own >= in_builtin
+
+
+def _is_larger(own: Helmet, builtin: Helmet) -> bool:
+    """Whether sensors of other names all lie outside the built-in slots, where no sliding takes them."""
+    if any(map(builtin.find, own.rows)) or all(map(builtin.slot_at, own.slot_positions)):
+        return False
+    slots, centre = builtin.slot_positions, builtin.slot_positions.mean(axis=0)
+    nearest = slots[np.linalg.norm(own.slot_positions[:, None] - slots, axis=2).argmin(axis=1)]
+    return bool((np.linalg.norm(own.slot_positions - centre, axis=1) > np.linalg.norm(nearest - centre, axis=1)).all())
 
 
 def _parts(region: Region, directory: Path) -> list[regions.Part]:
