@@ -2,7 +2,8 @@
 
     python benchmarks/accuracy.py [--tuning] [--seeds N] [--sensors 8 16 32]
 
-Every figure comes from the chain's own output. Constants were chosen on the seeds of --tuning alone.
+Every figure comes from the chain's own output, without suppression: person.py measures that.
+Constants were chosen on the seeds of --tuning alone.
 """
 
 import argparse
@@ -65,7 +66,7 @@ def one_run(setup, world, slots, movement):
     exact = run.covariances(sos)  # the limit is the least-squares filter, fitted to the truth of an endless run
     results = {"limit": scores(filtered @ np.linalg.solve(exact.measured, exact.cross.T), truth, empty, regions)}
     for name, tables in VARIANTS.items():
-        chain = Chain(array, setup.priors, ChainSettings(**tables), lambda *event, **details: None)
+        chain = Chain(array, setup.priors, ChainSettings(**tables, suppress={"enabled": False}), lambda *event, **details: None)
         results[name] = scores(through(chain, np.c_[block.measured, block.triggers]), truth, empty, regions)
         results[name]["stated"] = np.sqrt(np.mean(chain.operators.errors[empty] ** 2)) / results[name]["error"]
     return results

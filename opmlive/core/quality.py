@@ -16,6 +16,7 @@ CAUSES = ("none", "movement", "eyes", "muscle", "knock", "railing", "startup", "
 CHANNELS = ("error", "cause")
 UNTRUSTED = 1.5  # times the usual error, from which a sample is bad
 UNKNOWN = 10.0  # the error that is stated where it cannot be estimated, as with hands in the helmet
+_KNOWN = np.isin(CAUSES, ("railing", "startup", "hands", "dropout"))
 _LEAD = 0.05  # s by which a span begins before its first bad sample, since a burst is noticed only once it has begun
 _JOIN = 0.2  # s; spans that are closer become one
 
@@ -34,7 +35,7 @@ def causes_in(quality: Floats) -> tuple[str, ...]:
 class BadSpan(NamedTuple):
     start: int  # its first sample
     stop: int  # the sample after its last
-    cause: str  # the one with the most error in it
+    cause: str  # the one with the most error in it; one that is known goes before those that are inferred
 
     def annotation(self, sfreq: float) -> Annotation:
         return Annotation(self.start / sfreq, (self.stop - self.start) / sfreq, f"BAD_{self.cause}")
@@ -60,7 +61,8 @@ class BadSpans:
             start = max(first + begin - self._lead, 0)
             if self.spans and first + begin - self.spans[-1].stop < self._join:
                 start, errors = self.spans.pop().start, errors + self._errors
-            self.spans.append(BadSpan(start, first + end, CAUSES[int(errors.argmax())]))
+            likely = errors * _KNOWN if errors[_KNOWN].any() else errors
+            self.spans.append(BadSpan(start, first + end, CAUSES[int(likely.argmax())]))
             self._errors = errors
 
     def annotations(self) -> list[Annotation]:

@@ -15,17 +15,17 @@ from opmlive.operators.bursts import Burst, BurstModel, leading
 _TICKS = 12  # over which a band's power is taken: 0.6 s, in which a slow movement has shown its directions
 _MARGIN = 0.7  # times the largest eigenvalue that quiet values give by chance; the directions are suspect already
 _MOST_DIRECTIONS = 8
-_HEART, _HEART_BELOW = (
-    0.7,
-    45.0,
-)  # the share of the heart's patterns that a band is to expect, if it starts below this, Hz
+_HEART_MARGIN = 3.0  # the heart's patterns are a third of its peak, and an envelope shows all of it at each beat
+_R_WAVE = 0.008  # s, the standard deviation of a Gaussian like it
 
 
 class BandGate:
-    """Changes the bands' weights, (bands, channels, regions), at their ticks. `lows` are their low edges, Hz."""
+    """Changes the bands' weights, (bands, channels, regions), at their ticks. `edges` are theirs, (bands, 2), Hz."""
 
-    def __init__(self, lows: Sequence[float]) -> None:
-        self._heart_shares = _HEART * (np.array(lows) < _HEART_BELOW)[:, None, None]
+    def __init__(self, edges: Floats) -> None:
+        spectrum = np.sqrt(2 * np.pi) * _R_WAVE * np.exp(-2 * (np.pi * _R_WAVE * edges.mean(axis=1)) ** 2)
+        shares = 2 * np.ptp(edges, axis=1) * spectrum  # of the R wave's peak, in each band's envelope
+        self._heart_shares = _HEART_MARGIN * shares[:, None, None]
         self._recent: list[Floats] = []
         self._model: BurstModel | None = None
         self._removed: Floats | None = None  # (bands, components, components)

@@ -86,7 +86,7 @@ class BandStage:
         self._fallback: Floats = np.zeros((len(array), regions))
         self._weights: Floats = np.zeros((len(banks), len(array), regions))
         self._unfinished: Floats | None = None  # samples that have gone out, and wait for `advance`
-        self._gate = BandGate([band.edges[0] for band in self._bands])
+        self._gate = BandGate(np.array([band.edges for band in self._bands]))
         self._suppression: Suppression | None = None
         self._schedule: Schedule = []  # the chain's gate during the last chunk
         self._passed = 0  # of its samples

@@ -22,6 +22,7 @@ _SURELY_QUIET = 0.4  # share of the windows, by their power, from which the sear
 _LOUD = 1.6  # times the median quiet window's largest eigenvalue, from which a window is not quiet
 _ROUNDS = 4  # of whitening by the quiet windows, and choosing them again
 _MOSTLY = 0.85  # share of the last windows that must be loud for a change to be lasting
+_UNSTEADY = 20.0  # times by which their power varies, from which they are bursts that follow closely on one another
 _CERTAIN = 0.5  # of a burst, from which its window is left out
 _SWELL = 8.0  # times the gate's threshold, below which movement is a swell of the sway, and is learnt with that
 _BRAIN_VARIES = 2.0  # times the quiet power that a direction must have in strong bursts to count as theirs
@@ -55,7 +56,7 @@ class ArtefactFinder:
         if count < 2 or sum(window.samples[:, np.flatnonzero(channels)].any() for window in windows) < _FEWEST:
             return windows, found
         samples = _Samples(windows, channels)
-        if ongoing and (since := _lasting_since(samples.quiet)):
+        if ongoing and (since := _lasting_since(samples.quiet, samples.loudness)):
             windows = windows[since:]
             samples = _Samples(windows, channels)
         if cleaned := self._without_heart(windows, samples.calm, channels, rate, found):
@@ -167,8 +168,8 @@ class _Samples:
         for _ in range(_ROUNDS):
             filters, patterns = principal_whitener(covariances[self.quiet].mean(axis=0))
             white = filters.T @ covariances @ filters
-            loudest = np.linalg.norm(white @ white, axis=(1, 2)) ** 0.5  # nearly the largest eigenvalue
-            self.quiet = alive & (loudest < _LOUD * np.median(loudest[self.quiet]))
+            self.loudness = np.linalg.norm(white @ white, axis=(1, 2)) ** 0.5  # nearly the largest eigenvalue
+            self.quiet = alive & (self.loudness < _LOUD * np.median(self.loudness[self.quiet]))
         self.filters, self.patterns = to_components @ filters, patterns @ to_components.T
         self.white = [each @ filters for each in components]  # for each window, (samples, components)
         excess = np.tensordot(white - np.eye(len(patterns)), size_form(self.patterns))
@@ -180,9 +181,12 @@ def _some(windows: Sequence[LearningWindow], kept: Bools) -> list[LearningWindow
     return [windows[i] if i and kept[i - 1] else replace(windows[i], follows=False) for i in indices]
 
 
-def _lasting_since(quiet: Bools) -> int:
-    """The window from which on the data have been loud for too long to be a burst, or else 0."""
+def _lasting_since(quiet: Bools, loudness: Floats) -> int:
+    """The window from which on the data have been steadily loud for too long to be a burst, or else 0."""
     if len(quiet) < LASTING + _FEWEST or np.mean(quiet[-LASTING:]) > 1 - _MOSTLY:
+        return 0
+    low, high = np.quantile(loudness[-LASTING:], (1 - _MOSTLY, _MOSTLY))
+    if high > _UNSTEADY * low:
         return 0
     backwards = np.cumsum(np.where(quiet, -_MOSTLY, 1 - _MOSTLY)[::-1])
     return len(quiet) - max(int(backwards.argmax()) + 1, _FEWEST)
