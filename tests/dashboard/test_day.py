@@ -175,7 +175,8 @@ def test_a_day_in_the_lab_world(serve, page):
     operator.reads("good", "15 / 16")
     operator.press("Apply 1 correction")
     operator.reads("good", "16 / 16")
-    assert tomllib.loads(running.path.read_text())["sensors"]["gain"] == {"S3_bz": -1}
+    saved = until(lambda: tomllib.loads(running.path.read_text())["sensors"].get("gain"))  # after it is at work
+    assert saved == {"S3_bz": -1}
     operator.press("Zero sensors")
     operator.reads("zeroing", "Zeroed")
     operator.reads("removed", "dB removed")
