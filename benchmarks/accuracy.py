@@ -66,7 +66,8 @@ def one_run(setup, world, slots, movement):
     exact = run.covariances(sos)  # the limit is the least-squares filter, fitted to the truth of an endless run
     results = {"limit": scores(filtered @ np.linalg.solve(exact.measured, exact.cross.T), truth, empty, regions)}
     for name, tables in VARIANTS.items():
-        chain = Chain(array, setup.priors, ChainSettings(**tables, suppress={"enabled": False}), lambda *event, **details: None)
+        settings = ChainSettings(**tables, suppress={"enabled": False})
+        chain = Chain(array, setup.priors, settings, lambda *event, **details: None)
         results[name] = scores(through(chain, np.c_[block.measured, block.triggers]), truth, empty, regions)
         results[name]["stated"] = np.sqrt(np.mean(chain.operators.errors[empty] ** 2)) / results[name]["error"]
     return results

@@ -132,9 +132,11 @@ class Moments:
         seconds = self.seconds + other.seconds
         shares = [(part.seconds / seconds, part) for part in (self, other)]
         if len(self.spectrum.shares) == len(other.spectrum.shares):
-            spectrum = replace(self.spectrum, covariances=sum(w * part.spectrum.covariances for w, part in shares))
+            spectrum = replace(
+                self.spectrum, covariances=np.sum([w * part.spectrum.covariances for w, part in shares], 0)
+            )
         else:
-            spectrum = BandCovariances(sum(w * part.covariance[None] for w, part in shares), np.ones(1))
+            spectrum = BandCovariances(np.sum([w * part.covariance[None] for w, part in shares], 0), np.ones(1))
         outside = {}
         for kind, either in (self.out_of_band | other.out_of_band).items():
             terms = [w * part.out_of_band[kind].covariance for w, part in shares if kind in part.out_of_band]

@@ -81,7 +81,7 @@ class WholeLearner(Learner):
         rate = self._buffer.rate
         seconds = np.array([len(window.samples) / rate for window in block])
         channels = _best_channels(present, seconds)
-        complete = present[:, channels].all(axis=1)
+        complete = np.array([window.good[channels].all() for window in block])
         windows = [replace(block[i], follows=block[i].follows and complete[i - 1]) for i in np.flatnonzero(complete)]
         moments = self.fitter.moments(windows, channels, rate, ongoing=False, is_average=self._is_average)
         key = channels.tobytes()
