@@ -8,7 +8,7 @@ demo: .venv/runtime
 	$(BIN)/opmlive demo $(ARGS)
 
 test: .venv/dev
-	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
 
 # Under Wine, with a Windows Python that the script sets up outside this folder.
 test-windows:
