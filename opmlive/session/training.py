@@ -85,7 +85,9 @@ class Trainer:
         # An average is clean already.
         clean = CleanTable(hfc_order=0, band=[]) if recording.is_average else self._settings.clean
         sensors = Sensors(SensorsTable(gain=gains), geometry.helmet, recording.info)
-        priors = make_priors(geometry, recording.info.projectors, sensors.slots)
+        # `merge` has put the brain's part of its projectors' patterns back, and the model must not lack that.
+        is_merged = recording.mne_info and '"opmlive": "merged"' in (recording.mne_info["description"] or "")
+        priors = make_priors(geometry, None if is_merged else recording.info.projectors, sensors.slots)
         settings = ChainSettings(clean=clean, health=self._settings.health, learn=LearnTable(enabled=False))
         chain = Chain(sensors.bind(recording.info, slots), priors, settings)
         fields = (

@@ -1,6 +1,7 @@
 """apply, train, merge, check and export."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import mne
@@ -27,6 +28,15 @@ def save_raw(path, helmet, data, triggers=None):
         raw.add_channels([stim], force_update_info=True)
     raw.save(path, overwrite=True, verbose="error")
     return path
+
+
+def test_another_helmet_just_outside_the_built_in_slots_is_not_taken_for_that_one(cli):
+    part = HELMET.take([HELMET.names.index(slot) for slot in even_slots(24)])
+    names = tuple(f"A{number}" for number in range(24))
+    other = replace(part, names=names, slots=names, positions=1.02 * part.positions)
+    path = save_raw("other_raw.fif", other, 1e-13 * np.random.default_rng(0).normal(size=(1000, 24)))
+    cli("apply", write_session("s.toml", source={"driver": "replay", "file": path}), path, "--out", "out")
+    assert read_fif("out/field_raw.fif").ch_names == list(names)
 
 
 def test_apply_writes_what_the_chain_gives(cli):
