@@ -1,6 +1,7 @@
 """What the reader of every recording format provides."""
 
 import datetime
+import json
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -103,6 +104,16 @@ class Recording(ABC):
     @abstractmethod
     def _read(self) -> Iterator[tuple[Floats, Floats | None]]:
         """Blocks (samples, channels) in SI units, each with its timestamps if the format has them."""
+
+    def own_facts(self) -> dict[str, Any]:
+        """What opmlive wrote of how it made these values, with their kind under "opmlive". Empty if it did not."""
+        if self.mne_info is None:
+            return dict(self.processing)
+        try:
+            described = json.loads(self.mne_info["description"] or "")
+        except ValueError:
+            return {}
+        return described if isinstance(described, dict) and isinstance(described.get("opmlive"), str) else {}
 
     def chunks(self) -> Iterator[Chunk]:
         with reading(self.path, f"a {self.format} recording"):

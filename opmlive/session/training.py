@@ -86,7 +86,7 @@ class Trainer:
         clean = CleanTable(hfc_order=0, band=[]) if recording.is_average else self._settings.clean
         sensors = Sensors(SensorsTable(gain=gains), geometry.helmet, recording.info)
         # `merge` has put the brain's part of its projectors' patterns back, and the model must not lack that.
-        is_merged = recording.mne_info and '"opmlive": "merged"' in (recording.mne_info["description"] or "")
+        is_merged = recording.own_facts().get("opmlive") == "merged"
         priors = make_priors(geometry, None if is_merged else recording.info.projectors, sensors.slots)
         settings = ChainSettings(clean=clean, health=self._settings.health, learn=LearnTable(enabled=False))
         chain = Chain(sensors.bind(recording.info, slots), priors, settings)

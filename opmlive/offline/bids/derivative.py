@@ -1,6 +1,5 @@
 """Processed data in BIDS: a derivative that says what made it."""
 
-import json
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +19,7 @@ _MEANINGS = {
 
 def processing_of(recording: Recording) -> dict[str, Any] | None:
     """What made a recording's values, with the kind of output under "opmlive". None if they are measurements."""
-    facts = dict(recording.processing)
-    if recording.mne_info is not None:
-        try:
-            described = json.loads(recording.mne_info["description"] or "")
-        except ValueError:
-            described = None
-        facts = described if isinstance(described, dict) and isinstance(described.get("opmlive"), str) else {}
+    facts = recording.own_facts()
     if recording.is_average:
         facts = {"opmlive": "average", **facts, "tmin": recording.tmin, "trials": recording.trials}
     facts.pop("input_description", None)  # free text, which may name the participant
